@@ -1,0 +1,107 @@
+"""Dense arrays of any library: their dtype, shape, place and values."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from ..space import Array, Space, library_of
+
+_MOVE = {
+    "cupy": "cupy.asarray(v) and cupyx.scipy.sparse.csr_matrix(A) copy to the GPU, and .get() copies back",
+    "torch": "torch.as_tensor(v) makes a tensor, and .to(device) moves it",
+    "jax": "jax.numpy.asarray(v) makes a JAX array, and jax.device_put moves it",
+}
+
+
+def refuse_derivatives(name: str, array: Array) -> None:
+    """Raise if `array` is being differentiated or traced: the solvers would cut the gradient."""
+    if (torch := sys.modules.get("torch")) and isinstance(array, torch.Tensor):
+        dual = array.layout == torch.strided and torch.autograd.forward_ad.unpack_dual(array).tangent
+        if (array.requires_grad and torch.is_grad_enabled()) or isinstance(dual, torch.Tensor):
+            raise TypeError(
+                f"{name} carries a gradient, which a solve would lose. Detach it, use torch.no_grad(), or "
+                "wrap the solve in a torch.autograd.Function (see the manual's page on array libraries)."
+            )
+    # Under jit, even work on concrete arrays is traced: hence the extra leaf.
+    if (jax := sys.modules.get("jax")) and library_of(array) == "jax":
+        leaves = [*jax.tree_util.tree_leaves(array), jax.numpy.add(0, 0)]
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            raise TypeError(
+                f"{name} is traced by jax.jit, grad or vmap, but a solve takes decisions on concrete values. "
+                "Call it outside the transformation; A itself may be a jitted function."
+            )
+
+
+def numpy_dtype(name: str, array: Array) -> np.dtype[Any]:
+    """The NumPy dtype in which to compute with `array`: integers become double, half precision single."""
+    dtype = array.dtype
+    label = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
+    if label.startswith(("int", "uint", "bool")):
+        narrow = library_of(array) == "jax" and not sys.modules["jax"].config.jax_enable_x64
+        return np.dtype(np.float32 if narrow else np.float64)
+    if label in ("float16", "bfloat16"):
+        return np.dtype(np.float32)
+    if label.startswith(("float", "complex")):
+        return np.dtype(label)
+    raise TypeError(f"{name} must hold real or complex numbers, but its dtype is {dtype}.")
+
+
+def as_array(name: str, value: Any) -> Array:
+    """`value` as a dense array; lists and the like become NumPy arrays."""
+    refuse_derivatives(name, value)
+    if hasattr(value, "todense") or "sparse" in str(getattr(value, "layout", "")):
+        raise TypeError(f"{name} must be dense, but is a sparse {type(value).__name__}. Convert it first.")
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them first, with {name}.filled(0) for instance.")
+    if isinstance(value, np.ndarray | np.generic) or not compat.is_array_api_obj(value):
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not an array: {error}") from None
+    numpy_dtype(name, value)
+    return value
+
+
+def as_vector(name: str, value: Any) -> Array:
+    """`value`, of shape (n,) or (n, 1), with shape (n,)."""
+    array = as_array(name, value)
+    if array.ndim == 2 and array.shape[1] == 1:
+        return array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(
+            f"{name} must have shape (n,) or (n, 1), but has shape {tuple(array.shape)}. For several "
+            "right-hand sides, make a Solver and call its solve on each."
+        )
+    return array
+
+
+def require_place(name: str, array: Array, space: Space) -> None:
+    """Raise unless an array or sparse matrix is in b's library and on b's device."""
+    library = library_of(array)
+    hint = _MOVE.get(library) or _MOVE.get(space.library)
+    remedy = f": {hint}." if hint else "."
+    if library != space.library:
+        raise TypeError(f"{name} belongs to {library} but b to {space.library}. Use one library{remedy}")
+    device = compat.device(array if compat.is_array_api_obj(array) else array.data)
+    if device != space.device:
+        if library == "cupy":
+            remedy = f": make a copy inside `with b.device:`, as in {name}.copy()."
+        raise ValueError(f"{name} is on device {device} but b on {space.device}. Use one device{remedy}")
+
+
+def conform(name: str, vector: Array, space: Space) -> Array:
+    """A finite vector of the space, which may share memory with `vector`."""
+    require_place(name, vector, space)
+    if vector.shape[0] != space.size:
+        raise ValueError(f"{name} has {vector.shape[0]} entries, but b has {space.size}.")
+    xp = space.xp
+    vector = space.cast(vector)
+    if not bool(xp.all(xp.isfinite(vector))):
+        first = int(xp.nonzero(~xp.isfinite(vector))[0][0])
+        value = (complex if space.is_complex else float)(vector[first])
+        raise ValueError(f"{name} must be finite, but {name}[{first}] is {value}.")
+    return vector

@@ -1,0 +1,190 @@
+"""Matrices, operators and functions, behind one interface."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from ..space import Array, Space
+from . import foreign
+from .arrays import as_array, numpy_dtype, refuse_derivatives, require_place
+from .sparse import is_sparse, only_diagonal, to_csr
+
+
+class WiderOutput(TypeError):
+    """A function with no dtype of its own turned out to have a wider one than b."""
+
+    def __init__(self, name: str, dtype: np.dtype[Any]) -> None:
+        super().__init__(f"{name} returned a {dtype} vector for a real one. Make b {dtype}.")
+        self.dtype = dtype
+
+
+@dataclass(eq=False)
+class Operator:
+    """A linear map on a space. Engines apply ``scale * (A - shift I)``, which has a norm near 1."""
+
+    name: str
+    apply: Callable[[Array], Array]
+    matrix: Any = None  # when the entries are known; `apply` then returns a new array
+    diagonal: Array = None  # when that is all there is; real
+    halo: Any = None  # under MPI, the columns of other ranks; `matrix` is then the local square block
+    eps: float = 0.0  # of the dtype in which it was given, if that is narrower than the space's
+    shift: float = 0.0
+    scale: float = 1.0
+    products: int = 0
+
+    @property
+    def csr(self) -> Any:
+        """The SciPy or CuPy matrix, if there is one."""
+        return self.matrix if is_sparse(self.matrix) else None
+
+    def __call__(self, vector: Array) -> Array:
+        """The bare product, with neither shift nor scale."""
+        self.products += 1
+        if self.halo is None:
+            return self.apply(vector)
+        self.halo.send(vector)
+        product = self.apply(vector)
+        self.halo.add_to(product, 1.0, vector)
+        return product
+
+
+def is_matrix(operand: Any) -> bool:
+    """Whether the entries of a normalised operand are known."""
+    return is_sparse(operand) or foreign.is_foreign_sparse(operand) or compat.is_array_api_obj(operand)
+
+
+def normalise(name: str, operand: Any) -> Any:
+    """A two-dimensional array or sparse matrix, or something that has a product."""
+    refuse_derivatives(name, operand)
+    operand = foreign.adapt(operand)
+    if not (is_sparse(operand) or foreign.is_foreign_sparse(operand)):
+        if is_matrix(operand) or isinstance(operand, list | tuple) or hasattr(operand, "to_numpy"):
+            operand = as_array(name, operand)
+        elif foreign.product_of(operand) is None:
+            raise TypeError(
+                f"{name} must be a matrix, an operator with @ or a function, not {type(operand).__name__}."
+            )
+    if hasattr(operand, "shape") and len(operand.shape) != 2:
+        raise ValueError(f"{name} must have two dimensions, but has shape {tuple(operand.shape)}.")
+    return operand
+
+
+def declared_dtype(name: str, operand: Any) -> np.dtype[Any] | None:
+    """The dtype that a normalised operand says it has."""
+    if is_matrix(operand):
+        return numpy_dtype(name, operand)
+    dtype = getattr(operand, "dtype", None)
+    if isinstance(dtype, type):
+        return numpy_dtype(name, np.empty(0, dtype))
+    return None if dtype is None else numpy_dtype(name, operand)
+
+
+def require_square(name: str, operand: Any, size: int | None = None) -> None:
+    if not hasattr(operand, "shape"):
+        return
+    rows, columns = operand.shape
+    if rows != columns:
+        raise ValueError(
+            f"{name} must be square, but has shape {(rows, columns)}. For a rectangular least-squares "
+            "problem, use scipy.sparse.linalg.lsmr."
+        )
+    if size is not None and rows != size:
+        raise ValueError(f"{name} has shape {(rows, columns)}, but b has {size} entries.")
+
+
+def convert_matrix(name: str, matrix: Any, space: Space) -> Any:
+    """A matrix in the space's dtype, with valid indices, in the format that multiplies fastest."""
+    require_place(name, matrix, space)
+    if is_sparse(matrix):
+        return to_csr(name, matrix, space.dtype)
+    if foreign.is_foreign_sparse(matrix):
+        return foreign.convert_sparse(name, matrix, space)
+    return space.cast(matrix)
+
+
+def as_operator(name: str, operand: Any, space: Space) -> Operator:
+    """The operator of a normalised operand that is square on this process."""
+    dtype = declared_dtype(name, operand)
+    eps = max(space.eps, 0.0 if dtype is None else float(np.finfo(dtype).eps))
+    if not is_matrix(operand):
+        # An operator that does its own communication may state its global shape.
+        if getattr(operand, "shape", None) != (space.total, space.total):
+            require_square(name, operand, space.size)
+        operator = Operator(name, lambda v: v, eps=eps)
+        operator.apply = _guarded(operator, operand, dtype, space)
+        return operator
+    require_square(name, operand, space.size)
+    matrix = convert_matrix(name, operand, space)
+    return Operator(name, matrix.__matmul__, matrix, eps=eps)
+
+
+def _guarded(
+    operator: Operator, operand: Any, dtype: np.dtype[Any] | None, space: Space
+) -> Callable[[Array], Array]:
+    """The product of a user's operator, fed a dtype that it expects and held to its contract."""
+    product, name, xp = foreign.product_of(operand), operator.name, space.xp
+    assert product is not None
+    split = space.is_complex and dtype is not None and dtype.kind == "f"
+    feed = np.promote_types(space.real_dtype if split else space.dtype, dtype or np.float32)
+    native_feed = feed if space.library == "numpy" else getattr(xp, feed.name)
+
+    def call(vector: Array) -> Array:
+        output = product(xp.astype(vector, native_feed, copy=split))
+        if type(output) is type(vector) and output.shape == vector.shape and output.dtype == vector.dtype:
+            refuse_derivatives(f"The output of {name}", output)
+            return output
+        output = as_array(f"The output of {name}", output)
+        require_place(f"The output of {name}", output, space)
+        if tuple(output.shape) not in ((space.size,), (space.size, 1), (1, space.size)):
+            raise ValueError(f"{name} returned shape {tuple(output.shape)} for {space.size} entries.")
+        found = numpy_dtype(f"The output of {name}", output)
+        if found.kind == "c" and not space.is_complex:
+            raise WiderOutput(name, np.promote_types(found, space.dtype))
+        operator.eps = max(operator.eps, float(np.finfo(found).eps))
+        return xp.reshape(output, (space.size,))
+
+    def apply(vector: Array) -> Array:
+        try:
+            if not split:
+                return space.cast(call(vector))
+            real_part = xp.astype(call(xp.real(vector)), space.native_dtype)
+            return real_part + 1j * space.cast(call(xp.imag(vector)))
+        except Exception as error:
+            space.team.fail(error)
+            return space.zeros()
+
+    return apply
+
+
+def diagonal_of(operator: Operator, space: Space) -> Array:
+    """The diagonal of an operator whose entries are known."""
+    if foreign.is_foreign_sparse(operator.matrix):
+        return foreign.sparse_diagonal(operator.matrix, space)
+    if operator.csr is not None:
+        return operator.csr.diagonal() if operator.csr.nnz else space.zeros()
+    return space.xp.linalg.diagonal(operator.matrix)
+
+
+def diagonal_operator(name: str, diagonal: Array, space: Space) -> Operator:
+    """The operator that multiplies entry by entry; `diagonal` is real."""
+    return Operator(name, lambda v: diagonal * v, diagonal=diagonal, eps=space.eps)
+
+
+def simplify(operator: Operator, space: Space) -> Operator:
+    """Recognise a real diagonal matrix, which the fused engines apply within another pass."""
+    matrix, xp = operator.matrix, space.xp
+    if matrix is None or operator.halo is not None or foreign.is_foreign_sparse(matrix):
+        return operator
+    diagonal = diagonal_of(operator, space)
+    if operator.csr is not None:
+        plain = only_diagonal(matrix) if matrix.nnz else True
+    else:
+        plain = int(xp.count_nonzero(matrix)) == int(xp.count_nonzero(diagonal))
+    if not plain or (space.is_complex and bool(xp.any(xp.imag(diagonal) != 0))):
+        return operator
+    return diagonal_operator(operator.name, xp.real(diagonal) if space.is_complex else diagonal, space)

@@ -1,0 +1,125 @@
+"""A few products with random vectors tell whether an operator is finite and Hermitian, and how large."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..space import Array, Space, exponent_of, to_host
+from .operators import Operator
+
+
+def _entries(operator: Operator, space: Space) -> Any:
+    """The whole matrix in SciPy's COO format, if it can be had. Only error messages need it."""
+    if operator.matrix is None or space.team.distributed:
+        return None
+    import scipy.sparse
+
+    try:
+        return scipy.sparse.coo_array(to_host(operator.matrix))
+    except (TypeError, ValueError, RuntimeError):  # a library that does not lend NumPy its entries
+        return None
+
+
+def _not_finite(operator: Operator, space: Space) -> ValueError:
+    name, entries = operator.name, _entries(operator, space)
+    if entries is not None and (bad := np.flatnonzero(~np.isfinite(entries.data))).size:
+        row, column, value = entries.row[bad[0]], entries.col[bad[0]], entries.data[bad[0]]
+        return ValueError(f"{name} must be finite, but {name}[{row}, {column}] is {value}.")
+    return ValueError(f"{name} must be finite, but its product with a finite vector holds NaN or infinity.")
+
+
+def _not_hermitian(operator: Operator, space: Space, defect: float) -> ValueError:
+    name, entries = operator.name, _entries(operator, space)
+    is_complex = space.is_complex and (entries is None or bool(entries.data.imag.any()))
+    word, adjoint = ("Hermitian", f"{name}.conj().T") if is_complex else ("symmetric", f"{name}.T")
+    mend = f"If that is only noise, pass ({name} + {adjoint}) / 2, or check=False."
+    if entries is None:
+        return ValueError(f"{name} is not {word}: a probe finds a relative defect of {defect:.1e}. {mend}")
+    offsets = (entries.col.astype(np.int64) - entries.row)[entries.data != 0]
+    if offsets.any() and (offsets.min() >= 0 or offsets.max() <= 0):
+        side = "upper" if offsets.max() > 0 else "lower"
+        return ValueError(
+            f"{name} is not {word}: it holds only its {side} triangle. "
+            f"Pass {name} + {adjoint} - diag({name}), or check=False."
+        )
+    csr = entries.tocsr()
+    if is_complex and abs(csr - csr.T).max() <= operator.eps**0.5 * abs(csr).max():
+        return ValueError(
+            f"{name} is not Hermitian: it is complex symmetric ({name} equals {name}.T, not {adjoint}). "
+            "Use a solver for general matrices, such as scipy.sparse.linalg.gmres."
+        )
+    difference = abs(csr - csr.conj().T).tocoo()
+    worst = difference.data.argmax()
+    i, j = difference.row[worst], difference.col[worst]
+    return ValueError(
+        f"{name} is not {word}: {name}[{i}, {j}] is {csr[i, j]:.9g} but {name}[{j}, {i}] is {csr[j, i]:.9g}. "
+        f"{mend} Otherwise use scipy.sparse.linalg.gmres or lsmr."
+    )
+
+
+def _unit(vector: Array, norm: float, space: Space) -> Array:
+    exponent = exponent_of(norm)
+    return space.scaled(vector, -exponent) / space.ldexp(norm, -exponent)
+
+
+class Probe:
+    """Random unit vectors from a fixed seed, so that the same input gives the same bits."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._rng = np.random.default_rng([0x4D494E, space.team.rank])
+
+    def _random(self) -> Array:
+        vector = self._space.random(self._rng)
+        return vector / self._space.dot(vector, vector) ** 0.5
+
+    def _image(self, operator: Operator, vector: Array) -> tuple[Array, float]:
+        """The product, as an array of our own, and its norm."""
+        image = operator(vector)
+        if operator.matrix is None:
+            image = image * 1.0
+        norm = self._space.norm(image)
+        if not np.isfinite(norm):
+            raise _not_finite(operator, self._space)
+        return image, norm
+
+    def require_hermitian(self, operator: Operator, power: float) -> None:
+        """Raise if ||A - A^H|| / ||A|| seems to exceed eps**power, in the Frobenius norm."""
+        space = self._space
+        u, v = self._random(), self._random()
+        au, au_norm = self._image(operator, u)
+        av, av_norm = self._image(operator, v)
+        size = max(au_norm, av_norm)
+        if size:
+            gap = space.dot(v, _unit(au, size, space)) - space.dot(_unit(av, size, space), u)
+            defect = abs(gap) * space.total**0.5
+            if defect > max(space.team.gather(operator.eps)) ** power:
+                raise _not_hermitian(operator, space, defect)
+
+    def norm(self, operator: Operator) -> float:
+        """A lower bound of ||A - shift I||, from two steps of the power method."""
+        vector, norm = self._random(), 1.0
+        for _ in range(2):
+            image, norm = self._image(operator, vector)
+            if operator.shift:
+                image = image - operator.shift * vector
+                norm = self._space.norm(image)
+            if not norm:
+                break
+            vector = _unit(image, norm, self._space)
+        return norm
+
+    def split_norm(self, A: Operator, M: Operator) -> float:
+        """A lower bound of the norm of the scaled M^(1/2) A M^(1/2); 0 if M hides it."""
+        space = self._space
+        u = self._random()
+        z = M.scale * M(u)
+        s = A.scale * (A(z) - A.shift * z)
+        before, size = space.dot(u, z), space.norm(s)
+        if not (before > 0 and 0 < size < np.inf):
+            return 0.0
+        s = _unit(s, size, space)
+        after = space.dot(s, M.scale * M(s))
+        return size * (after / before) ** 0.5 if 0 < after < np.inf else 0.0

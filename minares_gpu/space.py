@@ -1,0 +1,140 @@
+"""Where a problem's vectors live: their array library, device, dtype and length."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+from .team import Team
+
+Array: TypeAlias = Any
+
+
+def library_of(array: Array) -> str:
+    """The top-level package that an array or sparse matrix belongs with."""
+    if isinstance(array, np.ndarray):
+        return "numpy"
+    for base in type(array).__mro__:
+        root = base.__module__.partition(".")[0]
+        if root in ("torch", "jax", "jaxlib", "cupy", "cupyx", "scipy"):
+            return {"scipy": "numpy", "cupyx": "cupy", "jaxlib": "jax"}.get(root, root)
+    return type(array).__module__.partition(".")[0]
+
+
+def to_host(array: Array) -> Any:
+    """A NumPy array or SciPy matrix from a NumPy, SciPy or CuPy one."""
+    return array.get() if library_of(array) == "cupy" else array
+
+
+def exponent_of(value: float) -> int:
+    """The e for which value / 2**e lies in [1, 2); 0 for 0."""
+    return int(np.frexp(value)[1]) - 1 if value else 0
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Vectors of `size` entries on this process, out of `total` on all of them."""
+
+    xp: Any
+    library: str
+    device: Any
+    dtype: np.dtype[Any]
+    size: int
+    total: int
+    team: Team
+
+    @cached_property
+    def native_dtype(self) -> Any:
+        """`dtype` as the array library spells it."""
+        return self.dtype if self.library == "numpy" else getattr(self.xp, self.dtype.name)
+
+    @cached_property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @cached_property
+    def real_dtype(self) -> np.dtype[Any]:
+        return np.finfo(self.dtype).dtype
+
+    @cached_property
+    def scalar(self) -> Any:
+        """The type of host scalars: float, unless that is narrower than the vectors."""
+        return np.longdouble if self.real_dtype.itemsize > 8 else float
+
+    @cached_property
+    def eps(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    @cached_property
+    def safe_exponent(self) -> int:
+        """Numbers between 2**-e and 2**e can be squared and summed with room to spare."""
+        return min(np.finfo(self.dtype).maxexp, 1024) * 3 // 8
+
+    def activate(self) -> AbstractContextManager[Any]:
+        """Make the device current: CuPy launches there, wherever the arrays live."""
+        return type(self.device)(self.device.id) if self.library == "cupy" else nullcontext()
+
+    def zeros(self) -> Array:
+        return self.xp.zeros(self.size, dtype=self.native_dtype, device=self.device)
+
+    def cast(self, array: Array) -> Array:
+        return array if array.dtype == self.native_dtype else self.xp.astype(array, self.native_dtype)
+
+    def from_host(self, array: np.ndarray[Any, Any]) -> Array:
+        return self.xp.asarray(array.astype(self.dtype, copy=False), device=self.device)
+
+    def random(self, rng: np.random.Generator) -> Array:
+        """Entries whose real and imaginary parts are uniform in [-1/2, 1/2)."""
+        parts = rng.random(2 * self.size if self.is_complex else self.size)
+        parts -= 0.5
+        return self.from_host(parts.view(np.complex128) if self.is_complex else parts)
+
+    def ldexp(self, value: float, exponent: int) -> float:
+        """value * 2**exponent as a host scalar; infinity if that overflows."""
+        return self.scalar(np.ldexp(self.scalar(value), exponent))
+
+    def factors(self, exponent: int) -> list[float]:
+        """Powers of two that the dtype can hold, whose product is 2**exponent."""
+        whole, rest = divmod(abs(exponent), 2 * self.safe_exponent)
+        sign = 1 if exponent > 0 else -1
+        return [2.0 ** (sign * part) for part in [2 * self.safe_exponent] * whole + [rest] if part]
+
+    def scaled(self, array: Array, exponent: int) -> Array:
+        """array * 2**exponent, exactly; `array` itself if the exponent is 0."""
+        for factor in self.factors(exponent):
+            array = array * factor
+        return array
+
+    def local_dot(self, u: Array, v: Array) -> float:
+        """The real part of this process's share of u^H v."""
+        product = self.xp.vecdot(u, v)
+        return self.scalar(self.xp.real(product) if self.is_complex else product)
+
+    def dot(self, u: Array, v: Array) -> float:
+        return self.team.sum([self.local_dot(u, v)])[0]
+
+    def peak(self, array: Array) -> float:
+        """The largest magnitude in a vector; NaN if it holds one."""
+        local = self.scalar(self.xp.max(self.xp.abs(array))) if self.size else 0.0
+        return self.scalar(np.max(self.team.gather(local)))
+
+    def norm(self, array: Array) -> float:
+        """The Euclidean norm, safe from overflow and underflow."""
+        peak = self.peak(array)
+        if not 0 < peak < np.inf:
+            return peak
+        exponent = exponent_of(peak)
+        unit = self.scaled(array, -exponent)
+        return self.ldexp(self.dot(unit, unit) ** 0.5, exponent)
+
+
+def space_of(vector: Array, dtype: np.dtype[Any], team: Team) -> Space:
+    """The space of vectors like `vector`, but with the given dtype."""
+    size = vector.shape[0]
+    xp = compat.array_namespace(vector)
+    return Space(xp, library_of(vector), compat.device(vector), dtype, size, sum(team.gather(size)), team)

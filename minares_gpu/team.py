@@ -1,0 +1,61 @@
+"""The processes that share a solve. Without MPI it is a team of one, and all of this is trivial."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from .result import Status
+
+
+class Team:
+    """Sums and decisions over all processes. Every method but `fail` and `poll` is collective."""
+
+    rank = 0
+    neighbours = 1  # the processes on this machine, which share its cores
+    distributed = False
+
+    def sum(self, values: Sequence[float]) -> Sequence[float]:
+        return values
+
+    def gather(self, value: Any) -> list[Any]:
+        """Everyone's `value`, by rank."""
+        return [value]
+
+    def fail(self, error: Exception) -> None:
+        """Have `error` raised everywhere, at the next collective call at the latest."""
+        raise error
+
+    def poll(self, wish: Status | None) -> Status | None:
+        """Tell of a local reason to stop, and return the one that everyone knows by now."""
+        return wish
+
+    def reset(self) -> None:
+        """Forget the reasons to stop that an earlier solve left."""
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Around local work: if it raises anywhere, it raises everywhere."""
+        try:
+            yield
+        except Exception as error:
+            self.fail(error)
+        self.sum(())
+
+    def require_same(self, **values: Any) -> None:
+        """Ranks that differ in these would take different paths, and wait for each other for ever."""
+        everyone = self.gather(values)
+        for name in values:
+            found = [theirs[name] for theirs in everyone]
+            if any(value != found[0] for value in found):
+                raise ValueError(f"{name} must be the same on every rank, but is {found}.")
+
+
+def join(comm: Any) -> Team:
+    """The team of an mpi4py communicator, or of this process alone."""
+    if comm is None:
+        return Team()
+    from .mpi.team import MpiTeam
+
+    return MpiTeam(comm)
