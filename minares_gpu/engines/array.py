@@ -1,0 +1,74 @@
+"""The engine that uses the array API standard alone. It runs anywhere, and is the oracle for the others.
+
+Augmented assignments work in place where the library allows, and rebind the box where it does not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..space import Array
+from .base import Engine, Pair, Row, Scalar, Update, Vector
+
+
+def _recur(terms: list[Vector], source: Vector, c1: float, c2: float) -> None:
+    newest, oldest = terms
+    oldest.data *= c2
+    oldest.data += c1 * newest.data
+    oldest.data += source.data
+    terms.reverse()
+
+
+class ArrayEngine(Engine):
+    name = "array"
+
+    def multiply(
+        self, y: Vector, v: Vector, a: Scalar = 1.0, c: Scalar = 0.0, u: Vector | None = None
+    ) -> Scalar:
+        A = self.A
+        product = A(v.data)
+        if A.shift:
+            product = product - A.shift * v.data
+        if A.matrix is None:  # an operator may have returned its input, or an array that it keeps
+            product = product * (a * A.scale)
+        else:
+            product *= a * A.scale
+        if u is y:
+            y.data *= -c
+            y.data += product
+        else:
+            if u is not None:
+                product -= c * u.data
+            y.data = product
+        return self.space.local_dot(v.data, y.data)
+
+    def precondition(self, z: Vector, y: Vector, c: Scalar = 0.0, u: Vector | None = None) -> Scalar:
+        if u is not None:
+            y.data -= c * u.data
+        if self.M is not None:
+            z.data = self.M.scale * self.M(y.data)
+        return self.space.local_dot(y.data, z.data)
+
+    def combine(self, updates: Sequence[Update], dots: Sequence[Pair] = ()) -> list[Scalar]:
+        for y, a, x, b in updates:
+            if not b:
+                y.data = a * x.data if a else self.space.zeros()
+                continue
+            term = x.data if a == 1 and x is not y else a * x.data
+            if b != 1:
+                y.data *= b
+            y.data += term
+        return [self.space.local_dot(u.data, v.data) for u, v in dots]
+
+    def replay(self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[Row]) -> None:
+        for v, (d1, d2, step, w1, w2) in rows:
+            if d:
+                _recur(d, w[0], d1, d2)
+            x.data += step * (d or w)[0].data
+            _recur(w, v, w1, w2)
+
+    def allocate(self) -> Vector:
+        return Vector(self.space.zeros())
+
+    def wrap(self, array: Array) -> Vector:
+        return Vector(array)

@@ -1,0 +1,70 @@
+"""What the driver hands to a method, and what it expects back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from ..engines.base import Engine, Scalar, Update, Vector
+from ..result import Status
+
+
+class Breakdown(Exception):
+    """The method cannot go on, and a restart would not help."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+@dataclass(eq=False)
+class Run:
+    """One run of a method on A x = r, from x = 0. Norms are in M's inner product, and r has norm 1.
+
+    The method may overwrite r and z, and need not keep x current except in `settle`.
+    """
+
+    engine: Engine
+    r: Vector
+    z: Vector  # M r; r itself if there is no M
+    x: Vector
+    a_norm: float  # a lower bound, which the method raises as it learns more
+    rcond: float
+    eps: float  # the relative rounding error of a product
+    block: int
+    singular: bool = False  # set by a method that ends because it found A singular to within rcond
+    settle: Callable[[], None] = lambda: None
+    borrowed: list[Vector] = field(default_factory=list)
+
+    def vector(self, like: Vector | None = None) -> Vector:
+        """A copy of `like`, or zeros, that lasts as long as the run."""
+        self.borrowed.append(self.engine.zeros() if like is None else self.engine.copy(like))
+        return self.borrowed[-1]
+
+    def image(self, vector: Vector, like: Vector | None = None) -> Vector:
+        """Room for M times `vector`; without an M, the vector itself."""
+        return vector if self.engine.M is None else self.vector(like)
+
+    def weigh(self, updates: Sequence[Update], y: Vector, image: Vector) -> Scalar:
+        """Make the updates, set image <- M y, and return y's squared norm. Without an M that is one pass."""
+        if self.engine.M is None:
+            return self.engine.combine(updates, [(y, y)])[0]
+        self.engine.combine(updates)
+        return self.engine.precondition(image, y)
+
+    def root(self, square: float) -> float:
+        """A norm from its square, which a sound M leaves negative only by rounding."""
+        if 0 <= square < math.inf:
+            return square**0.5
+        if not math.isfinite(square):
+            raise Breakdown(Status.NOT_FINITE)
+        if square < -self.eps:
+            raise Breakdown(Status.BAD_PRECONDITIONER)
+        return 0.0
+
+
+# A method yields its estimates of ||r|| and ||Ar|| at iteration 0, 1, ..., for as long as it is asked to.
+# It returns when only a restart could gain more.
+Estimates: TypeAlias = Iterator[tuple[float, float]]
+Method: TypeAlias = Callable[[Run], Estimates]
