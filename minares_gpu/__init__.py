@@ -1,0 +1,22 @@
+"""Fast, verified solvers for symmetric systems that may be indefinite, singular or inconsistent.
+
+The public interface is what this module exports, and `minares_gpu.gallery`. Every other module is internal.
+"""
+
+from .result import ConvergenceWarning, Result, Status
+from .solver import Solver, car, cg, cr, minares, minres, minres_qlp
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Result",
+    "Solver",
+    "Status",
+    "car",
+    "cg",
+    "cr",
+    "minares",
+    "minres",
+    "minres_qlp",
+]

@@ -1,0 +1,50 @@
+"""A progress bar for work of unknown length: it fills by digits gained."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+
+from ..result import Status
+from .system import Iterate, System
+
+WIDTH = 30
+REDRAW_SECONDS = 0.1
+
+
+def _share(start: float, now: float, goal: float) -> float:
+    """How far `now` has come from `start` to `goal`, on a logarithmic scale."""
+    if not 0 < goal < start:
+        return 0.0
+    return math.log(start / now) / math.log(start / goal) if now > goal else 1.0
+
+
+class ProgressBar:
+    """Shows the nearest of the ways in which the solve can end."""
+
+    def __init__(self, system: System, first: Iterate, maxiter: int) -> None:
+        self._system, self._first, self._maxiter = system, first, maxiter
+        self._done, self._next_draw = 0.0, 0.0
+
+    def update(self, iteration: int, r_norm: float, ar_norm: float) -> None:
+        if (now := time.perf_counter()) < self._next_draw:
+            return
+        self._next_draw = now + REDRAW_SECONDS
+        system, first = self._system, self._first
+        self._done = max(
+            self._done,
+            iteration / self._maxiter,
+            _share(first.weighted, r_norm, first.weighted * system.tolerance / first.outside),
+            _share(first.weighted_ar, ar_norm, system.rcond * system.split_norm * r_norm),
+        )
+        self._draw(iteration, f"||r||/||r0|| = {r_norm / first.weighted:.1e}")
+
+    def close(self, iterations: int, status: Status | None) -> None:
+        if status is not None:
+            self._done = 1.0
+        self._draw(iterations, "interrupted" if status is None else status.name, end="\n")
+
+    def _draw(self, iteration: int, note: str, end: str = "") -> None:
+        bar = ("#" * round(WIDTH * min(self._done, 1.0))).ljust(WIDTH, "-")
+        print(f"\r[{bar}] iteration {iteration}  {note:24}", end=end, file=sys.stderr, flush=True)

@@ -1,0 +1,261 @@
+"""The public solvers."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar, Unpack
+
+import array_api_compat as compat
+import numpy as np
+
+from . import team
+from .driver.refine import Driver
+from .driver.system import System
+from .driver.watch import Watch
+from .inputs.arrays import as_vector, conform, numpy_dtype
+from .inputs.operators import is_matrix, normalise, require_square
+from .methods import LANCZOS_METHODS, METHODS
+from .options import BLOCK_DOC, OPTIONS_DOC, LanczosOptions, Options, parse
+from .problem import Problem, prepare, working_dtype
+from .result import ConvergenceWarning, Result, Status, explain
+from .space import Array, Space, library_of, space_of
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+class Solver:
+    """Solves many systems with one A, which is checked and converted, and workspace allocated, only once.
+
+    A is not copied: leave it unchanged for as long as the solver is in use. Threads that share a solver
+    take turns.
+
+    Parameters
+    ----------
+    A : matrix, operator or function
+    method : {"minares", "car", "minres", "minres_qlp", "cr", "cg"}
+    **options
+        Those of the function of that name.
+
+    Examples
+    --------
+    >>> solver = Solver([[2.0, 0.0], [0.0, -4.0]])
+    >>> solver.solve([2.0, 2.0]).x.round(8)
+    array([ 1. , -0.5])
+    """
+
+    def __init__(self, A: Any, method: str = "minares", **options: Unpack[LanczosOptions]) -> None:
+        self._configure(A, method, options)
+        # A matrix tells what its vectors will be like, so its faults can be raised here and now.
+        if is_matrix(self._A) and not self._team.distributed:
+            entries = self._A if compat.is_array_api_obj(self._A) else getattr(self._A, "data", None)
+            entries = np.empty(0) if library_of(self._A) == "numpy" else entries
+            xp, dtype = compat.array_namespace(entries), numpy_dtype("A", self._A)
+            size, device = self._A.shape[0], compat.device(entries)
+            space = Space(xp, library_of(entries), device, dtype, size, size, self._team)
+            with space.activate(), np.errstate(all="ignore"):
+                stand_in = space.zeros()
+                self._problem_for(
+                    space_of(stand_in, working_dtype(self._A, self._settings, stand_in), self._team)
+                )
+
+    def _configure(self, A: Any, method: str, options: Any) -> None:
+        self._team = team.join(options.get("comm"))
+        with self._team.together():
+            if method not in METHODS:
+                raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, but is {method!r}.")
+            allowed = LanczosOptions if method in LANCZOS_METHODS else Options
+            self._settings = settings = parse(method, options, tuple(allowed.__annotations__))
+            self._A = normalise("A", A)
+            if not self._team.distributed:
+                require_square("A", self._A)
+        shared = (
+            "rtol",
+            "atol",
+            "ar_rtol",
+            "ar_atol",
+            "rcond",
+            "shift",
+            "maxiter",
+            "min_norm",
+            "check",
+            "block",
+        )
+        self._team.require_same(
+            method=method,
+            **{name: getattr(settings, name) for name in shared},
+            M="none" if settings.M is None else settings.M if isinstance(settings.M, str) else "given",
+            nullspace="none" if settings.nullspace is None else "given",
+        )
+        self._method, self._options = method, options
+        self._problem: Problem | None = None
+        self._turn = threading.RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial(Solver, **self._options), (self._A, self._method)
+
+    def solve(self, b: Any, x0: Any = None) -> Result:
+        """Solve A x = b, starting from x0."""
+        return _warn(self._solve(b, x0))
+
+    def _problem_for(self, space: Space) -> Problem:
+        """The problem that was prepared last, if it fits."""
+
+        def kind(of: Space) -> tuple[Any, ...]:
+            return of.library, of.size, of.dtype, str(of.device)
+
+        if not all(self._team.gather(self._problem is not None and self._kind == kind(space))):
+            self._problem = None  # frees the old workspace first
+            self._problem = prepare(self._A, self._settings, space)
+            self._kind: tuple[Any, ...] = kind(space)
+        assert self._problem is not None
+        return self._problem
+
+    def _solve(self, b: Any, x0: Any) -> Result:
+        started = time.perf_counter()
+        with self._turn, np.errstate(all="ignore"):
+            self._team.reset()
+            with self._team.together():
+                vectors = {"b": as_vector("b", b)} | ({} if x0 is None else {"x0": as_vector("x0", x0)})
+                dtype = working_dtype(self._A, self._settings, *vectors.values())
+            self._team.require_same(dtype=dtype.name, x0="none" if x0 is None else "given")
+            space = space_of(vectors["b"], dtype, self._team)
+            with space.activate():
+                with self._team.together():
+                    vectors = {name: conform(name, vector, space) for name, vector in vectors.items()}
+                earlier, products = self._problem, self._problem.engine.A.products if self._problem else 0
+                problem = self._problem_for(space)
+                vectors = {name: problem.space.cast(vector) for name, vector in vectors.items()}
+                with problem.engine.running():
+                    return self._run(problem, started, products if problem is earlier else 0, **vectors)
+
+    def _run(self, problem: Problem, started: float, products: int, b: Array, x0: Array = None) -> Result:
+        settings, engine, space = self._settings, problem.engine, problem.space
+        every_x = any(self._team.gather(settings.callback is not None))
+        block = settings.block or (1 if every_x else engine.block)
+        system = System(problem, settings, b, x0)
+        first = system.first_iterate()
+        watch = Watch(system, settings, started, first)
+        driver = Driver(system, METHODS[self._method], watch, block, settings.min_norm)
+        status = None
+        try:
+            status, final = driver.solve(first)
+        finally:
+            watch.close(status)
+
+        in_range = engine.M is None and system.x0 is None  # x is then built from b and its products by A
+        if status in (Status.SOLVED, Status.LEAST_SQUARES) and final.outside <= system.tolerance:
+            min_norm = in_range or problem.nullspace is not None or not system.b_norm
+        else:
+            min_norm = status is Status.LEAST_SQUARES and in_range and driver.lifted
+        return Result(
+            x=system.unscale(final.x),
+            status=status,
+            message=explain(status, float(final.r_norm / (system.b_norm or 1.0))),
+            iterations=watch.iterations,
+            matvecs=engine.A.products - products,
+            r_norm=float(space.ldexp(final.r_norm, system.b_exponent)),
+            ar_norm=float(space.ldexp(final.ar_norm, system.b_exponent + problem.a_exponent)),
+            a_norm=float(space.ldexp(system.a_norm, problem.a_exponent)),
+            min_norm=min_norm,
+            method=self._method,
+            engine=engine.name,
+            history=watch.history(),
+        )
+
+
+def solve_quietly(method: str, A: Any, b: Any, x0: Any = None, **options: Any) -> Result:
+    """One solve with no warning, and no set-up before b is seen."""
+    solver = Solver.__new__(Solver)
+    solver._configure(A, method, options)
+    return solver._solve(b, x0)
+
+
+def _warn(result: Result) -> Result:
+    if not result.converged and result.status is not Status.STOPPED:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+    return result
+
+
+_PARAMETERS = """\
+Parameters
+----------
+A : matrix, operator or function
+    Symmetric or Hermitian: a dense array, a sparse matrix, anything with ``@``, or ``v -> A v``.
+b : array, shape (n,) or (n, 1)
+x0 : array, optional
+    A first guess.
+
+Returns
+-------
+Result
+    It unpacks like SciPy's, as ``x, info``. If it is not converged, a `ConvergenceWarning` says why.
+
+Other Parameters
+----------------
+"""
+
+
+def _documented(function: _Function) -> _Function:
+    """Put the parameters that the solvers share into a docstring, before its examples."""
+    summary, heading, examples = inspect.cleandoc(function.__doc__ or "").partition("Examples\n")
+    shared = _PARAMETERS + OPTIONS_DOC + (BLOCK_DOC if function.__name__ in LANCZOS_METHODS else "")
+    function.__doc__ = f"{summary.rstrip()}\n\n{shared}\n{heading}{examples}".rstrip() + "\n"
+    return function
+
+
+@_documented
+def minares(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -> Result:
+    """Solve a symmetric system that may be indefinite, singular or inconsistent, by MINARES.
+
+    Each iterate minimises ||Ar|| over the Krylov space. If there is no solution, the result is the
+    least-squares solution of least norm.
+
+    Examples
+    --------
+    >>> result = minares(np.diag([1.0, 2.0, -4.0, 0.0]), np.ones(4))
+    >>> result.status.name, bool(np.allclose(result.x, [1, 0.5, -0.25, 0]))
+    ('LEAST_SQUARES', True)
+    """
+    return _warn(solve_quietly("minares", A, b, x0, **options))
+
+
+@_documented
+def car(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
+    """Solve a definite system by CAR, whose iterates are those of MINARES.
+
+    Examples
+    --------
+    >>> x, info = car([[-2.0, 1.0], [1.0, -2.0]], [1.0, 1.0])
+    >>> x.round(8), info
+    (array([-1., -1.]), 0)
+    """
+    return _warn(solve_quietly("car", A, b, x0, **options))
+
+
+@_documented
+def minres(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -> Result:
+    """Solve a symmetric system by MINRES, which minimises ||r||. If it may be inconsistent, use `minares`."""
+    return _warn(solve_quietly("minres", A, b, x0, **options))
+
+
+@_documented
+def minres_qlp(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -> Result:
+    """Solve a symmetric system by MINRES-QLP, which forms MINRES's iterates from orthonormal directions."""
+    return _warn(solve_quietly("minres_qlp", A, b, x0, **options))
+
+
+@_documented
+def cr(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
+    """Solve a definite system by conjugate residuals, whose iterates are those of MINRES."""
+    return _warn(solve_quietly("cr", A, b, x0, **options))
+
+
+@_documented
+def cg(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
+    """Solve a definite system by conjugate gradients, which minimise the error in A's norm."""
+    return _warn(solve_quietly("cg", A, b, x0, **options))
