@@ -1,0 +1,197 @@
+"""A SIMD type for Numba: WIDTH numbers that stay in registers and are added and multiplied as one.
+
+LLVM's own vectoriser gives up on loops over a run-time list of vectors, which is what the kernels are, and
+would need licence to reorder sums. With explicit lanes, every operation is IEEE's and in a fixed order.
+"""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 16
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), WIDTH))
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order))
+
+
+def _define(instruction: str, *operators: Any) -> None:
+    """Lanes with lanes, or a number with lanes. As in NumPy, the number takes the precision of the lanes."""
+
+    def typing(context: Any) -> Any:
+        def result(left: Any, right: Any) -> Lanes | None:
+            fits = isinstance(right, Lanes) and (left == right or isinstance(left, types.Float))
+            return right if fits else None
+
+        return result
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (left, right), (left_type, right_type) = arguments, signature.args
+        if left_type != right_type:
+            number = context.cast(builder, left, left_type, right_type.dtype)
+            left = _shuffle(builder, builder.insert_element(right, number, _INT32(0)), [0] * WIDTH)
+        return getattr(builder, instruction)(left, right)
+
+    for function in operators:
+        type_callable(function)(typing)
+        lower_builtin(function, Lanes, Lanes)(code)
+        lower_builtin(function, types.Float, Lanes)(code)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul)
+
+
+def _transfer(builder: Any, pointer: Any, start: Any, size: Any, buffer: Any, *, storing: bool) -> None:
+    """Copy between a stack buffer, which LLVM turns into registers, and those entries that exist."""
+    end, zero = builder.add(start, _INT64(WIDTH)), _INT64(0)
+    inside = builder.and_(builder.icmp_signed(">=", start, zero), builder.icmp_signed("<=", end, size))
+    vector = buffer.type.pointee
+    with builder.if_else(inside, likely=True) as (whole, clipped):
+        with whole:
+            memory = builder.bitcast(builder.gep(pointer, [start]), vector.as_pointer())
+            source, target = (buffer, memory) if storing else (memory, buffer)
+            builder.store(builder.load(source, align=1), target, align=1)
+        with clipped:
+            low = builder.select(builder.icmp_signed("<", start, zero), zero, start)
+            high = builder.select(builder.icmp_signed("<", size, end), size, end)
+            edge = cgutils.alloca_once(builder, vector)
+            builder.store(builder.load(buffer) if storing else vector(None), edge)
+            entries = builder.bitcast(edge, vector.element.as_pointer())
+            with cgutils.for_range(builder, high, start=low) as loop:
+                memory = builder.gep(pointer, [loop.index])
+                lane = builder.gep(entries, [builder.sub(loop.index, start)])
+                source, target = (lane, memory) if storing else (memory, lane)
+                builder.store(builder.load(source, align=1), target, align=1)
+            builder.store(builder.load(edge), buffer)
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, start: Any, size: Any) -> Any:
+    """WIDTH entries from `start` on, of an array of `size`. Those outside the array are zero."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        buffer = cgutils.alloca_once(builder, context.get_value_type(signature.return_type))
+        _transfer(builder, *arguments, buffer, storing=False)  # type: ignore[call-arg]
+        return builder.load(buffer)
+
+    return Lanes(pointer.dtype)(pointer, types.int64, types.int64), code
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, start: Any, size: Any, lanes: Any) -> Any:
+    """The reverse of `load`. Lanes outside the array are dropped."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, start, size, lanes = arguments
+        _transfer(builder, pointer, start, size, cgutils.alloca_once_value(builder, lanes), storing=True)
+
+    return types.void(pointer, types.int64, types.int64, Lanes(pointer.dtype)), code
+
+
+@intrinsic
+def zeros(typing: Any, like: Any) -> Any:
+    """Zeros of the type that `like` points to."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_value_type(signature.return_type)(None)
+
+    return Lanes(like.dtype)(like), code
+
+
+@intrinsic
+def widen(typing: Any, lanes: Any, like: Any) -> Any:
+    """Convert to the floating type that `like` points to, which must be at least as wide."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        convert = builder.sitofp if isinstance(lanes.dtype, types.Integer) else builder.fpext
+        return convert(arguments[0], context.get_value_type(signature.return_type))
+
+    return Lanes(like.dtype)(lanes, like), code
+
+
+@intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    """The sum of the lanes, by halves."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (vector,) = arguments
+        while half := vector.type.count // 2:
+            order = list(range(2 * half))
+            vector = builder.fadd(
+                _shuffle(builder, vector, order[:half]), _shuffle(builder, vector, order[half:])
+            )
+        return builder.extract_element(vector, _INT32(0))
+
+    return lanes.dtype(lanes), code
+
+
+@intrinsic
+def at(typing: Any, address: Any, like: Any) -> Any:
+    """An integer or a pointer, as a pointer of the same type as `like`."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        convert = builder.inttoptr if isinstance(address, types.Integer) else builder.bitcast
+        return convert(arguments[0], context.get_value_type(like))
+
+    return like(address, like), code
+
+
+@intrinsic
+def ahead(typing: Any, pointer: Any, count: Any) -> Any:
+    """The pointer `count` entries further on."""
+    return pointer(pointer, types.int64), lambda _, builder, __, arguments: builder.gep(
+        arguments[0], arguments[1:]
+    )
+
+
+@intrinsic
+def itemsize(typing: Any, like: Any) -> Any:
+    """The bytes in what `like` points to."""
+    return types.int64(like), lambda *_: _INT64(like.dtype.bitwidth // 8)
+
+
+@intrinsic
+def scratch(typing: Any, like: Any, count: Any) -> Any:
+    """Room on the stack for a constant `count` of what `like` points to."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_data_type(like.dtype), size=count.literal_value)
+
+    return like(like, count), code
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
+    """Ask for the cache line of an entry, which need not exist."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        entry = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [entry.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [entry, _INT32(0), _INT32(2), _INT32(1)])
+
+    return types.void(pointer, types.int64), code
