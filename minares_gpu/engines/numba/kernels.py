@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import Any, TypeAlias
 
-from numpy import rint
+from numpy import int64, rint
 from numba.extending import register_jitable
 
 from .lanes import WIDTH, ahead, at, itemsize, load, prefetch, scratch, store, total, widen, zeros
@@ -17,6 +17,7 @@ from .lanes import WIDTH, ahead, at, itemsize, load, prefetch, scratch, store, t
 Pointer: TypeAlias = Any
 
 TILE = 256
+AHEAD = 256  # how many entries before their use to prefetch
 DOTS = 4  # that one launch can return; sums[DOTS * tile + j] is a tile's share of the j-th
 
 
@@ -59,23 +60,32 @@ def csr_product(
     y: Pointer, v: Pointer, u: Pointer, indptr: Pointer, indices: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
     """`Engine.multiply` by rows. Pointers, unlike Numba's arrays, spend nothing on negative indices."""
-    product, entries = scratch(values, TILE), at(v, values)
+    product, entries = scratch(values, WIDTH), at(v, values)
     per_row = itemsize(values) // itemsize(y)
     product[0] = 0
-    zero = product[0]
+    zero, k = product[0], int64(indptr[start // per_row])
     for tile in range(start, stop, TILE):
-        end = min(tile + TILE, stop)
-        first = tile // per_row
-        k = int(indptr[first])
-        for row in range(first, end // per_row):
-            row_end, row_sum = int(indptr[row + 1]), zero
-            while k < row_end:
-                row_sum += values[k] * entries[indices[k]]
-                k += 1
-            product[row - first] = row_sum
         dot = zeros(sums)
-        for i in range(tile, end, WIDTH):
-            dot += _finish(load(at(product, y), i - tile, end - tile), i, stop, sums, a, shift, c, y, v, u)
+        for i in range(tile, min(tile + TILE, stop), WIDTH):
+            row_ends = ahead(indptr, i // per_row + 1)
+            for row in range(min(WIDTH, stop - i) // per_row):
+                row_end, row_sum = int64(row_ends[row]), zero
+                prefetch(values, k + AHEAD)
+                prefetch(indices, k + AHEAD)
+                # Unrolled by hand: LLVM's way suits long loops, and rows are short.
+                while k + 4 <= row_end:
+                    prefetch(values, k + AHEAD + 4)
+                    for j in range(4):
+                        row_sum += values[k + j] * entries[indices[k + j]]
+                    k += 4
+                if k + 2 <= row_end:
+                    for j in range(2):
+                        row_sum += values[k + j] * entries[indices[k + j]]
+                    k += 2
+                if k < row_end:
+                    row_sum += values[k] * entries[indices[k]]
+                product[row], k = row_sum, row_end
+            dot += _finish(load(at(product, y), 0, stop - i), i, stop, sums, a, shift, c, y, v, u)
         sums[tile // TILE * DOTS] = total(dot)
 
 

@@ -63,28 +63,47 @@ _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul)
 
 
-def _transfer(builder: Any, pointer: Any, start: Any, size: Any, buffer: Any, *, storing: bool) -> None:
-    """Copy between a stack buffer, which LLVM turns into registers, and those entries that exist."""
-    end, zero = builder.add(start, _INT64(WIDTH)), _INT64(0)
-    inside = builder.and_(builder.icmp_signed(">=", start, zero), builder.icmp_signed("<=", end, size))
-    vector = buffer.type.pointee
-    with builder.if_else(inside, likely=True) as (whole, clipped):
-        with whole:
-            memory = builder.bitcast(builder.gep(pointer, [start]), vector.as_pointer())
-            source, target = (buffer, memory) if storing else (memory, buffer)
-            builder.store(builder.load(source, align=1), target, align=1)
-        with clipped:
-            low = builder.select(builder.icmp_signed("<", start, zero), zero, start)
-            high = builder.select(builder.icmp_signed("<", size, end), size, end)
-            edge = cgutils.alloca_once(builder, vector)
-            builder.store(builder.load(buffer) if storing else vector(None), edge)
-            entries = builder.bitcast(edge, vector.element.as_pointer())
-            with cgutils.for_range(builder, high, start=low) as loop:
-                memory = builder.gep(pointer, [loop.index])
-                lane = builder.gep(entries, [builder.sub(loop.index, start)])
+def _clipped_copy(module: Any, pointer_type: Any, element: Any, *, storing: bool) -> Any:
+    """A function that copies between lanes in a buffer and those entries of an array that exist.
+
+    It is kept out of line: inlined, its bookkeeping would crowd the registers of the loops that call it.
+    """
+    name = f"{'store' if storing else 'load'}_clipped_{element}"
+    if name not in module.globals:
+        kind = ir.FunctionType(ir.VoidType(), [pointer_type, _INT64, _INT64, pointer_type])
+        function = ir.Function(module, kind, name)
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        function.attributes.add("cold")
+        pointer, start, size, buffer = function.args
+        builder = ir.IRBuilder(function.append_basic_block())
+        with cgutils.for_range(builder, _INT64(WIDTH)) as loop:
+            index = builder.add(start, loop.index)
+            with builder.if_then(builder.icmp_unsigned("<", index, size)):
+                memory, lane = builder.gep(pointer, [index]), builder.gep(buffer, [loop.index])
                 source, target = (lane, memory) if storing else (memory, lane)
                 builder.store(builder.load(source, align=1), target, align=1)
-            builder.store(builder.load(edge), buffer)
+        builder.ret_void()
+    return module.globals[name]
+
+
+def _transfer(builder: Any, arguments: Any, lanes: Any, *, storing: bool) -> Any:
+    """Store the lanes, or load over them; and return them."""
+    pointer, start, size = arguments[:3]
+    last = builder.sub(size, _INT64(WIDTH - 1))
+    last = builder.select(builder.icmp_signed("<", last, _INT64(0)), _INT64(0), last)
+    result = cgutils.alloca_once_value(builder, lanes)
+    with builder.if_else(builder.icmp_unsigned("<", start, last), likely=True) as (whole, clipped):
+        with whole:
+            memory = builder.bitcast(builder.gep(pointer, [start]), lanes.type.as_pointer())
+            source, target = (result, memory) if storing else (memory, result)
+            builder.store(builder.load(source, align=1), target, align=1)
+        with clipped:
+            buffer = cgutils.alloca_once_value(builder, lanes)
+            copy = _clipped_copy(builder.module, pointer.type, lanes.type.element, storing=storing)
+            builder.call(copy, [pointer, start, size, builder.bitcast(buffer, pointer.type)])
+            builder.store(builder.load(buffer), result)
+    return builder.load(result)
 
 
 @intrinsic
@@ -92,9 +111,9 @@ def load(typing: Any, pointer: Any, start: Any, size: Any) -> Any:
     """WIDTH entries from `start` on, of an array of `size`. Those outside the array are zero."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        buffer = cgutils.alloca_once(builder, context.get_value_type(signature.return_type))
-        _transfer(builder, *arguments, buffer, storing=False)  # type: ignore[call-arg]
-        return builder.load(buffer)
+        return _transfer(
+            builder, arguments, context.get_value_type(signature.return_type)(None), storing=False
+        )
 
     return Lanes(pointer.dtype)(pointer, types.int64, types.int64), code
 
@@ -104,8 +123,7 @@ def store(typing: Any, pointer: Any, start: Any, size: Any, lanes: Any) -> Any:
     """The reverse of `load`. Lanes outside the array are dropped."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer, start, size, lanes = arguments
-        _transfer(builder, pointer, start, size, cgutils.alloca_once_value(builder, lanes), storing=True)
+        _transfer(builder, arguments, arguments[3], storing=True)
 
     return types.void(pointer, types.int64, types.int64, Lanes(pointer.dtype)), code
 
@@ -192,6 +210,6 @@ def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
         entry = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [entry.type, _INT32, _INT32, _INT32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [entry, _INT32(0), _INT32(2), _INT32(1)])
+        builder.call(function, [entry, _INT32(0), _INT32(3), _INT32(1)])
 
     return types.void(pointer, types.int64), code
