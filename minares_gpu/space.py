@@ -110,13 +110,11 @@ class Space:
             array = array * factor
         return array
 
-    def local_dot(self, u: Array, v: Array) -> float:
-        """The real part of this process's share of u^H v."""
-        product = self.xp.vecdot(u, v)
-        return self.scalar(self.xp.real(product) if self.is_complex else product)
-
     def dot(self, u: Array, v: Array) -> float:
-        return self.team.sum([self.local_dot(u, v)])[0]
+        """The real part of u^H v. Not by BLAS, whose threads would spin on into the iterations."""
+        xp = self.xp
+        terms = xp.real(xp.conj(u) * v) if self.is_complex else u * v
+        return self.team.sum([self.scalar(xp.sum(terms))])[0]
 
     def peak(self, array: Array) -> float:
         """The largest magnitude in a vector; NaN if it holds one."""

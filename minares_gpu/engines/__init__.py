@@ -75,7 +75,7 @@ def _local(name: str, space: Space, A: Operator, M: Operator | None, frugal: boo
         if space.library == "cupy":
             from .cuda.engine import CudaEngine
 
-            return CudaEngine(space, A, M, frugal)
+            return CudaEngine(space, A, M)
         if failure := cuda_failure():
             raise ValueError(f'engine="cuda" needs a GPU, but {failure}, or use engine="auto".')
         raise TypeError(

@@ -22,6 +22,11 @@ def _recur(terms: list[Vector], source: Vector, c1: float, c2: float) -> None:
 class ArrayEngine(Engine):
     name = "array"
 
+    def _dot(self, u: Vector, v: Vector) -> float:
+        space = self.space
+        product = space.xp.vecdot(u.data, v.data)
+        return space.scalar(space.xp.real(product) if space.is_complex else product)
+
     def multiply(
         self, y: Vector, v: Vector, a: Scalar = 1.0, c: Scalar = 0.0, u: Vector | None = None
     ) -> Scalar:
@@ -40,14 +45,14 @@ class ArrayEngine(Engine):
             if u is not None:
                 product -= c * u.data
             y.data = product
-        return self.space.local_dot(v.data, y.data)
+        return self._dot(v, y)
 
     def precondition(self, z: Vector, y: Vector, c: Scalar = 0.0, u: Vector | None = None) -> Scalar:
         if u is not None:
             y.data -= c * u.data
         if self.M is not None:
             z.data = self.M.scale * self.M(y.data)
-        return self.space.local_dot(y.data, z.data)
+        return self._dot(y, z)
 
     def combine(self, updates: Sequence[Update], dots: Sequence[Pair] = ()) -> list[Scalar]:
         for y, a, x, b in updates:
@@ -58,7 +63,7 @@ class ArrayEngine(Engine):
             if b != 1:
                 y.data *= b
             y.data += term
-        return [self.space.local_dot(u.data, v.data) for u, v in dots]
+        return [self._dot(u, v) for u, v in dots]
 
     def replay(self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[Row]) -> None:
         for v, (d1, d2, step, w1, w2) in rows:

@@ -11,13 +11,13 @@ import numpy as np
 
 from ...inputs.operators import Operator
 from ...space import Array, Space
-from ..base import Engine, Pair, Row, Update, Vector
+from ..base import Pair, Row, Update, Vector
+from ..fused import FusedEngine, Product
 from . import kernels
 from .grid import Grid
 from .launch import compiled, launcher, threads
-from .products import product_for
+from .products import OpaqueProduct, SparseProduct
 
-BLOCK = 8
 _TABLES = (np.dtype(np.int64), np.dtype(np.float64))
 
 
@@ -28,39 +28,38 @@ def self_test() -> None:
     launcher()
 
 
-class NumbaEngine(Engine):
+class NumbaEngine(FusedEngine):
     name = "numba"
 
     def __init__(self, space: Space, A: Operator, M: Operator | None, frugal: bool) -> None:
+        self._grid, self._frugal = Grid(space), frugal
+        real = self._grid.real
+        self._sweep = compiled(kernels.sweep, *[real] * 4).address
+        self._combine = compiled(kernels.combine, *_TABLES, real).address
+        self._replay = compiled(kernels.replay, *_TABLES, real).address
         super().__init__(space, A, M)
-        self._grid = grid = Grid(space)
-        self._product = product_for(A, grid, may_copy=not frugal)
-        self._diagonal = self._m_product = None
-        if M is not None and M.diagonal is not None:
-            self._diagonal = grid.wrap((1 + 1j) * M.diagonal if space.is_complex else M.diagonal)
-        elif M is not None:
-            self._m_product = product_for(M, grid, may_copy=not frugal)
-        if A.csr is not None and (M is None or M.csr is not None or M.diagonal is not None):
-            self.block = BLOCK
-        self._precondition = compiled(kernels.precondition, *[grid.real] * 4).address
-        self._combine = compiled(kernels.combine, *_TABLES, grid.real).address
-        self._replay = compiled(kernels.replay, *_TABLES, grid.real).address
 
-    def multiply(
-        self, y: Vector, v: Vector, a: float = 1.0, c: float = 0.0, u: Vector | None = None
-    ) -> float:
-        return self._product.multiply(y, v, a, c if u else 0.0, u)
+    def product(self, operator: Operator) -> Product:
+        if operator.csr is None or not self._grid.size:
+            return OpaqueProduct(operator, self._grid)
+        return SparseProduct(operator, self._grid, may_copy=not self._frugal)
 
-    def precondition(self, z: Vector, y: Vector, c: float = 0.0, u: Vector | None = None) -> float:
-        grid, diagonal = self._grid, self._diagonal
-        if self._m_product is not None:
-            if u is not None:
-                self.combine([Update(y, -c, u)])
-            return self._m_product.multiply(z, y)
+    def sweep(self, z: Vector, y: Vector, c: float, u: Vector, scale: float, diagonal: Vector) -> float:
+        grid = self._grid
         return grid.launch(
-            self._precondition, grid.cuts, grid.sums, self.M.scale if self.M else 0.0, 0.0, c if u else 0.0,
-            z.address, y.address, u.address if u else 0, diagonal.address if diagonal else 0, 0, 0,
-        )  # fmt: skip
+            self._sweep,
+            grid.cuts,
+            grid.sums,
+            scale,
+            0.0,
+            c,
+            z.address,
+            y.address,
+            u.address,
+            diagonal.address,
+            0,
+            0,
+        )
 
     def _run(self, kernel: int, a: int, b: int, vectors: list[int], numbers: list[float], x: int = 0) -> None:
         grid, addresses, table = self._grid, array("q", vectors), array("d", numbers)

@@ -134,11 +134,11 @@ def fill_bands(
         sums[tile // TILE * DOTS] = wrong
 
 
-def precondition(
+def sweep(
     start: int, stop: int, sums: Pointer, scale: float, _b: float, c: float,
     z: Pointer, y: Pointer, u: Pointer, diagonal: Pointer,
 ) -> None:  # fmt: skip
-    """`Engine.precondition`, with a diagonal M or, if `scale` is 0, with none."""
+    """`FusedEngine.sweep`."""
     for tile in range(start, stop, TILE):
         dot = zeros(sums)
         for i in range(tile, min(tile + TILE, stop), WIDTH):
@@ -189,7 +189,7 @@ def replay(
             d0, d1 = load(d_new, i, stop), load(d_old, i, stop)
         for row in range(int(rows)):
             k = 5 * row
-            d0, d1 = numbers[k + 1] * d1 + numbers[k] * d0 + w0, d0
+            d0, d1 = (numbers[k + 1] * d1 + numbers[k] * d0 + w0, d0) if with_d else (w0, w0)
             xi += numbers[k + 2] * d0
             w0, w1 = numbers[k + 4] * w1 + numbers[k + 3] * w0 + load(at(vectors[4 + row], x), i, stop), w0
         store(x, i, stop, xi)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from ...inputs.operators import Operator
+from ..bands import blank_copies
 from ..base import Vector
 from . import kernels
-from .bands import Bands
 from .grid import Grid
 from .launch import compiled
 
@@ -25,14 +26,12 @@ class OpaqueProduct:
         self._operator, self._grid = operator, grid
         self._kernel = compiled(kernels.finish_product, *[grid.real] * 4).address
 
-    def multiply(
-        self, y: Vector, v: Vector, a: float = 1.0, c: float = 0.0, u: Vector | None = None
-    ) -> float:
+    def multiply(self, y: Vector, v: Vector, a: float, c: float, u: Vector) -> float:
         operator, grid = self._operator, self._grid
         product = grid.wrap(operator(v.data))
         return grid.launch(
             self._kernel, grid.cuts, grid.sums, a * operator.scale, operator.shift, c,
-            y.address, v.address, u.address if u else 0, product.address, 0, 0,
+            y.address, v.address, u.address, product.address, 0, 0,
         )  # fmt: skip
 
 
@@ -41,7 +40,7 @@ class SparseProduct:
 
     def __init__(self, operator: Operator, grid: Grid, *, may_copy: bool) -> None:
         self._operator, self._grid, csr = operator, grid, operator.csr
-        self._countdown = COPY_AFTER if may_copy and csr.dtype.kind == "f" else -1
+        self._countdown = COPY_AFTER if may_copy else -1
         self._use(kernels.csr_product, csr.indptr, csr.indices, csr.data)
         per_row = grid.size // csr.shape[0]
         ends = np.append(np.arange(0, csr.shape[0], kernels.TILE // per_row), csr.shape[0])
@@ -52,17 +51,16 @@ class SparseProduct:
         self._arrays, self._addresses = arrays, [array.ctypes.data for array in arrays]
 
     def _copy_by_diagonals(self) -> None:
-        grid, bands = self._grid, Bands(self._operator.csr)
+        grid, rows = self._grid, self._arrays
+        for bands in blank_copies(self._operator.csr, np.inf):
+            kernel = compiled(kernels.fill_bands, *(array.dtype for array in (*rows, *bands))).address
+            fill = functools.partial(grid.launch, kernel, self._cuts[grid.threads], grid.sums)
+            addresses = [array.ctypes.data for array in (*rows, *bands)]
+            fill(True, 0.0, 0.0, *addresses)
+            if not fill(False, 0.0, 0.0, *addresses):
+                return self._use(kernels.band_product, *bands)
 
-        def run(kernel: int, *arguments: Any) -> float:
-            return grid.launch(kernel, self._cuts[grid.threads], grid.sums, *arguments)
-
-        if bands.pays and bands.fill(run):
-            self._use(kernels.band_product, bands.table, bands.unit, bands.values)
-
-    def multiply(
-        self, y: Vector, v: Vector, a: float = 1.0, c: float = 0.0, u: Vector | None = None
-    ) -> float:
+    def multiply(self, y: Vector, v: Vector, a: float, c: float, u: Vector) -> float:
         operator, grid = self._operator, self._grid
         operator.products += 1
         self._countdown -= 1
@@ -70,11 +68,5 @@ class SparseProduct:
             self._copy_by_diagonals()
         return grid.launch(
             self._kernel, self._cuts[grid.threads], grid.sums, a * operator.scale, operator.shift, c,
-            y.address, v.address, u.address if u else 0, *self._addresses,
+            y.address, v.address, u.address, *self._addresses,
         )  # fmt: skip
-
-
-def product_for(operator: Operator, grid: Grid, *, may_copy: bool) -> OpaqueProduct | SparseProduct:
-    if operator.csr is None or not grid.size:
-        return OpaqueProduct(operator, grid)
-    return SparseProduct(operator, grid, may_copy=may_copy)

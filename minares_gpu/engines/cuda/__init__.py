@@ -1,0 +1,1 @@
+"""The GPU engine: fused CUDA kernels, compiled by NVRTC and launched through CuPy."""

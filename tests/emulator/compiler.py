@@ -1,0 +1,67 @@
+"""Builds the device, and kernels for it, with g++. What is built is kept in the temporary directory."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+
+HERE = Path(__file__).parent
+CACHE = Path(tempfile.gettempdir()) / f"minares-emulator-{os.getuid()}"
+FLAGS = ["-std=c++17", "-w", "-fPIC", "-fno-strict-aliasing", f"-I{HERE / 'include'}"]
+
+
+@functools.cache
+def _headers():
+    return "".join(path.read_text() for path in sorted((HERE / "include").rglob("*.h")))
+
+
+def _build(source, flags, suffix):
+    CACHE.mkdir(mode=0o700, exist_ok=True)
+    target = CACHE / (hashlib.sha256(f"{source}{flags}{_headers()}".encode()).hexdigest()[:32] + suffix)
+    if not target.exists():
+        # Several test processes may be at it, so a file appears whole or not at all.
+        with tempfile.TemporaryDirectory(dir=CACHE) as folder:
+            text, output = Path(folder) / "source", Path(folder) / "output"
+            text.write_text(source)
+            done = subprocess.run(["g++", *FLAGS, *flags, text, "-o", output], capture_output=True, text=True)
+            if done.returncode:
+                raise RuntimeError(f"g++ failed:\n{done.stderr[:4000]}")
+            output.replace(target)
+    return target
+
+
+def build_device():
+    library = _build((HERE / "device.cpp").read_text(), ["-O2", "-shared", "-xc++"], ".so")
+    device = ctypes.PyDLL(library, mode=ctypes.RTLD_GLOBAL)  # PyDLL keeps the GIL: one launch at a time
+    pointer, unsigned = ctypes.c_void_p, ctypes.c_uint
+    device.allocate.argtypes, device.allocate.restype = [ctypes.c_size_t], pointer
+    device.release.argtypes, device.release.restype = [pointer], None
+    device.launch.argtypes = [pointer, unsigned, unsigned, pointer, ctypes.c_bool]
+    return device
+
+
+def build_kernel(source, name, options, cupy_headers):
+    """The address of a function that unpacks the driver's arguments and calls the kernel."""
+    source = re.sub(r'#include [<"]cupy/(atomics|float16|bfloat16)\.cuh[>"]', "", source)
+    source = re.sub(
+        r"__shared__ ([^;]*?(\w+)\s*(\[[^;]*\])?);",
+        r"static \1; emulator::claim_shared(&\2, sizeof \2);",
+        source,
+    )
+    source += (
+        f'\nextern "C" void emulated_entry(void** arguments) {{ emulator::call(&{name}, arguments); }}\n'
+    )
+    flags = [f"-I{cupy_headers}", *(option for option in options if option.startswith("-D"))]
+    prelude = '#include "cuda_on_host.h"\n'
+    if "cupy/carray.cuh" in source:
+        # CuPy's own kernels are many and small, and would spend most of their time parsing its headers.
+        prelude += "#include <cupy/complex.cuh>\n#include <cupy/carray.cuh>\n"
+    else:
+        flags.append("-O1")
+    header = _build(prelude, [*flags, "-xc++-header"], ".gch").with_suffix("")
+    flags += ["-include", header, "-shared", "-Wl,-Bsymbolic", "-fno-gnu-unique", "-xc++"]
+    return ctypes.cast(ctypes.CDLL(_build(source, flags, ".so")).emulated_entry, ctypes.c_void_p).value

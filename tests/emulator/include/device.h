@@ -1,0 +1,14 @@
+// What a kernel may ask of the emulated device. Implemented in device.cpp.
+#pragma once
+#include <stddef.h>
+
+struct EmulatedIndex { unsigned x, y, z; };
+extern EmulatedIndex threadIdx, blockIdx, blockDim, gridDim;
+
+namespace emulator {
+void wait_for_block();
+// Offers `size` bytes to the warp, and replaces them by those of the lane `distance` further on, if any.
+void shuffle_down(void* value, size_t size, unsigned distance);
+// Fills shared memory with NaN when the first thread of a block comes to its declaration.
+void claim_shared(void* memory, size_t size);
+}

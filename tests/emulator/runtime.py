@@ -1,0 +1,178 @@
+"""Stands in for the CUDA driver and runtime.
+
+CuPy's compiled modules call both through tables of C function pointers, which they copy when they are
+imported. `Machine` puts its own functions in those tables first.
+"""
+
+import ctypes
+import os
+import traceback
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+from . import compiler
+
+DEVICES = 2
+# By cudaDeviceAttr: threads per block, warp size, multiprocessors, and compute capability 8.0.
+ATTRIBUTES = {1: 1024, 10: 32, 16: 1, 75: 8, 76: 0}
+FAULTS = {1: "a bad grid or block", 2: "a barrier that not all threads reach", 3: "a write out of bounds"}
+TO_DEVICE, TO_HOST = 1, 2
+
+_C_TYPES = {
+    "unsigned int": ctypes.c_uint,
+    "size_t": ctypes.c_size_t,
+    "intptr_t": ctypes.c_ssize_t,
+    "PyObject *": ctypes.py_object,
+}
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+_new_capsule = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p)(
+    ("PyCapsule_New", ctypes.pythonapi)
+)
+
+
+class Launch(NamedTuple):
+    kernel: str
+    device: int
+    stream: int
+
+
+def _ignore(*arguments):
+    return None
+
+
+class Machine:
+    """Two GPUs, and a record of what is asked of them."""
+
+    def __init__(self):
+        self.backwards = False  # the order in which blocks and threads run
+        self.faults = []  # no exception can cross the C boundary, so tests look here
+        self.clear()
+        self._device, self._hardware = 0, compiler.build_device()
+        self._sources, self._kernels = [None], [None]  # a handle is an index, and never 0
+        os.environ["CUPY_ACCELERATORS"] = ""  # CUB comes only as GPU binaries
+        os.environ["CUPY_CACHE_DIR"] = str(compiler.CACHE / "nvrtc")
+
+        from cupy_backends.cuda.api import driver, runtime
+
+        for module, functions in ((runtime, self._runtime()), (driver, self._driver())):
+            for name, function in functions.items():
+                self._replace(module, name, function)
+
+    def clear(self):
+        self.launches, self.downloads, self.counts = [], [], Counter()
+
+    def _replace(self, module, name, function):
+        setattr(module, name, function)
+        if name not in module.__pyx_capi__:
+            return
+        signature = _capsule_name(module.__pyx_capi__[name])
+        result, _, parameters = signature.decode().rstrip(")").partition("(")
+        parameters = parameters.partition("int __pyx_skip_dispatch")[0].split(", ")
+        types = [
+            _C_TYPES.get(kind.strip(), ctypes.c_int)
+            for kind in (result, *parameters)
+            if kind not in ("", "void")
+        ]
+
+        def guarded(*arguments):
+            try:
+                return function(*arguments)
+            except Exception:
+                self.faults.append(traceback.format_exc())
+                return 0
+
+        callback = ctypes.PYFUNCTYPE(*types)(guarded)
+        ctypes.pythonapi.Py_IncRef(
+            ctypes.py_object((callback, signature))
+        )  # they must outlive the interpreter
+        module.__pyx_capi__[name] = _new_capsule(ctypes.cast(callback, ctypes.c_void_p), signature, None)
+
+    def _runtime(self):
+        handles = iter(range(100, 2**62))
+        hardware = self._hardware
+        return {
+            "getDeviceCount": lambda: DEVICES,
+            "getDevice": lambda: self._device,
+            "setDevice": lambda device: setattr(self, "_device", device),
+            "deviceGetAttribute": lambda attribute, device: ATTRIBUTES.get(attribute, 0),
+            "getDeviceProperties": lambda device: {"name": b"Emulated GPU", "totalGlobalMem": 2**30},
+            "malloc": self._allocate,
+            "hostAlloc": lambda size, flags: hardware.allocate(size),
+            "pointerGetMemoryType": lambda pointer: 0,
+            "streamIsCapturing": lambda stream: 0,
+            "eventQuery": lambda event: 0,
+            **dict.fromkeys(["free", "freeHost"], hardware.release),
+            **dict.fromkeys(["memcpy", "memcpyAsync"], self._copy),
+            **dict.fromkeys(["memset", "memsetAsync"], self._fill),
+            **dict.fromkeys(
+                ["streamSynchronize", "deviceSynchronize", "eventSynchronize"], self._synchronise
+            ),
+            **dict.fromkeys(["_ensure_context", "streamDestroy", "eventRecord", "eventDestroy"], _ignore),
+            **dict.fromkeys(
+                ["streamCreate", "streamCreateWithFlags", "streamCreateWithPriority", "eventCreateWithFlags"],
+                lambda *arguments: next(handles),
+            ),
+        }
+
+    def _driver(self):
+        return {
+            "moduleLoadData": self._load_module,
+            "moduleUnload": _ignore,
+            "moduleGetFunction": self._get_kernel,
+            "launchKernel": self._launch,
+        }
+
+    def _allocate(self, size):
+        self.counts["allocations"] += 1
+        return self._hardware.allocate(size)
+
+    def _copy(self, target, source, size, direction, stream=None):
+        if direction == TO_HOST:
+            self.downloads.append(size)
+        if stream is None:
+            self._synchronise()
+        self.counts["uploads"] += direction == TO_DEVICE
+        ctypes.memmove(target, source, size)
+
+    def _fill(self, target, byte, size, stream=None):
+        ctypes.memset(target, byte, size)
+
+    def _synchronise(self, *handle):
+        self.counts["synchronisations"] += 1
+
+    def _load_module(self, image):
+        self._sources.append(None)
+        return len(self._sources) - 1
+
+    def _get_kernel(self, module, name):
+        source, options, built = self._sources[module]
+        if name not in built:
+            self._kernels.append((name, compiler.build_kernel(source, name, options, self._cupy_headers)))
+            built[name] = len(self._kernels) - 1
+        return built[name]
+
+    def _launch(self, kernel, blocks, gy, gz, threads, by, bz, shared_bytes, stream, arguments, extra):
+        assert gy == gz == by == bz == 1 and not shared_bytes, "only one dimension, and static shared memory"
+        name, entry = self._kernels[kernel]
+        self.launches.append(Launch(name, self._device, stream))
+        if fault := self._hardware.launch(entry, blocks, threads, arguments, self.backwards):
+            self.faults.append(f"{name}: {FAULTS[fault]}")
+
+    def attach(self, cupy):
+        """Note the source of each module that CuPy compiles, and give each array its own guard zones."""
+        cupy.cuda.set_allocator(None)
+        self._cupy_headers = Path(cupy.__file__).parent / "_core" / "include"
+        with_nvrtc = cupy.cuda.compiler._compile_module_with_cache
+
+        def compile_module(source, options=(), *, name_expressions=None, **settings):
+            if "cupy/" in source or name_expressions:  # CuPy's own kernels are not under test
+                module = cupy.cuda.function.Module()
+                module.load(b"")
+                module._set_mapping({name: name for name in name_expressions or ()})
+            else:
+                module = with_nvrtc(source, options, **settings)
+            self._sources[module.ptr] = source, options, {}
+            return module
+
+        cupy.cuda.compiler._compile_module_with_cache = compile_module
