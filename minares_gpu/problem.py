@@ -61,7 +61,8 @@ def working_dtype(A: Any, settings: Settings, *vectors: Array) -> np.dtype[Any]:
     return np.promote_types(dtype, np.complex64) if any(other.kind == "c" for other in extra) else dtype
 
 
-def _operator(name: str, operand: Any, space: Space) -> Operator:
+def operator_on(name: str, operand: Any, space: Space) -> Operator:
+    """The operator of a normalised operand, on one process or across many."""
     if space.team.distributed:
         from .mpi.rows import distributed_operator
 
@@ -126,7 +127,7 @@ def prepare(operand: Any, settings: Settings, space: Space) -> Problem:
 
 def _prepare(operand: Any, settings: Settings, space: Space) -> Problem:
     probe = Probe(space)
-    given = _operator("A", operand, space)
+    given = operator_on("A", operand, space)
     given.shift = settings.shift
     if not space.total:
         return Problem(space, engines.create("array", space, given, None), None, 0, 0, 0.0, 1.0, 0.0, 0.0)
@@ -141,7 +142,7 @@ def _prepare(operand: Any, settings: Settings, space: Space) -> Problem:
         if isinstance(settings.M, str):
             M, excess = jacobi(given, operand, space)
         else:
-            M, excess = simplify(_operator("M", normalise("M", settings.M), space), space), 0
+            M, excess = simplify(operator_on("M", normalise("M", settings.M), space), space), 0
             if settings.check:  # less strictly: a preconditioner may well be computed inexactly
                 probe.require_hermitian(M, 1 / 3)
         m_norm = probe.norm(M)

@@ -101,5 +101,5 @@ def create(name: str, space: Space, A: Operator, M: Operator | None, *, frugal: 
     from .distributed import Distributed
 
     with space.team.together():
-        local = _local(name, space, replace(A, halo=None), M, frugal)
-    return Distributed(local, A)
+        local = _local(name, space, replace(A, halo=None), M and replace(M, halo=None), frugal)
+    return Distributed(local, A.halo, M and M.halo)

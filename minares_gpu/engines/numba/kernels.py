@@ -9,8 +9,8 @@ from __future__ import annotations
 
 from typing import Any, TypeAlias
 
-from numpy import int64, rint
 from numba.extending import register_jitable
+from numpy import int64, rint
 
 from .lanes import WIDTH, ahead, at, itemsize, load, prefetch, scratch, store, total, widen, zeros
 

@@ -1,0 +1,1 @@
+"""Solving across MPI ranks, each of which holds its own rows."""

@@ -1,0 +1,69 @@
+"""A rank's rows of a matrix, split into a square local block and a halo."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..inputs.operators import Operator, as_operator, convert_matrix, declared_dtype, is_matrix
+from ..inputs.sparse import is_sparse
+from ..space import Space, to_host
+from .halo import Halo
+from .team import MpiTeam
+
+
+def _split(csr: Any, first: int) -> tuple[Any, Any, Any, Any]:
+    """The block on the diagonal; and the rows, the columns and the matrix of the other entries."""
+    import scipy.sparse
+
+    size = csr.shape[0]
+    outside = np.flatnonzero((csr.indices < first) | (csr.indices >= first + size))
+    rows, row_places = np.unique(np.searchsorted(csr.indptr, outside, side="right") - 1, return_inverse=True)
+    ghosts, ghost_places = np.unique(csr.indices[outside].astype(np.int64), return_inverse=True)
+    coupling = scipy.sparse.csr_array(
+        (csr.data[outside], (row_places, ghost_places)), (rows.size, ghosts.size)
+    )
+    return csr[:, first : first + size], rows, ghosts, coupling
+
+
+def _has_global_columns(name: str, operand: Any, space: Space) -> bool:
+    """Whether these are rows of a distributed matrix, rather than something that acts on local entries."""
+    if not is_matrix(operand):
+        return False
+    shape, expected = tuple(operand.shape), (space.size, space.total)
+    if shape == (space.size, space.size) and (name == "M" or shape == expected):
+        return False
+    if shape != expected:
+        raise ValueError(
+            f"With comm=, {name} must be this rank's rows with all their columns, of shape {expected}, but has "
+            f"shape {shape}."
+        )
+    if not is_sparse(operand):
+        raise TypeError(
+            f"With comm=, {name} must be a SciPy or CuPy sparse matrix, or an operator that does its own "
+            "communication: dense rows would need the whole vector on every rank."
+        )
+    return True
+
+
+def distributed_operator(name: str, operand: Any, space: Space) -> Operator:
+    """The counterpart of `as_operator`. It is collective."""
+    team = space.team
+    assert isinstance(team, MpiTeam)
+    starts = np.cumsum([0, *team.gather(space.size)])
+    rows = ghosts = np.empty(0, np.int64)
+    coupling = None
+    with team.together():
+        if _has_global_columns(name, operand, space):
+            csr = convert_matrix(name, operand, space)
+            block, rows, ghosts, coupling = _split(to_host(csr), int(starts[team.rank]))
+            operator = as_operator(name, type(csr)(block), space)
+            operator.eps = max(
+                operator.eps, float(np.finfo(declared_dtype(name, operand) or space.dtype).eps)
+            )
+        else:
+            operator = as_operator(name, operand, space)
+    halo = Halo(space, team.comm, starts, rows, ghosts, coupling)
+    operator.halo = None if halo.is_idle else halo
+    return operator
