@@ -3,8 +3,10 @@
 The public interface is what this module exports, and `minares_gpu.gallery`. Every other module is internal.
 """
 
+from .plot import plot_history
 from .result import ConvergenceWarning, Result, Status
 from .solver import Solver, car, cg, cr, minares, minres, minres_qlp
+from .spectral import eigenpair, lanczos, null_vector, singular_triplet
 
 __version__ = "0.1.0"
 
@@ -16,7 +18,12 @@ __all__ = [
     "car",
     "cg",
     "cr",
+    "eigenpair",
+    "lanczos",
     "minares",
     "minres",
     "minres_qlp",
+    "null_vector",
+    "plot_history",
+    "singular_triplet",
 ]

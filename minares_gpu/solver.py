@@ -10,20 +10,19 @@ import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, Unpack
 
-import array_api_compat as compat
 import numpy as np
 
 from . import team
 from .driver.refine import Driver
 from .driver.system import System
 from .driver.watch import Watch
-from .inputs.arrays import as_vector, conform, numpy_dtype
-from .inputs.operators import is_matrix, normalise, require_square
+from .inputs.arrays import as_vector, conform
+from .inputs.operators import is_matrix, normalise, require_square, stand_in
 from .methods import LANCZOS_METHODS, METHODS
 from .options import BLOCK_DOC, OPTIONS_DOC, LanczosOptions, Options, parse
 from .problem import Problem, prepare, working_dtype
 from .result import ConvergenceWarning, Result, Status, explain
-from .space import Array, Space, library_of, space_of
+from .space import Array, Space, space_of
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -52,16 +51,11 @@ class Solver:
         self._configure(A, method, options)
         # A matrix tells what its vectors will be like, so its faults can be raised here and now.
         if is_matrix(self._A) and not self._team.distributed:
-            entries = self._A if compat.is_array_api_obj(self._A) else getattr(self._A, "data", None)
-            entries = np.empty(0) if library_of(self._A) == "numpy" else entries
-            xp, dtype = compat.array_namespace(entries), numpy_dtype("A", self._A)
-            size, device = self._A.shape[0], compat.device(entries)
-            space = Space(xp, library_of(entries), device, dtype, size, size, self._team)
+            like = stand_in("A", self._A, self._A.shape[0])
+            space = space_of(like, working_dtype(self._A, self._settings, like), self._team)
+            del like
             with space.activate(), np.errstate(all="ignore"):
-                stand_in = space.zeros()
-                self._problem_for(
-                    space_of(stand_in, working_dtype(self._A, self._settings, stand_in), self._team)
-                )
+                self._problem_for(space)
 
     def _configure(self, A: Any, method: str, options: Any) -> None:
         self._team = team.join(options.get("comm"))
@@ -115,7 +109,7 @@ class Solver:
         assert self._problem is not None
         return self._problem
 
-    def _solve(self, b: Any, x0: Any) -> Result:
+    def _solve(self, b: Any, x0: Any = None) -> Result:
         started = time.perf_counter()
         with self._turn, np.errstate(all="ignore"):
             self._team.reset()
@@ -168,11 +162,11 @@ class Solver:
         )
 
 
-def solve_quietly(method: str, A: Any, b: Any, x0: Any = None, **options: Any) -> Result:
-    """One solve with no warning, and no set-up before b is seen."""
+def quiet_solver(A: Any, method: str, /, **options: Any) -> Callable[..., Result]:
+    """A `Solver.solve` that gives no warning, and sets nothing up before it has seen b."""
     solver = Solver.__new__(Solver)
     solver._configure(A, method, options)
-    return solver._solve(b, x0)
+    return solver._solve
 
 
 def _warn(result: Result) -> Result:
@@ -221,7 +215,7 @@ def minares(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -
     >>> result.status.name, bool(np.allclose(result.x, [1, 0.5, -0.25, 0]))
     ('LEAST_SQUARES', True)
     """
-    return _warn(solve_quietly("minares", A, b, x0, **options))
+    return _warn(quiet_solver(A, "minares", **options)(b, x0))
 
 
 @_documented
@@ -234,28 +228,28 @@ def car(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
     >>> x.round(8), info
     (array([-1., -1.]), 0)
     """
-    return _warn(solve_quietly("car", A, b, x0, **options))
+    return _warn(quiet_solver(A, "car", **options)(b, x0))
 
 
 @_documented
 def minres(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -> Result:
     """Solve a symmetric system by MINRES, which minimises ||r||. If it may be inconsistent, use `minares`."""
-    return _warn(solve_quietly("minres", A, b, x0, **options))
+    return _warn(quiet_solver(A, "minres", **options)(b, x0))
 
 
 @_documented
 def minres_qlp(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -> Result:
     """Solve a symmetric system by MINRES-QLP, which forms MINRES's iterates from orthonormal directions."""
-    return _warn(solve_quietly("minres_qlp", A, b, x0, **options))
+    return _warn(quiet_solver(A, "minres_qlp", **options)(b, x0))
 
 
 @_documented
 def cr(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Solve a definite system by conjugate residuals, whose iterates are those of MINRES."""
-    return _warn(solve_quietly("cr", A, b, x0, **options))
+    return _warn(quiet_solver(A, "cr", **options)(b, x0))
 
 
 @_documented
 def cg(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Solve a definite system by conjugate gradients, which minimise the error in A's norm."""
-    return _warn(solve_quietly("cg", A, b, x0, **options))
+    return _warn(quiet_solver(A, "cg", **options)(b, x0))

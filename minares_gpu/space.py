@@ -131,6 +131,12 @@ class Space:
         return self.ldexp(self.dot(unit, unit) ** 0.5, exponent)
 
 
+def unit_vector(vector: Array, norm: float, space: Space) -> Array:
+    """vector / norm, even if the dtype cannot hold 1 / norm."""
+    exponent = exponent_of(norm)
+    return space.scaled(vector, -exponent) / space.ldexp(norm, -exponent)
+
+
 def space_of(vector: Array, dtype: np.dtype[Any], team: Team) -> Space:
     """The space of vectors like `vector`, but with the given dtype."""
     size = vector.shape[0]

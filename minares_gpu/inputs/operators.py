@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ..space import Array, Space
+from ..space import Array, Space, library_of
+from ..team import Team
 from . import foreign
 from .arrays import as_array, numpy_dtype, refuse_derivatives, require_place
 from .sparse import is_sparse, only_diagonal, to_csr
@@ -82,6 +84,17 @@ def declared_dtype(name: str, operand: Any) -> np.dtype[Any] | None:
     if isinstance(dtype, type):
         return numpy_dtype(name, np.empty(0, dtype))
     return None if dtype is None else numpy_dtype(name, operand)
+
+
+def stand_in(name: str, operand: Any, size: int) -> Array:
+    """Zeros in the library, on the device and of the dtype that suit a normalised operand."""
+    dtype, library = declared_dtype(name, operand) or np.dtype(np.float64), library_of(operand)
+    if not is_matrix(operand) or library == "numpy":
+        return sys.modules["cupy" if library == "cupy" else "numpy"].zeros(size, dtype)
+    entries = operand if compat.is_array_api_obj(operand) else operand.data
+    space = Space(compat.array_namespace(entries), library, compat.device(entries), dtype, size, size, Team())
+    with space.activate():
+        return space.zeros()
 
 
 def require_square(name: str, operand: Any, size: int | None = None) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..space import Array, Space, exponent_of, to_host
+from ..space import Array, Space, to_host, unit_vector
 from .operators import Operator
 
 
@@ -59,11 +59,6 @@ def _not_hermitian(operator: Operator, space: Space, defect: float) -> ValueErro
     )
 
 
-def _unit(vector: Array, norm: float, space: Space) -> Array:
-    exponent = exponent_of(norm)
-    return space.scaled(vector, -exponent) / space.ldexp(norm, -exponent)
-
-
 class Probe:
     """Random unit vectors from a fixed seed, so that the same input gives the same bits."""
 
@@ -85,18 +80,21 @@ class Probe:
             raise _not_finite(operator, self._space)
         return image, norm
 
-    def require_hermitian(self, operator: Operator, power: float) -> None:
-        """Raise if ||A - A^H|| / ||A|| seems to exceed eps**power, in the Frobenius norm."""
+    def defect(self, operator: Operator) -> float:
+        """An estimate of ||A - A^H|| / ||A||, in the Frobenius norm."""
         space = self._space
         u, v = self._random(), self._random()
         au, au_norm = self._image(operator, u)
         av, av_norm = self._image(operator, v)
-        size = max(au_norm, av_norm)
-        if size:
-            gap = space.dot(v, _unit(au, size, space)) - space.dot(_unit(av, size, space), u)
-            defect = abs(gap) * space.total**0.5
-            if defect > max(space.team.gather(operator.eps)) ** power:
-                raise _not_hermitian(operator, space, defect)
+        size = max(au_norm, av_norm) or 1.0
+        gap = space.dot(v, unit_vector(au, size, space)) - space.dot(unit_vector(av, size, space), u)
+        return abs(gap) * space.total**0.5
+
+    def require_hermitian(self, operator: Operator, power: float) -> None:
+        """Raise if the defect exceeds eps**power."""
+        defect = self.defect(operator)
+        if defect > max(self._space.team.gather(operator.eps)) ** power:
+            raise _not_hermitian(operator, self._space, defect)
 
     def norm(self, operator: Operator) -> float:
         """A lower bound of ||A - shift I||, from two steps of the power method."""
@@ -108,7 +106,7 @@ class Probe:
                 norm = self._space.norm(image)
             if not norm:
                 break
-            vector = _unit(image, norm, self._space)
+            vector = unit_vector(image, norm, self._space)
         return norm
 
     def split_norm(self, A: Operator, M: Operator) -> float:
@@ -120,6 +118,6 @@ class Probe:
         before, size = space.dot(u, z), space.norm(s)
         if not (before > 0 and 0 < size < np.inf):
             return 0.0
-        s = _unit(s, size, space)
+        s = unit_vector(s, size, space)
         after = space.dot(s, M.scale * M(s))
         return size * (after / before) ** 0.5 if 0 < after < np.inf else 0.0

@@ -23,5 +23,5 @@ def install():
     import cupy
 
     machine.attach(cupy)
-    libraries.replace_routines(cupy)
+    libraries.replace_thrust()
     return machine

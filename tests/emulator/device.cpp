@@ -119,11 +119,11 @@ bool run_block(bool backwards) {
 
 void emulator::wait_for_block() { suspend(AT_BARRIER); }
 
-void emulator::shuffle_down(void* value, size_t size, unsigned distance) {
+void emulator::shuffle(void* value, size_t size, unsigned lane) {
     const unsigned thread = threadIdx.x, turn = fibers[thread].shuffles++ % 2;
     memcpy(&fibers[thread].offered[turn], value, size);
     suspend(AT_SHUFFLE);
-    if (thread % WARP + distance < WARP) memcpy(value, &fibers[thread + distance].offered[turn], size);
+    if (lane < WARP) memcpy(value, &fibers[thread / WARP * WARP + lane].offered[turn], size);
 }
 
 void emulator::claim_shared(void* memory, size_t size) {

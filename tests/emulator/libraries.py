@@ -146,8 +146,8 @@ def replace_bindings():
     sys.modules["cupyx.cusolver"] = Library("cupyx.cusolver")
 
 
-def replace_routines(cupy):
-    """After CuPy is imported. Its scan uses warp primitives that the device does not have."""
+def replace_thrust():
+    """After CuPy is imported."""
     from cupy.cuda import thrust
 
     thrust.sort = lambda dtype, data, keys, shape: view(data, shape[0], dtype).sort()
@@ -157,9 +157,3 @@ def replace_routines(cupy):
     thrust.lexsort = lambda dtype, out, keys, count, length: assign(
         view(out, length, "i8"), np.lexsort(view(keys, count * length, dtype).reshape(count, length))
     )
-
-    def cumsum(array, axis=None, dtype=None, out=None):
-        sums = cupy.asarray(np.cumsum(array.get(), axis, dtype))
-        return sums if out is None else assign(out, sums)
-
-    cupy.cumsum = cumsum

@@ -96,7 +96,11 @@ class Machine:
             "getDevice": lambda: self._device,
             "setDevice": lambda device: setattr(self, "_device", device),
             "deviceGetAttribute": lambda attribute, device: ATTRIBUTES.get(attribute, 0),
-            "getDeviceProperties": lambda device: {"name": b"Emulated GPU", "totalGlobalMem": 2**30},
+            "getDeviceProperties": lambda device: {
+                "name": b"Emulated GPU",
+                "totalGlobalMem": 2**30,
+                "warpSize": 32,
+            },
             "malloc": self._allocate,
             "hostAlloc": lambda size, flags: hardware.allocate(size),
             "pointerGetMemoryType": lambda pointer: 0,

@@ -23,12 +23,29 @@ constexpr int warpSize = 32;
 inline void __syncthreads() { emulator::wait_for_block(); }
 
 template <class T>
-T __shfl_down_sync(unsigned mask, T value, unsigned distance) {
+T __shfl_sync(unsigned mask, T value, unsigned lane) {
     static_assert(std::is_arithmetic_v<T>, "CUDA shuffles only numbers");
     assert(mask == 0xffffffffu);
-    emulator::shuffle_down(&value, sizeof value, distance);
+    emulator::shuffle(&value, sizeof value, lane);
     return value;
 }
+
+template <class T>
+T __shfl_down_sync(unsigned mask, T value, unsigned distance) {
+    return __shfl_sync(mask, value, threadIdx.x % warpSize + distance);
+}
+
+template <class T>
+T __shfl_up_sync(unsigned mask, T value, unsigned distance, int width = warpSize) {
+    return __shfl_sync(mask, value, threadIdx.x % warpSize - distance);
+}
+
+template <class T>
+T __shfl_xor_sync(unsigned mask, T value, unsigned bits, int width = warpSize) {
+    return __shfl_sync(mask, value, threadIdx.x % warpSize ^ bits);
+}
+
+inline void __syncwarp(unsigned mask = 0xffffffffu) { __shfl_sync(mask, 0, 0); }
 
 // Only one fiber runs at a time.
 template <class T, class U>

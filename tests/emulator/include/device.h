@@ -7,8 +7,8 @@ extern EmulatedIndex threadIdx, blockIdx, blockDim, gridDim;
 
 namespace emulator {
 void wait_for_block();
-// Offers `size` bytes to the warp, and replaces them by those of the lane `distance` further on, if any.
-void shuffle_down(void* value, size_t size, unsigned distance);
+// Offers `size` bytes to the warp, and replaces them by those of `lane`, if there is such a lane.
+void shuffle(void* value, size_t size, unsigned lane);
 // Fills shared memory with NaN when the first thread of a block comes to its declaration.
 void claim_shared(void* memory, size_t size);
 }

@@ -1,0 +1,148 @@
+"""Singular triplets of B, as eigenpairs of the operator [[0, B], [B^H, 0]]."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..inputs import foreign
+from ..inputs.arrays import numpy_dtype
+from ..inputs.operators import convert_matrix, is_matrix, normalise, stand_in
+from ..inputs.probe import Probe
+from ..options import real
+from ..problem import operator_on
+from ..space import Array, Space, space_of
+from ..team import Team
+from .eigen import Outcome, announce
+from .search import Search
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SingularTriplet(Outcome):
+    """Unit vectors `u` and `v`. `residual` is the norm of (B v - value u, B^H u - value v)."""
+
+    value: float
+    u: Any = field(repr=False)
+    v: Any = field(repr=False)
+
+
+def _products(B: Any, space: Space) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """v -> B v and u -> B^H u."""
+    forward = foreign.product_of(B)
+    if is_matrix(B):
+        B = convert_matrix("B", B, space)
+        forward = B.__matmul__
+    elif forward is not None and hasattr(B, "rmatvec"):
+        return forward, B.rmatvec
+    if forward is None or not (is_matrix(B) or hasattr(B, "T")):
+        raise TypeError("B must be a matrix, or an operator with matvec and rmatvec, or with @ and .T.")
+    transpose = B.t() if space.library == "torch" else B.T
+    conj = space.xp.conj if space.is_complex else lambda u: u
+    return forward, lambda u: conj(transpose @ conj(u))
+
+
+class _Augmented:
+    """Its eigenvalues are the singular values, their negatives, and one more zero per row or column to spare."""
+
+    def __init__(self, B: Any, space: Space) -> None:
+        self._space, self._rows = space, B.shape[0]
+        self._forward, self._adjoint = _products(B, space)
+
+    def split(self, vector: Array) -> list[Array]:
+        return [vector[: self._rows], vector[self._rows :]]
+
+    def __call__(self, vector: Array) -> Array:
+        xp, (u, v) = self._space.xp, self.split(vector)
+        try:
+            return xp.concat([xp.reshape(half, (-1,)) for half in (self._forward(v), self._adjoint(u))])
+        except NotImplementedError as error:
+            raise TypeError("B must define rmatvec, the product by its adjoint.") from error
+
+    def only(self, side: int, vector: Array) -> Array:
+        """The vector with its other side set to zero."""
+        xp = self._space.xp
+        return xp.concat(
+            [half if k == side else xp.zeros_like(half) for k, half in enumerate(self.split(vector))]
+        )
+
+
+def _sides(search: Search, augmented: _Augmented, guess: float, noise: Array, short: int) -> list[Array]:
+    """Vectors whose own sides are u and v, with zeros on the other."""
+    # A start on the short side has no part in the spare zeros, but rounding may let them in.
+    start = search.unit(augmented.only(short, noise))
+    pair = search.nearest(guess, start)
+    if guess and abs(pair.value) <= search.tolerance:
+        pair = search.nearest(0.0, start)
+    vectors = [pair.vector, pair.vector]
+    if abs(pair.value) <= search.tolerance:  # the two sides of a zero are unrelated
+        vectors[1 - short] = search.nearest(0.0, search.unit(augmented.only(1 - short, noise))).vector
+    units = [search.unit(augmented.only(side, vector)) for side, vector in enumerate(vectors)]
+    return [
+        search.unit(augmented.only(side, noise)) if unit is None else unit for side, unit in enumerate(units)
+    ]
+
+
+def singular_triplet(
+    B: Any,
+    value: float,
+    *,
+    rng: Any = None,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    check: bool = True,
+    engine: str = "auto",
+) -> SingularTriplet:
+    """Find the singular value of B that is nearest to `value`, and its left and right vectors.
+
+    Parameters
+    ----------
+    B : matrix or operator, shape (m, n)
+        An operator needs ``shape``, and ``matvec`` and ``rmatvec``, or ``@`` and ``.T``.
+    value : float
+    check : bool
+        Probe that an operator's two products are adjoint.
+    rng, rtol, maxiter, engine
+        As for `eigenpair`.
+
+    Returns
+    -------
+    SingularTriplet
+        ``value``, ``u``, ``v``, ``residual``, ``converged``, ``message`` and ``solves``.
+
+    Examples
+    --------
+    >>> round(singular_triplet([[3.0, 0.0], [0.0, 5.0], [4.0, 0.0], [0.0, 12.0]], 11.0, rng=0).value, 8)
+    13.0
+    """
+    B, value = normalise("B", B), real("value", value, 0)
+    if not hasattr(B, "shape"):
+        raise TypeError("B has no shape. Wrap its products in a scipy.sparse.linalg.LinearOperator.")
+    rows, columns = B.shape
+    if not (rows and columns):
+        raise ValueError(f"B has shape {(rows, columns)}, and so no singular values.")
+    like = stand_in("B", B, rows + columns)
+    space = space_of(like, numpy_dtype("B", like), Team())
+    with space.activate(), np.errstate(all="ignore"):
+        augmented = _Augmented(B, space)
+        operator = operator_on("B", augmented, space)
+        if Probe(space).defect(operator) > operator.eps**0.5 and check:
+            raise ValueError("B's rmatvec is not the adjoint of its matvec. Mend it, or pass check=False.")
+        search = Search(augmented, space, rtol, {"maxiter": maxiter, "check": False, "engine": engine})
+        wanted, search.rtol = search.rtol, search.rtol / 2  # each side is scaled up to a unit vector
+        u, v = _sides(
+            search, augmented, value, space.random(np.random.default_rng(rng)), int(columns <= rows)
+        )
+        value = space.dot(u, augmented(v))
+        u, value = (-u, -value) if value < 0 else (u, value)
+        residual, search.rtol = space.norm(augmented(u + v) - value * (u + v)), wanted
+        u, v = augmented.split(u + v)
+    converged, message = search.verdict(residual)
+    return announce(
+        SingularTriplet(
+            value=float(value), u=u, v=v, residual=float(residual), converged=converged, message=message,
+            solves=search.solves,
+        )
+    )  # fmt: skip
