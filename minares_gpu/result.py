@@ -76,9 +76,12 @@ _MESSAGES = {
 }
 
 
-def explain(status: Status, relative_residual: float) -> str:
+def explain(status: Status, method: str, relative_residual: float) -> str:
     """The message of a result: what happened, and what to do about it."""
-    return _MESSAGES[status].format(residual=f"||r||/||b|| = {relative_residual:.2e}")
+    message = _MESSAGES[status].format(residual=f"||r||/||b|| = {relative_residual:.2e}")
+    if method != "minares" and status in (Status.STAGNATED, Status.MAX_ITERATIONS):
+        message += " If the system may be inconsistent, use minares."
+    return message
 
 
 class Step(NamedTuple):

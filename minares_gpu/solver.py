@@ -149,7 +149,7 @@ class Solver:
         return Result(
             x=system.unscale(final.x),
             status=status,
-            message=explain(status, float(final.r_norm / (system.b_norm or 1.0))),
+            message=explain(status, self._method, float(final.r_norm / (system.b_norm or 1.0))),
             iterations=watch.iterations,
             matvecs=engine.A.products - products,
             r_norm=float(space.ldexp(final.r_norm, system.b_exponent)),

@@ -1,0 +1,51 @@
+"""The command `minares`. Its exit status is 0 if converged, 1 if not, and 2 for bad input."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from . import demo, info, solve
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: object) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **settings)  # type: ignore[arg-type]
+
+    def _parse_optional(self, argument: str) -> object:  # type: ignore[override]
+        """Take -1e-3 for a number: argparse knows only -1 and -0.001."""
+        return (
+            None
+            if argument[:1] == "-" and argument[1:2] in [*"0123456789."]
+            else super()._parse_optional(argument)
+        )
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _Parser(
+        prog="minares", description="Solve symmetric systems that may be indefinite or singular."
+    )
+    parser.add_argument("--version", action="version", version=f"minares-gpu {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in {"demo": demo, "solve": solve, "info": info}.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    arguments = parser.parse_args(argv)
+    try:
+        return arguments.run(arguments)
+    except (ValueError, TypeError, ImportError, MemoryError) as error:
+        print(f"minares: error: {' '.join(str(error).split()) or 'Out of memory.'}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("minares: interrupted", file=sys.stderr)
+        return INTERRUPTED

@@ -1,0 +1,101 @@
+"""Solve a large singular, inconsistent Neumann problem, beside SciPy's minres and lsmr."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..options import integer, real
+from ..solver import quiet_solver
+from ..space import to_host
+from . import device
+
+_ROW = "{:<14}{:>9}{:>12}{:>13}{:>15}{:>12}  {}"
+TRIAL = 10  # iterations by which a peer's speed is judged
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--side", type=int, default=100, help="points on each side of the cube (default: 100)"
+    )
+    parser.add_argument("--time-limit", type=float, default=15.0, help="seconds for each peer (default: 15)")
+    device.add_device(parser)
+
+
+def _exact(b: Any, side: int) -> Any:
+    """The minimum-norm least-squares solution, in closed form: cosines are the eigenvectors."""
+    from scipy.fft import dctn, idctn
+
+    line = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
+    values = line[:, None, None] + line[:, None] + line
+    values[0, 0, 0] = np.inf
+    return idctn(dctn(b.reshape(values.shape), norm="ortho") / values, norm="ortho").ravel()
+
+
+def _peers(A: Any, b: Any) -> dict[str, Callable[[int], tuple[Any, int, bool]]]:
+    """For a limit on the iterations: x, the iterations taken, and whether the solver claims success."""
+    from scipy.sparse.linalg import LinearOperator, lsmr, minres
+
+    def run_minres(limit: int) -> tuple[Any, int, bool]:
+        steps: list[None] = []
+        x, info = minres(A, b, rtol=1e-10, maxiter=limit, callback=lambda _: steps.append(None))
+        return x, len(steps), info == 0
+
+    def run_lsmr(limit: int) -> tuple[Any, int, bool]:
+        symmetric = LinearOperator(
+            A.shape, matvec=A.dot, rmatvec=A.dot, dtype=A.dtype
+        )  # spares it a transpose
+        x, reason, iterations, *_ = lsmr(symmetric, b, atol=1e-10, btol=1e-10, maxiter=limit)
+        return x, iterations, reason != 7
+
+    return {"SciPy minres": run_minres, "SciPy lsmr": run_lsmr}
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ..gallery import neumann
+
+    side, time_limit = integer("--side", arguments.side, 2), real("--time-limit", arguments.time_limit, 0)
+    device.require(arguments.device)
+    A = neumann(side, side, side)
+    b = np.random.default_rng(0).standard_normal(side**3) + 0.1
+    exact, norm = _exact(b, side), np.linalg.norm
+    print(f"The Neumann Laplacian of a {side} x {side} x {side} grid: {side**3:,} unknowns, singular.")
+    print(
+        f"b has a nonzero mean, so no x can bring ||r||/||b|| below {abs(b.mean()) * b.size**0.5 / norm(b):.3e}."
+    )
+
+    def report(name: str, seconds: float, x: Any, iterations: int, verdict: str) -> None:
+        r = b - A @ x
+        figures = norm(r) / norm(b), norm(A @ r) / norm(A @ b), norm(x - exact) / norm(exact)
+        print(
+            _ROW.format(name, f"{seconds:.2f}", iterations, *(f"{f:.3e}" for f in figures), verdict),
+            flush=True,
+        )
+
+    system = device.move(A, arguments.device), device.move(b, arguments.device)
+    started = time.perf_counter()
+    engine = quiet_solver(system[0], "minares", maxiter=2 * TRIAL)(system[1]).engine
+    print(
+        f"Warming up the {engine} engine took {time.perf_counter() - started:.1f} s; kernels are compiled once.\n"
+    )
+    print(
+        _ROW.format("solver", "seconds", "iterations", "||r||/||b||", "||Ar||/||Ab||", "error in x", "says")
+    )
+    started = time.perf_counter()
+    result = quiet_solver(system[0], "minares")(system[1])
+    x = to_host(result.x)
+    report("minares", time.perf_counter() - started, x, result.iterations, result.status.name)
+
+    for name, peer in _peers(A, b).items():
+        started = time.perf_counter()
+        _, iterations, _ = peer(TRIAL)  # lsmr cannot be interrupted, so time is turned into iterations
+        limit = max(int(time_limit * iterations / (time.perf_counter() - started)), 1)
+        started = time.perf_counter()
+        x, iterations, success = peer(limit)
+        report(name, time.perf_counter() - started, x, iterations, "success" if success else "out of time")
+    print("\nResiduals are recomputed from each x. The error is relative to the exact minimum-norm solution.")
+    return 0 if result.converged else 1
