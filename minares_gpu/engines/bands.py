@@ -53,9 +53,11 @@ def blank_copies(csr: Any, budget: float) -> Iterator[Bands]:
         return
     unit = entries[entries > 0].min()
     multiples = np.rint(entries / unit)
-    fits_bytes = multiples.max() < 128 and np.array_equal(multiples * unit, entries)
+    forms = [(csr.dtype, 1)]
+    if multiples.max() < 128 and np.array_equal(multiples * unit, entries):
+        forms.insert(0, (np.dtype(np.int8), unit))
     offsets = np.union1d(-upper, upper)
-    for dtype, factor in [(np.dtype(np.int8), unit)] * fits_bytes + [(csr.dtype, 1)]:
+    for dtype, factor in forms:
         if upper.size * dtype.itemsize > budget:
             return
         # Diagonals an odd number of cache lines apart do not compete for the same cache sets.

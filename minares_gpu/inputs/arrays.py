@@ -86,6 +86,8 @@ def require_place(name: str, array: Array, space: Space) -> None:
     remedy = f": {hint}." if hint else "."
     if library != space.library:
         raise TypeError(f"{name} belongs to {library} but b to {space.library}. Use one library{remedy}")
+    if library == "numpy":
+        return
     device = compat.device(array if compat.is_array_api_obj(array) else array.data)
     if device != space.device:
         if library == "cupy":

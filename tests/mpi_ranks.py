@@ -1,0 +1,184 @@
+"""The checks that test_mpi.py runs on every rank: ``mpi_ranks.py <check> [argument]``."""
+
+import sys
+import time
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from mpi4py import MPI
+from support import METHODS, Stack, cuda_machine, error
+
+import minares_gpu
+from minares_gpu import Solver, Status, eigenpair, gallery, lanczos, minares, null_vector
+from minares_gpu.files import read_matrix
+from minares_gpu.space import to_host
+
+comm = MPI.COMM_WORLD
+LAST = comm.rank == comm.size - 1
+NEUMANN = gallery.neumann(12, 13)
+B = np.cos(np.arange(156.0)) + 1
+
+
+def shares(n):
+    """This rank's rows: in an even split, an uneven one, and one in which a rank has none."""
+    splits = {1: [[]], 2: [[0.5], [0.13], [0.0]], 3: [[1 / 3, 2 / 3], [0.01, 0.8], [0.4, 0.4]]}[comm.size]
+    return [slice(*[round(n * cut) for cut in (0, *split, 1)][comm.rank : comm.rank + 2]) for split in splits]
+
+
+def whole(x):
+    return np.concatenate(comm.allgather(to_host(x)))
+
+
+def check_against_serial(A, b, rows, method="minares", stack=None, **options):
+    solve, stack = getattr(minares_gpu, method), stack or Stack("auto")
+    serial = solve(A, b, **options)
+    own = {name: value[rows] if hasattr(value, "shape") else value for name, value in options.items()}
+    result = stack.call(method, A[rows], b[rows], comm=comm, **own)
+    assert (result.status, result.min_norm, result.engine) == (serial.status, serial.min_norm, "distributed")
+    assert abs(result.iterations - serial.iterations) <= 2
+    assert error(whole(result.x), serial.x) < 1e-7
+    assert len(set(comm.allgather((result.iterations, result.r_norm, result.ar_norm)))) == 1
+    return result
+
+
+def neumann():
+    for rows in shares(156):
+        for engine in ("array", "numba"):
+            assert check_against_serial(NEUMANN, B, rows, stack=Stack(engine)).status is Status.LEAST_SQUARES
+        check_against_serial(NEUMANN, B, rows, M="jacobi", nullspace=np.ones(156))
+        check_against_serial(NEUMANN, B + 1j * B[::-1], rows, shift=0.3)
+        for method in METHODS:
+            check_against_serial(
+                NEUMANN, B, rows, method, shift=-1.0, M=sp.csr_array(9 * sp.eye(156) - NEUMANN)
+            )
+
+
+def laser(folder):
+    A = sp.csr_array(read_matrix(Path(folder) / "laser.mtx.gz"))
+    A /= abs(A).max()
+    for rows in shares(3002):
+        assert check_against_serial(A, np.ones(3002), rows, rtol=0, ar_atol=1e-10).iterations == 79
+        check_against_serial(A, np.ones(3002), rows)
+
+
+def cuda():
+    machine = cuda_machine()
+    for rows in shares(156)[1:]:
+        check_against_serial(NEUMANN, B, rows, stack=Stack("cuda"))
+    assert machine is None or not machine.faults, machine.faults
+
+
+def operator():
+    """An operator that communicates by itself, on the user's communicator."""
+    for rows in shares(156):
+        result = minares(lambda v, rows=rows: NEUMANN[rows] @ whole(v), B[rows], comm=comm)
+        assert error(whole(result.x), minares(NEUMANN, B).x) < 1e-7
+
+
+def applications():
+    rows = shares(156)[-1]
+    assert np.allclose(abs(whole(null_vector(NEUMANN[rows], comm=comm, rng=0).vector)), 156**-0.5)
+    assert eigenpair(NEUMANN[rows], 0.05, comm=comm, rng=0).value == pytest.approx(2 - 2 * np.cos(np.pi / 13))
+    assert np.allclose(lanczos(NEUMANN[rows], B[rows], 5, comm=comm).alpha, lanczos(NEUMANN, B, 5).alpha)
+
+
+def decisions():
+    """Only the last rank has a reason to stop or to raise."""
+    rows = shares(156)[0]
+    A, b = NEUMANN[rows], B[rows]
+
+    def broken(*arguments):
+        raise OSError("disk full")
+
+    result = minares(A, b, comm=comm, monitor=(lambda step: step.iteration == 5) if LAST else None)
+    assert result.status is Status.STOPPED and len(set(comm.allgather(result.iterations))) == 1
+    with pytest.warns(minares_gpu.ConvergenceWarning, match="time limit"):
+        minares(
+            A, b, comm=comm, **({"time_limit": 0.2, "callback": lambda x: time.sleep(0.05)} if LAST else {})
+        )
+
+    corrupt, calls = A.copy(), iter(range(999))
+    corrupt.indices[0] = 156
+    for arguments, options, words in [
+        ((A, b * np.nan), {}, "must be finite"),
+        ((A, b[1:]), {}, "this rank's rows"),
+        ((corrupt, b), {}, "corrupt"),
+        ((A * np.inf, b), {}, "must be finite"),
+        ((A.toarray(), b), {}, "dense rows"),
+        ((A * 2, b), {}, "not symmetric"),
+        ((A, b), {"rtol": -1}, "rtol must be at least"),
+        ((A, b), {"rtol": 0.1}, "rtol must be the same on every rank"),
+        ((A, b, b), {}, "x0 must be the same on every rank"),
+        ((A, b), {"monitor": broken}, "disk full"),
+        ((A, b), {"engine": "cuda"}, "cuda"),
+    ]:
+        with pytest.raises((ValueError, TypeError, OSError, RuntimeError), match=words):
+            minares(*(arguments if LAST else (A, b)), comm=comm, **(options if LAST else {}))
+    with pytest.raises((OSError, RuntimeError), match="disk full"):
+        minares(A, b, comm=comm, M=lambda v: broken() if LAST and next(calls) > 15 else v)
+    assert minares(A, b, comm=comm).converged
+
+
+class Counting(MPI.Intracomm):
+    reductions = sent = others = 0
+
+    def Allreduce(self, mine, everyone):
+        assert mine.size <= 8
+        Counting.reductions += 1
+        super().Allreduce(mine, everyone)
+
+    def Isend(self, buffer, rank):
+        Counting.sent += buffer.size
+        return super().Isend(buffer, rank)
+
+    def allgather(self, value):
+        Counting.others += 1
+        return super().allgather(value)
+
+
+def traffic():
+    """Slabs of a 60 x 40 grid need one line of 40 from each neighbour."""
+    rows, counting = shares(2400)[0], Counting(comm.Dup())
+    neighbours = (comm.rank > 0) + (not LAST)
+    for method, M in [(method, M) for method in METHODS for M in (None, "jacobi")]:
+        marks = {}
+
+        def monitor(step, marks=marks):
+            marks[step.iteration] = np.array([Counting.reductions, Counting.sent, Counting.others])
+
+        Solver(gallery.dirichlet(60, 40)[rows], method, comm=counting, M=M, monitor=monitor).solve(
+            np.ones(2400)[rows]
+        )
+        assert ((marks[48] - marks[16]) / 32).tolist() == [2, 40 * neighbours, 0], (method, M)
+
+
+def memory():
+    """A rank with few rows allocates far less than one whole vector."""
+    n = 400_000
+    rows = slice(*[0, 100, n][comm.rank : comm.rank + 2])
+    A, b = gallery.dirichlet(n)[rows], np.ones(n)[rows]
+    minares(NEUMANN[shares(156)[0]], B[shares(156)[0]], comm=comm)  # imports what it needs
+    tracemalloc.start()
+    assert minares(A, b, shift=-5.0, comm=comm).converged
+    assert comm.rank or tracemalloc.get_traced_memory()[1] < n
+
+
+def petsc():
+    from petsc4py import PETSc
+
+    for rows in shares(156):
+        own, size = NEUMANN[rows], (rows.stop - rows.start, 156)
+        matrix = PETSc.Mat().createAIJ((size, size), csr=(own.indptr, own.indices, own.data), comm=comm)
+        result = minares(matrix, B[rows], comm=comm, M="jacobi", nullspace=np.ones(size[0]), rtol=1e-10)
+        assert error(whole(result.x), minares(NEUMANN, B).x) < 1e-7
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", minares_gpu.ConvergenceWarning)
+    globals()[sys.argv[1]](*sys.argv[2:])
+    if all(comm.allgather(True)) and comm.rank == 0:
+        print("passed on", comm.size)

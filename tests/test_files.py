@@ -1,0 +1,227 @@
+"""Every format that the command line reads, as programs and people save it."""
+
+import gzip
+import io
+import pickle
+import tarfile
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from numpy.testing import assert_array_equal
+from support import dense
+
+from minares_gpu.files import read_matrix, read_vector, replacing, solution_writer
+
+A = np.array([[2.5, -1.25, 0], [-1.25, 1500, 0], [0, 0, -0.003]])
+MARKET = "%%MatrixMarket matrix coordinate real symmetric\n% Café\n3 3 4\n1 1 2.5\n2 1 -1.25\n2 2 1.5e+03\n3 3 -3.0e-03\n"
+B = np.array([1.5, -250.0, 0.003])
+COLUMN = "1.5\n-2.5e+02\n3.0e-03\n"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(contents):
+        (tmp_path / "file").write_bytes(contents.encode() if isinstance(contents, str) else contents)
+        return tmp_path / "file"
+
+    return save
+
+
+def written(write):
+    stream = io.BytesIO()
+    write(stream)
+    return stream.getvalue()
+
+
+def archive(files):
+    def write(stream):
+        with tarfile.open(fileobj=stream, mode="w:gz") as tar:
+            for name, text in files.items():
+                member = tarfile.TarInfo(name)
+                member.size = len(text.encode())
+                tar.addfile(member, io.BytesIO(text.encode()))
+
+    return written(write)
+
+
+MARKET_B = "%%MatrixMarket matrix array real general\n3 1\n" + COLUMN
+COLLECTION = archive({"demo/demo_b.mtx": MARKET_B, "demo/demo_coord.mtx": MARKET_B, "demo/demo.mtx": MARKET})
+PROBLEM = written(
+    lambda f: scipy.io.savemat(f, {"Problem": {"name": "demo", "A": sp.csc_matrix(A), "b": B[:, None]}})
+)
+MATRICES = {
+    "coordinate": MARKET.encode(),
+    "gzipped": gzip.compress(MARKET.encode()),
+    "array": written(lambda f: scipy.io.mmwrite(f, A)),
+    "general array": written(lambda f: scipy.io.mmwrite(f, A, symmetry="general")),
+    "npz": written(lambda f: sp.save_npz(f, sp.coo_matrix(A))),
+    "dense npz": written(lambda f: np.savez(f, A=A, b=B)),
+    "npy": written(lambda f: np.save(f, A.astype(">f8"))),
+    "mat": written(
+        lambda f: scipy.io.savemat(f, {"K": sp.csc_matrix(A), "note": "text"}, do_compression=True)
+    ),
+    "problem": PROBLEM,
+    "archive": COLLECTION,
+}
+VECTORS = {
+    "market": MARKET_B,
+    "sparse market": written(lambda f: scipy.io.mmwrite(f, sp.coo_matrix(B[:, None]))),
+    "npy": written(lambda f: np.save(f, B)),
+    "npz": MATRICES["dense npz"],
+    "mat row": written(lambda f: scipy.io.savemat(f, {"rhs": B})),
+    "problem": PROBLEM,
+    "archive": COLLECTION,
+    "header": "load (kN)\n" + COLUMN,
+    "header and commas": "Kraft;\n1,5;\n-250;\n0,003;\n",
+    "quoted commas": '"b"\n"1,5"\n"-250"\n"0,003"\n',
+    "comments": "# made by savetxt\n" + COLUMN,
+    "row": "1.5, -250, 0.003\n",
+    "typographic minus": COLUMN.replace("-2", "\u22122"),
+}
+AS_SAVED = {
+    "plain": str.encode,
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "code page": lambda text: text.encode("cp1252"),
+    "crlf": lambda text: text.replace("\n", "\r\n"),
+    "cr": lambda text: text.replace("\n", "\r"),
+    "blank lines": lambda text: "\n" + text.replace("\n", "\n \n"),
+    "no last line end": str.rstrip,
+    "tabs and padding": lambda text: text.replace(" ", "\t ").replace("\n", " \n  "),
+    "upper case": str.upper,
+    "lower case": str.lower,
+    "fortran": lambda text: text.replace("e+", "D+").replace("e-0", "-00"),
+    "decimal commas": lambda text: text.replace(".", ","),
+}
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_matrix_formats(saved, name):
+    path = saved(MATRICES[name])
+    assert_array_equal(dense(read_matrix(path)), A)
+    assert list(path.parent.iterdir()) == [path], "nothing is unpacked"
+
+
+@pytest.mark.parametrize("name", VECTORS)
+def test_vector_formats(saved, name):
+    assert_array_equal(read_vector(saved(VECTORS[name])), B)
+
+
+@pytest.mark.parametrize("how", AS_SAVED)
+def test_text_as_people_save_it(saved, how):
+    assert_array_equal(dense(read_matrix(saved(AS_SAVED[how](MARKET)))), A)
+    assert_array_equal(read_vector(saved(AS_SAVED[how](COLUMN))), B)
+    assert_array_equal(read_vector(saved(AS_SAVED[how](MARKET_B))), B)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("coordinate pattern symmetric\n2 2 2\n1 1\n2 1", [[1, 1], [1, 0]]),
+        ("coordinate integer general\n2 2 1\n1 2 -7", [[0, -7], [0, 0]]),
+        ("coordinate complex hermitian\n2 2 2\n1 1 3 0\n2 1 1 +2", [[3, 1 - 2j], [1 + 2j, 0]]),
+        ("array complex general\n1 1\n1.5 -2", [[1.5 - 2j]]),
+        ("coordinate real symmetric\n2 2 1\n1 2 4", [[0, 4], [4, 0]]),
+        ("coordinate real general\n1 1 0", [[0]]),
+    ],
+)
+def test_fields_and_symmetries(saved, text, expected):
+    assert_array_equal(dense(read_matrix(saved("%%MatrixMarket matrix " + text))), expected)
+
+
+def npy_header(shape):
+    return written(
+        lambda f: np.lib.format.write_array_header_1_0(
+            f, {"shape": shape, "fortran_order": False, "descr": "<f8"}
+        )
+    )
+
+
+@pytest.mark.parametrize(
+    ("contents", "words"),
+    [
+        ("", "empty"),
+        ("1 2\n3 4\n", "no %%MatrixMarket banner"),
+        (MARKET.replace("real", "quaternion"), "field 'quaternion'"),
+        (MARKET.replace("3 3 4", "3 3"), "rows, columns and entries"),
+        (MARKET.replace("3 3 4", "3 3 5"), "truncated.*5 entries, but it has 4"),
+        (MARKET.replace("3 3 4", "3 3 3"), "too long"),
+        (MARKET.replace("3 3 4\n", "3 3 4\nrow col value\n"), "line 4 is 'row col value'"),
+        (MARKET.replace("-1.25", "-1.2.5"), "line 5"),
+        (MARKET.replace("-1.25", "-1.25 7"), "line 5"),
+        (MARKET.replace("real", "integer"), "line 4.*integer"),
+        (MARKET.replace("2.5", "2,500"), "both decimal points and commas"),
+        (MARKET.replace("1 1 2.5", "0 0 2.5"), "entry 1 lies outside.*count from 1"),
+        (MARKET.replace("2 1", "4 1"), "entry 2 lies outside"),
+        (MARKET.replace("3 3 4", "3 3 5") + "1 2 -1.25\n", "both triangles"),
+        (MARKET.replace("3 3 4", f"{10**14} {10**14} 4"), "GiB of memory"),
+        (MARKET.replace("3 3 4", f"3 3 {10**15}"), "GiB of memory"),
+        (npy_header((10**8, 10**8)), "GiB of memory"),
+        (npy_header((100, 100)), "truncated"),
+        (written(lambda f: sp.save_npz(f, sp.coo_matrix((10**14, 10**14)))), "GiB of memory"),
+        (written(lambda f: np.savez(f, K=A, M=A)), r"several arrays \(K, M\)"),
+        (written(lambda f: np.save(f, np.array([["a"]]))), "not numbers"),
+        (written(lambda f: np.save(f, np.array(None))), "pickled"),
+        (pickle.dumps(A), "pickle"),
+        (b"MATLAB 7.3 MAT-file" + bytes(600), "MATLAB 7.3.*-v7"),
+        ("title\n  4  1  1  2\nrsa      3    3    4    0\n(8I3)", "Rutherford-Boeing.*Matrix Market"),
+        (archive({"demo/README.txt": "text"}), "no .mtx file"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 45 else "",
+)
+def test_a_bad_matrix_file_is_refused_with_the_cause(saved, contents, words):
+    with pytest.raises(ValueError, match=f"Cannot read .*file: .*{words}"):
+        read_matrix(saved(contents))
+
+
+@pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.parametrize("share", [0.55, 0.85])
+def test_a_truncated_file_is_refused(saved, name, share):
+    with pytest.raises(ValueError, match="truncated"):
+        read_matrix(saved(MATRICES[name][: int(share * len(MATRICES[name]))]))
+
+
+@pytest.mark.parametrize(
+    ("contents", "words"),
+    [
+        ("b\n", "no numbers"),
+        ("1.5\nn/a\n2\n", "line 2, 'n/a', is not a number"),
+        ("1.2.3\n4\n", "line 1"),
+        ("1.5 2\n3 4\n", "several values"),
+        ("1.5,2.5\n3.5,4.5\n", "several values"),
+        ("node,load\n7,1\n9,5\n", "two columns"),
+        ("0,4\n1,5\n2,9\n", "two columns"),
+        ("1,500\n2,250\n7\n", "decimals or thousands"),
+        (MARKET, "one vector"),
+    ],
+)
+def test_a_bad_vector_file_is_refused_with_the_cause(saved, contents, words):
+    with pytest.raises(ValueError, match=words):
+        read_vector(saved(contents))
+
+
+def test_the_collections_own_files(matrix_folder):
+    market, matlab = (read_matrix(matrix_folder / name) for name in ("laser.mtx.gz", "laser.mat"))
+    assert abs(market - matlab).max() <= 1e-15 * abs(matlab).max()
+    with pytest.raises(ValueError, match="Rutherford-Boeing"):
+        read_matrix(matrix_folder / "bcsstk01.rb")
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".mtx", ".mtx.gz", ".mat", ".txt", ".csv"])
+@pytest.mark.parametrize("factor", [1, 1 - 300j])
+def test_a_written_solution_reads_back_to_the_bit(tmp_path, rng, suffix, factor):
+    x, path = factor * rng.standard_normal(20) * 10.0 ** rng.integers(-200, 200, 20), tmp_path / f"x{suffix}"
+    with replacing(path) as file:
+        solution_writer(path)(file, x)
+    assert_array_equal(read_vector(path), x)
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(saved):
+    path = saved("old")
+    with pytest.raises(ValueError, match="No space"), replacing(path) as file:
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+    assert path.read_text() == "old" and list(path.parent.iterdir()) == [path]

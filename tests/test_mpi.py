@@ -1,0 +1,53 @@
+"""Runs the checks of mpi_ranks.py under mpiexec. A hang fails by its timeout."""
+
+import importlib.util
+
+import pytest
+from support import ROOT, cuda_machine, mpiexec, run_python
+
+
+def run(ranks, *arguments):
+    script = ROOT / "tests" / "mpi_ranks.py"
+    assert run_python("-m", "mpi4py", script, *arguments, launcher=mpiexec(ranks)) == f"passed on {ranks}\n"
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_any_shares_give_the_serial_answer(ranks):
+    run(ranks, "neumann")
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_laser_takes_the_serial_iterations(matrix_folder, ranks):
+    run(ranks, "laser", matrix_folder)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_stop_and_raise_together(ranks):
+    run(ranks, "decisions")
+
+
+def test_an_iteration_sends_only_the_halo_and_two_small_sums():
+    run(3, "traffic")
+
+
+def test_no_rank_holds_a_whole_vector():
+    run(2, "memory")
+
+
+def test_an_operator_may_do_its_own_communication():
+    run(2, "operator")
+
+
+def test_the_applications_run_across_ranks():
+    run(2, "applications")
+
+
+def test_the_local_engine_may_be_cuda():
+    cuda_machine()
+    run(2, "cuda")
+
+
+def test_a_petsc_matrix_serves_as_the_operator():
+    if importlib.util.find_spec("petsc4py") is None:
+        pytest.skip("petsc4py is not installed")
+    run(2, "petsc")

@@ -1,0 +1,142 @@
+"""Threads, child processes, signals, imports and broken installations, each in a fresh interpreter."""
+
+import shutil
+import signal
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import run_python
+
+import minares_gpu
+from minares_gpu import gallery, minares
+
+# Large enough that every pass is spread over threads.
+PRELUDE = """
+import hashlib, numpy as np
+from minares_gpu import Solver, gallery, minares
+A = gallery.neumann(40, 40, 25)
+
+def digest(seed, solve=lambda b: minares(A, b)):
+    b = np.random.default_rng(seed).standard_normal(40_000)
+    result = solve(b)
+    assert result.engine == "numba" and result.converged
+    assert np.linalg.norm(b - b.mean() - A @ result.x) < 1e-7 * np.linalg.norm(b)
+    return hashlib.sha256(result.x).hexdigest()
+"""
+LAYERS = ["default", "workqueue"]
+
+
+def run(tmp_path, body, **environment):
+    script = tmp_path / "script.py"
+    script.write_text(
+        PRELUDE + 'if __name__ == "__main__":\n' + textwrap.indent(textwrap.dedent(body), "    ")
+    )
+    return run_python(script, **{"NUMBA_NUM_THREADS": "2"} | environment)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_threads_may_solve_at_once(tmp_path, layer):
+    body = """
+        from concurrent.futures import ThreadPoolExecutor
+        shared = Solver(A)
+        with ThreadPoolExecutor(4) as pool:
+            apart = list(pool.map(digest, range(8)))
+            together = list(pool.map(lambda seed: digest(seed, shared.solve), range(8)))
+        print(apart == together == [digest(seed) for seed in range(8)])
+    """
+    assert run(tmp_path, body, NUMBA_THREADING_LAYER=layer) == "True\n"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no fork")
+@pytest.mark.parametrize("layer", LAYERS)
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+def test_workers_may_solve_after_their_parent(tmp_path, start, layer):
+    body = f"""
+        import multiprocessing
+        from concurrent.futures import ProcessPoolExecutor
+        expected = [digest(seed) for seed in range(3)]
+        with ProcessPoolExecutor(2, multiprocessing.get_context("{start}")) as pool:
+            print(list(pool.map(digest, range(3))) == expected and digest(0) == expected[0])
+    """
+    assert run(tmp_path, body, NUMBA_THREADING_LAYER=layer) == "True\n"
+
+
+def test_the_bits_depend_on_neither_the_run_nor_the_number_of_threads(tmp_path):
+    assert len({run(tmp_path, "print(digest(0))", NUMBA_NUM_THREADS=count) for count in "123"}) == 1
+
+
+def test_the_same_input_gives_the_same_bits(stack, rng):
+    A, b = gallery.kkt(90, 30, 2), rng.standard_normal(122)
+    assert stack.solve(A, b).x.tobytes() == stack.solve(A, b).x.tobytes()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+def test_ctrl_c_ends_a_long_solve_and_the_next_one_works():
+    body = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+announce = lambda step: step.iteration == 50 and print("running", flush=True)
+try:
+    minares(gallery.dirichlet(10**6), np.ones(10**6), monitor=announce)  # half a million iterations
+except KeyboardInterrupt:
+    print("interrupted", len(digest(0)))
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", PRELUDE + body], stdout=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            assert process.stdout.readline() == "running\n"
+            time.sleep(0.2)
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=60)[0] == "interrupted 64\n"
+        finally:
+            process.kill()
+
+
+def test_an_installation_with_nowhere_to_cache_works(tmp_path):
+    """A file stands where each cache folder would go, which stops even the superuser."""
+    package = Path(minares_gpu.__file__).parent
+    copy = shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__"))
+    for blocked in (copy / "engines" / "numba" / "__pycache__", tmp_path / "home"):
+        blocked.touch()
+    home = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
+    out = run(
+        tmp_path, "import minares_gpu; digest(0); print(minares_gpu.__file__)", NUMBA_CACHE_DIR="", **home
+    )
+    assert out.startswith(str(copy)) and not list(tmp_path.rglob("*.nbi"))
+
+
+def test_compiled_code_is_loaded_from_disk(tmp_path):
+    run(tmp_path, "digest(0)")
+    log = run(tmp_path, "digest(0)", NUMBA_DEBUG_CACHE="1")
+    assert "data loaded" in log and "saved" not in log
+
+
+@pytest.mark.parametrize("sabotage", ["sys.modules['numba'] = None", "os.environ['NUMBA_DISABLE_JIT'] = '1'"])
+def test_without_a_working_numba_the_array_engine_serves_with_one_warning(tmp_path, sabotage):
+    body = f"""
+        import os, sys, warnings
+        {sabotage}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            results = [minares(A, A @ np.arange(40_000.0), rtol=0.1) for _ in range(2)]
+        print(*[(result.engine, result.converged) for result in results], len(caught), caught[0].message)
+    """
+    assert run(tmp_path, body).startswith("('array', True) ('array', True) 1 Numba does not work")
+
+
+def test_neither_the_import_nor_a_toy_problem_loads_anything_heavy():
+    script = "import sys, minares_gpu; minares_gpu.minares([[2]], [1]); print(*sys.modules)"
+    assert not {"numba", "cupy", "matplotlib", "mpi4py", "torch", "jax"} & set(
+        run_python("-c", script).split()
+    )
+
+
+def test_auto_picks_numba_by_size():
+    engines = [minares(gallery.dirichlet(side, side), np.ones(side**2)).engine for side in (30, 100)]
+    assert engines == ["array", "numba"]
