@@ -153,7 +153,12 @@ def test_an_operator_that_turns_to_nan_leaves_a_finite_x(stack, method):
 def test_the_progress_bar_fills_on_standard_error(capsys):
     minares(A, B, progress=True)
     out, err = capsys.readouterr()
-    assert not out and "-----] iteration 1 " in err and "#####] iteration" in err and err.rstrip().endswith("SOLVED")
+    assert (
+        not out
+        and "-----] iteration 1 " in err
+        and "#####] iteration" in err
+        and err.rstrip().endswith("SOLVED")
+    )
 
 
 def spoiled(array, value):

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 THREADS = 256
+RESIDENT_BLOCKS = 4  # per multiprocessor, which leaves 64 registers to a thread and lets a launch be one wave
 MAX_UPDATES, MAX_DOTS, MAX_ROWS = 8, 4, 8
 SOURCES = ("sums.cu", "vectors.cu", "products.cu")
 OPTIONS = ("--std=c++17",)
@@ -26,7 +27,8 @@ def source(dtype: np.dtype[Any], index: np.dtype[Any]) -> str:
         f"using Real = {'float' if np.finfo(dtype).bits == 32 else 'double'};",
         f"using Index = {'int' if index.itemsize == 4 else 'long long'};",
         f"#define COMPLEX {int(dtype.kind == 'c')}",
-        f"constexpr int {THREADS = }, {MAX_UPDATES = }, {MAX_DOTS = }, {MAX_ROWS = };",
+        f"constexpr int {THREADS = }, {RESIDENT_BLOCKS = };",
+        f"constexpr int {MAX_UPDATES = }, {MAX_DOTS = }, {MAX_ROWS = };",
     ]
     return "\n".join(lines + [(resources.files(__package__) / name).read_text() for name in SOURCES])
 

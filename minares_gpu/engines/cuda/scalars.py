@@ -11,11 +11,10 @@ import numpy as np
 
 from ...space import Space
 from ..base import Scalar
-from .kernels import THREADS, Structure, kernel
+from .kernels import RESIDENT_BLOCKS, THREADS, Structure, kernel
 
 SLOTS = 64
 MAX_BLOCKS = 1024  # each block adds up the partial sums of all, so their number must stay small
-BLOCKS_PER_MULTIPROCESSOR = 8
 
 _COEFFICIENT = Structure((1, "Q"), (2, "d"), (1, "Q"), (2, "d"))
 
@@ -66,7 +65,7 @@ class Grid:
 
     def __init__(self, space: Space, threads_wanted: int) -> None:
         self.dtype, self.size = space.dtype, space.size * (2 if space.is_complex else 1)
-        resident = BLOCKS_PER_MULTIPROCESSOR * space.device.attributes["MultiProcessorCount"]
+        resident = RESIDENT_BLOCKS * space.device.attributes["MultiProcessorCount"]
         self._blocks = max(1, min(-(-threads_wanted // THREADS), resident, MAX_BLOCKS))
         self._slots, self._totals = (
             cupy.empty((SLOTS, self._blocks), np.float64),

@@ -3,7 +3,7 @@
 // A kernel that takes a dot leaves one partial sum per block in a slot. Whichever later launch needs the dot
 // adds those up, in a fixed order. So there is no atomic and no fence, and the bits are the same every time.
 //
-// The sources are compiled together, after definitions of Real, Index, COMPLEX, THREADS and the table sizes.
+// The sources are compiled together, after definitions of Real, Index, COMPLEX and the constants in kernels.py.
 // All launches that share slots have the same grid.
 
 using Offset = long long;
@@ -11,7 +11,7 @@ using Offset = long long;
 constexpr int WARP = 32;
 constexpr unsigned WHOLE_WARP = 0xffffffffu;
 
-#define KERNEL extern "C" __global__ __launch_bounds__(THREADS) void
+#define KERNEL extern "C" __global__ __launch_bounds__(THREADS, RESIDENT_BLOCKS) void
 
 // Neighbouring threads take neighbouring entries.
 #define FOR_EACH(i, size) \
