@@ -153,7 +153,7 @@ def traffic():
         Solver(gallery.dirichlet(60, 40)[rows], method, comm=counting, M=M, monitor=monitor).solve(
             np.ones(2400)[rows]
         )
-        assert ((marks[48] - marks[16]) / 32).tolist() == [2, 40 * neighbours, 0], (method, M)
+        assert ((marks[49] - marks[14]) / 35).tolist() == [2, 40 * neighbours, 0], (method, M)
 
 
 def memory():

@@ -59,16 +59,16 @@ def test_the_cost_of_an_iteration(machine, rng, method, M, launches, synchronisa
 
     def monitor(step):
         marks[step.iteration] = np.array([len(machine.launches), *map(machine.counts.__getitem__, names)])
-        return step.iteration == 96
+        return step.iteration == 98
 
     names = ("synchronisations", "allocations", "uploads")
     solver = Solver(matrix, method, M=M, monitor=monitor)
     machine.clear()
     solver.solve(b)
-    cost = (marks[96] - marks[16]) / 80
+    cost = (marks[98] - marks[14]) / 84
     assert 2 <= cost[0] <= launches and 0 < cost[1] <= synchronisations and not cost[2:].any()
     assert max(machine.downloads) <= 512, "only scalars come to the host"
-    assert ("csr_product" if scrambled else "band_product") in {launch.kernel for launch in machine.launches}
+    assert ("row_product" if scrambled else "band_product") in {launch.kernel for launch in machine.launches}
 
 
 def test_the_work_is_on_the_device_of_b_and_the_current_stream(machine):

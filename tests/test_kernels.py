@@ -147,45 +147,42 @@ def changed(A, row, column, value):
     return sp.csr_array(A)
 
 
-GRID = gallery.neumann(11, 13, 17)
+GRID = gallery.neumann(5, 13, 37)
 WEIGHTS = sp.diags(np.random.default_rng(0).uniform(1, 2, GRID.shape[0]))
+VARIABLE = sp.csr_array(WEIGHTS @ GRID + GRID @ WEIGHTS)
 STENCILS = {
-    "integers": (GRID, "int8"),
-    "scaled": (GRID * 0.3, "int8"),
-    "single": (GRID.astype("float32"), "int8"),
-    "variable": (sp.csr_array(WEIGHTS @ GRID + GRID @ WEIGHTS), "float64"),
+    "integers": (GRID, True),
+    "scaled": (GRID * 0.3, True),
+    "single": (GRID.astype("float32"), True),
+    "variable": (VARIABLE, False),
+    "variable single": (VARIABLE.astype("float32"), False),
     # Each of these differs in one entry, which the sample that plans the copy does not see.
-    "one odd value": (changed(GRID, 1001, 1001, 6.5), "float64"),
-    "one stray entry": (changed(GRID, 1001, 5, 1.0), None),
-    "one asymmetry": (changed(GRID, 1001, 1000, -2.0), None),
+    "one odd value": (changed(GRID, 1001, 1001, 6.5), False),
+    "one stray entry": (changed(GRID, 1001, 5, 1.0), False),
+    "one asymmetry": (changed(GRID, 1001, 1000, -2.0), False),
 }
 
 
+@pytest.mark.parametrize("index", ["int32", "int64"])
 @pytest.mark.parametrize("name", STENCILS)
-def test_a_copy_by_diagonals_is_used_only_if_it_is_exact(stack, rng, name):
-    A, form = STENCILS[name]
+def test_a_copy_by_diagonals_is_used_only_if_it_is_exact(stack, rng, name, index):
+    A, is_exact = STENCILS[name]
 
     def passes(engine, vectors):
         for _ in range(20 if engine.name == "numba" else 0):
             engine.multiply(vectors[0], vectors[3])
         return products(engine, vectors)
 
-    product = compare(stack, rng, A, passes, 5)._a
-    if stack.engine == "cuda":
-        assert product.kernel_name == ("band_product" if form == "int8" else "csr_product")
-    else:
-        assert (product._arrays[-1] is product._operator.csr.data) == (form is None)
-        assert product._arrays[-1].dtype == (form or "float64")
-
-
-@pytest.mark.parametrize("name", ["scaled", "single", "variable"])
-def test_diagonals_give_the_same_bits_as_rows(rng, name):
-    engine = make_engine(Stack("numba"), A := STENCILS[name][0])
-    v, by_rows, by_diagonals = (
-        engine.wrap(random_array(rng, A.shape[0], A.dtype)),
-        engine.empty(),
-        engine.empty(),
+    otherwise = "row_product" if stack.engine == "cuda" else "run_product"
+    assert compare(stack, rng, A, passes, 5, index=index)._a.kernel_name == (
+        "band_product" if is_exact else otherwise
     )
-    dots = {engine.multiply(by_rows, v), *(engine.multiply(by_diagonals, v) for _ in range(30))}
-    assert len(dots) == 1
-    assert_array_equal(by_rows.data, by_diagonals.data)
+
+
+@pytest.mark.parametrize("name", STENCILS)
+def test_diagonals_and_runs_give_the_same_bits_as_rows(rng, name):
+    engine = make_engine(Stack("numba"), A := STENCILS[name][0])
+    v, by_rows, faster = engine.wrap(random_array(rng, A.shape[0], A.dtype)), engine.empty(), engine.empty()
+    dots = {engine.multiply(by_rows, v), *(engine.multiply(faster, v) for _ in range(30))}
+    assert len(dots) == 1 and engine._a.kernel_name != "row_product"
+    assert_array_equal(by_rows.data, faster.data)

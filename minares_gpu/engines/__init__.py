@@ -95,7 +95,7 @@ def _local(name: str, space: Space, A: Operator, M: Operator | None, frugal: boo
 
 
 def create(name: str, space: Space, A: Operator, M: Operator | None, *, frugal: bool = False) -> Engine:
-    """The engine called `name`. A `frugal` one keeps no faster copy of A."""
+    """The engine called `name`. A `frugal` one spends less than a vector on speeding up the product."""
     if not space.team.distributed:
         return _local(name, space, A, M, frugal)
     from .distributed import Distributed

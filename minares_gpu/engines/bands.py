@@ -1,9 +1,8 @@
-"""A compact copy of a symmetric matrix whose entries lie on a few diagonals, as those of stencils do."""
+"""A tiny copy of a stencil: a symmetric matrix with a few diagonals, of small multiples of one number."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +20,8 @@ class Bands(NamedTuple):
     table: (
         Array  # n, the number of diagonals, then for each its offset and the place of its row 0 in `values`
     )
-    unit: Array  # one number, which multiplies values that are bytes
-    values: Array
+    unit: Array  # that one number
+    values: Array  # the multiples, a byte each
 
 
 def _sample(csr: Any) -> tuple[Any, Any]:
@@ -39,31 +38,28 @@ def _sample(csr: Any) -> tuple[Any, Any]:
     return np.abs(take(csr.indices, places) - np.repeat(rows, lengths)), np.abs(take(csr.data, places))
 
 
-def blank_copies(csr: Any, budget: float) -> Iterator[Bands]:
-    """Room for the copy, in each form that may fit `csr` and `budget` bytes per row, the smallest first.
+def blank_copy(csr: Any, vectors: float) -> Bands | None:
+    """Room for the copy, if `csr` seems to allow one, and it takes no more than so many vectors.
 
-    These are guesses from a sample. An engine fills one in, and uses it only if it matches every entry.
+    This is a guess from a sample. An engine fills the copy in, and uses it only if it matches every entry.
     """
     if csr.dtype.kind != "f" or not csr.nnz:
-        return
+        return None
     xp, size = sys.modules[library_of(csr)], csr.shape[0]
     distances, entries = _sample(csr)
     upper = np.unique(distances)
-    if not entries.any() or upper.size * size > csr.nnz:  # the diagonals would be less than half full
-        return
+    # Diagonals that are less than half full are slower than rows.
+    if not entries.any() or upper.size > min(vectors * csr.dtype.itemsize, csr.nnz / size):
+        return None
     unit = entries[entries > 0].min()
     multiples = np.rint(entries / unit)
-    forms = [(csr.dtype, 1)]
-    if multiples.max() < 128 and np.array_equal(multiples * unit, entries):
-        forms.insert(0, (np.dtype(np.int8), unit))
+    if multiples.max() > 127 or not np.array_equal(multiples * unit, entries):
+        return None
+    # Diagonals an odd number of cache lines apart do not compete for the same cache sets.
+    stride = (((size + SPARE) // LINE + 1) | 1) * LINE
     offsets = np.union1d(-upper, upper)
-    for dtype, factor in forms:
-        if upper.size * dtype.itemsize > budget:
-            return
-        # Diagonals an odd number of cache lines apart do not compete for the same cache sets.
-        stride = (((size + SPARE) * dtype.itemsize // LINE + 1) | 1) * LINE // dtype.itemsize
-        places = np.searchsorted(upper, np.abs(offsets)) * stride + np.minimum(offsets, 0)
-        places -= places.min()
-        table = np.concatenate([[size, offsets.size], np.column_stack([offsets, places]).ravel()])
-        values = xp.zeros(int(places.max()) + stride, dtype)
-        yield Bands(xp.asarray(table, np.int64), xp.asarray([factor], csr.dtype), values)
+    places = np.searchsorted(upper, np.abs(offsets)) * stride + np.minimum(offsets, 0)
+    places -= places.min()
+    table = np.concatenate([[size, offsets.size], np.column_stack([offsets, places]).ravel()])
+    values = xp.zeros(int(places.max()) + stride, np.int8)
+    return Bands(xp.asarray(table, np.int64), xp.asarray([unit], csr.dtype), values)

@@ -9,7 +9,7 @@ from ..inputs.operators import Operator
 from ..space import Space
 from .base import Engine, Scalar, Vector
 
-BLOCK = 8
+BLOCK = 7
 
 
 class Product(Protocol):

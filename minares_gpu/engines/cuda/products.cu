@@ -33,7 +33,7 @@ constexpr int PARTS = COMPLEX ? 2 : 1;
 struct alignas(PARTS * sizeof(Real)) Entry { Real part[PARTS]; };
 
 // By rows, each shared by `width` neighbouring threads, which read neighbouring entries.
-KERNEL csr_product(PRODUCT_ARGUMENTS, Offset width, const Index* __restrict__ indptr,
+KERNEL row_product(PRODUCT_ARGUMENTS, Offset width, const Index* __restrict__ indptr,
                    const Index* __restrict__ indices, const Entry* __restrict__ values) {
     Finish finish = FINISH;
     const Entry* entries = reinterpret_cast<const Entry*>(v);

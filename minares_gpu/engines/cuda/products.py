@@ -10,7 +10,7 @@ import numpy as np
 
 from ...inputs.operators import Operator
 from ...space import Array
-from ..bands import blank_copies
+from ..bands import blank_copy
 from ..base import Scalar, Vector
 from .kernels import kernel
 from .scalars import Dot, Grid, coefficient
@@ -43,7 +43,7 @@ class CudaProduct:
         if self._apply is not None:
             self._use("finish_product", np.int32)
         elif not self._use_bands(csr):
-            self._use("csr_product", csr.indices.dtype, threads_per_row(csr), *self._arrays(csr))
+            self._use("row_product", csr.indices.dtype, threads_per_row(csr), *self._arrays(csr))
 
     @staticmethod
     def _is_skewed(csr: Any) -> bool:
@@ -65,19 +65,18 @@ class CudaProduct:
         )
 
     def _use_bands(self, csr: Any) -> bool:
-        """Device memory is dear, so the copy may take no more than one vector."""
-        grid = self._grid
-        for bands in blank_copies(csr, budget=csr.dtype.itemsize):
-            if bands.values.dtype != np.int8:
-                break
-            fill = kernel("fill_bands", grid.dtype, csr.indices.dtype)
-            for writing in (1, 0):
-                (wrong,) = grid.claim(1)
-                grid.launch(fill, wrong.address, writing, *self._arrays(csr), *bands)
-            if not grid.read([wrong])[0]:
-                self._use("band_product", np.int32, *bands)
-                return True
-        return False
+        """Diagonals round otherwise than rows do, so the choice is made at once, and whatever the block."""
+        grid, bands = self._grid, blank_copy(csr, vectors=1)
+        if bands is None:
+            return False
+        fill = kernel("fill_bands", grid.dtype, csr.indices.dtype)
+        for writing in (1, 0):
+            (wrong,) = grid.claim(1)
+            grid.launch(fill, wrong.address, writing, *self._arrays(csr), *bands)
+        if grid.read([wrong])[0]:
+            return False
+        self._use("band_product", np.int32, *bands)
+        return True
 
     def multiply(self, y: Vector, v: Vector, a: Scalar, c: Scalar, u: Vector) -> Dot:
         operator, arguments = self._operator, self._arguments

@@ -15,7 +15,7 @@ from ..base import Pair, Row, Update, Vector
 from ..fused import FusedEngine, Product
 from . import kernels
 from .grid import Grid
-from .launch import compiled, launcher, threads
+from .launch import compiled, launcher, padded, threads
 from .products import OpaqueProduct, SparseProduct
 
 _TABLES = (np.dtype(np.int64), np.dtype(np.float64))
@@ -42,41 +42,20 @@ class NumbaEngine(FusedEngine):
     def product(self, operator: Operator) -> Product:
         if operator.csr is None or not self._grid.size:
             return OpaqueProduct(operator, self._grid)
-        return SparseProduct(operator, self._grid, may_copy=not self._frugal)
+        # MINARES has block + 7 vectors, and may have 16 by default and 9 with block=1.
+        return SparseProduct(operator, self._grid, 0.9 if self._frugal else 1.9)
 
     def sweep(self, z: Vector, y: Vector, c: float, u: Vector, scale: float, diagonal: Vector) -> float:
         grid = self._grid
         return grid.launch(
-            self._sweep,
-            grid.cuts,
-            grid.sums,
-            scale,
-            0.0,
-            c,
-            z.address,
-            y.address,
-            u.address,
-            diagonal.address,
-            0,
-            0,
-        )
+            self._sweep, grid.cuts, grid.sums, scale, 0.0, c,
+            z.address, y.address, u.address, diagonal.address, 0, 0, 0, 0,
+        )  # fmt: skip
 
     def _run(self, kernel: int, a: int, b: int, vectors: list[int], numbers: list[float], x: int = 0) -> None:
         grid, addresses, table = self._grid, array("q", vectors), array("d", numbers)
-        grid.launch(
-            kernel,
-            grid.cuts,
-            grid.sums,
-            a,
-            b,
-            0.0,
-            addresses.buffer_info()[0],
-            table.buffer_info()[0],
-            x,
-            0,
-            0,
-            0,
-        )
+        pointers = padded(addresses.buffer_info()[0], table.buffer_info()[0], x)
+        grid.launch(kernel, grid.cuts, grid.sums, a, b, 0.0, *pointers)
 
     def combine(self, updates: Sequence[Update], dots: Sequence[Pair] = ()) -> list[float]:
         vectors: list[int] = []

@@ -15,6 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
+# In bytes. The hardware's own prefetcher stops at each page, and loses track of a dozen streams.
+LINE, AHEAD = 64, 1024
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
@@ -61,6 +63,14 @@ def _define(instruction: str, *operators: Any) -> None:
 _define("fadd", operator.add, operator.iadd)
 _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul)
+
+
+def _prefetch(builder: Any, pointer: Any, index: Any, size: int) -> None:
+    entry = builder.bitcast(builder.gep(pointer, [index]), cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [entry.type, _INT32, _INT32, _INT32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for offset in range(AHEAD, AHEAD + size, LINE):
+        builder.call(function, [builder.gep(entry, [_INT64(offset)]), _INT32(0), _INT32(3), _INT32(1)])
 
 
 def _clipped_copy(module: Any, pointer_type: Any, element: Any, *, storing: bool) -> Any:
@@ -111,11 +121,26 @@ def load(typing: Any, pointer: Any, start: Any, size: Any) -> Any:
     """WIDTH entries from `start` on, of an array of `size`. Those outside the array are zero."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _prefetch(builder, arguments[0], arguments[1], WIDTH * pointer.dtype.bitwidth // 8)
         return _transfer(
             builder, arguments, context.get_value_type(signature.return_type)(None), storing=False
         )
 
     return Lanes(pointer.dtype)(pointer, types.int64, types.int64), code
+
+
+@intrinsic
+def gather(typing: Any, pointer: Any, stride: Any) -> Any:
+    """WIDTH entries that lie `stride` apart, all of which must exist."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = context.get_value_type(signature.return_type)(None)
+        for lane in range(WIDTH):
+            entry = builder.gep(arguments[0], [builder.mul(arguments[1], _INT64(lane))])
+            lanes = builder.insert_element(lanes, builder.load(entry), _INT32(lane))
+        return lanes
+
+    return Lanes(pointer.dtype)(pointer, types.int64), code
 
 
 @intrinsic
@@ -203,13 +228,12 @@ def scratch(typing: Any, like: Any, count: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
-    """Ask for the cache line of an entry, which need not exist."""
+def prefetch(typing: Any, pointer: Any, index: Any, count: Any) -> Any:
+    """Ask for the cache lines that lie AHEAD of a constant `count` of entries. They need not exist."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        entry = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [entry.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [entry, _INT32(0), _INT32(3), _INT32(1)])
+        _prefetch(builder, arguments[0], arguments[1], count.literal_value * pointer.dtype.bitwidth // 8)
 
-    return types.void(pointer, types.int64), code
+    return types.void(pointer, types.int64, count), code

@@ -23,8 +23,13 @@ from numba.extending import intrinsic
 from .. import IMPORTING_PROCESS
 from .kernels import DOTS, TILE
 
-_POINTERS = 6
+_POINTERS = 8
 _pool = threading.Lock()
+
+
+def padded(*addresses: int, after: int = 0) -> tuple[int, ...]:
+    """A launch takes a fixed number of pointers: `after` others, these, and then nulls."""
+    return addresses + (0,) * (_POINTERS - after - len(addresses))
 
 
 def _cached(decorator: Callable[..., Any], signature: Any, function: Any, label: str, **options: Any) -> Any:
@@ -59,15 +64,15 @@ def _call(typing: Any, address: Any, arguments: Any) -> Any:
 
 def _spread(
     kernel: int, cuts: Any, sums: Any, a: float, b: float, c: float,
-    p0: int, p1: int, p2: int, p3: int, p4: int, p5: int,
+    p0: int, p1: int, p2: int, p3: int, p4: int, p5: int, p6: int, p7: int,
 ) -> float:  # fmt: skip
     """Run a kernel between each two cuts, put the totals of `sums` in its last row, and return the first."""
     address = np.int64(sums.ctypes.data)
     if len(cuts) == 2:
-        _call(kernel, (cuts[0], cuts[1], address, a, b, c, p0, p1, p2, p3, p4, p5))
+        _call(kernel, (cuts[0], cuts[1], address, a, b, c, p0, p1, p2, p3, p4, p5, p6, p7))
     else:
         for part in numba.prange(len(cuts) - 1):
-            _call(kernel, (cuts[part], cuts[part + 1], address, a, b, c, p0, p1, p2, p3, p4, p5))
+            _call(kernel, (cuts[part], cuts[part + 1], address, a, b, c, p0, p1, p2, p3, p4, p5, p6, p7))
     first = second = third = fourth = 0.0
     for tile in range(len(sums) - 1):
         first, second = first + sums[tile, 0], second + sums[tile, 1]

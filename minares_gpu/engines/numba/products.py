@@ -1,22 +1,22 @@
-"""The pass y <- a A v - c u, for each way in which A can be given."""
+"""The pass y <- a A v - c u: the choice of a kernel for an operator, and its launch."""
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numpy as np
 
 from ...inputs.operators import Operator
-from ..bands import blank_copies
+from ..bands import blank_copy
 from ..base import Vector
-from . import kernels
+from . import product_kernels as kernels
 from .grid import Grid
-from .launch import compiled
+from .kernels import TILE
+from .launch import compiled, padded
 
-# A copy by diagonals costs about four products by rows, and is made once a solve has run to this many.
-COPY_AFTER = 16
-ROW_COST = 4  # of a row's own overhead, in stored entries
+# To find a faster way costs up to four products, so it waits until a solve has run to this many.
+ANALYSE_AFTER = 16
+ROW_COST = 4  # a row's own overhead, in stored entries
 
 
 class OpaqueProduct:
@@ -29,43 +29,51 @@ class OpaqueProduct:
     def multiply(self, y: Vector, v: Vector, a: float, c: float, u: Vector) -> float:
         operator, grid = self._operator, self._grid
         product = grid.wrap(operator(v.data))
+        pointers = padded(y.address, v.address, u.address, product.address)
         return grid.launch(
-            self._kernel, grid.cuts, grid.sums, a * operator.scale, operator.shift, c,
-            y.address, v.address, u.address, product.address, 0, 0,
-        )  # fmt: skip
+            self._kernel, grid.cuts, grid.sums, a * operator.scale, operator.shift, c, *pointers
+        )
 
 
 class SparseProduct:
-    """Everything in one pass: by rows at first, and by diagonals if the matrix and the solve allow."""
+    """Everything in one pass. `kernel_name` tells which way is in use; `spare` is the vectors it may take."""
 
-    def __init__(self, operator: Operator, grid: Grid, *, may_copy: bool) -> None:
-        self._operator, self._grid, csr = operator, grid, operator.csr
-        self._countdown = COPY_AFTER if may_copy else -1
-        self._use(kernels.csr_product, csr.indptr, csr.indices, csr.data)
-        per_row = grid.size // csr.shape[0]
-        ends = np.append(np.arange(0, csr.shape[0], kernels.TILE // per_row), csr.shape[0])
-        self._cuts = grid.balanced(csr.indptr[ends] + ROW_COST * ends)
+    def __init__(self, operator: Operator, grid: Grid, spare: float) -> None:
+        self._operator, self._grid, self._spare, csr = operator, grid, spare, operator.csr
+        self._countdown = ANALYSE_AFTER if csr.dtype.kind == "f" else -1
+        ends = np.append(np.arange(0, csr.shape[0], TILE * csr.shape[0] // grid.size), csr.shape[0])
+        self._work = csr.indptr[ends] + ROW_COST * ends
+        self._use(kernels.row_product, 1, csr.indptr, csr.indices, csr.data)
 
-    def _use(self, kernel: Any, *arrays: Any) -> None:
+    def _use(self, kernel: Any, speed: int, *arrays: Any) -> None:
         self._kernel = compiled(kernel, *[self._grid.real] * 3, *(array.dtype for array in arrays)).address
-        self._arrays, self._addresses = arrays, [array.ctypes.data for array in arrays]
+        self.kernel_name, self._arrays = kernel.__name__, arrays
+        self._addresses = padded(*(array.ctypes.data for array in arrays), after=3)
+        self._cuts = self._grid.balanced(self._work // speed)
 
-    def _copy_by_diagonals(self) -> None:
-        grid, rows = self._grid, self._arrays
-        for bands in blank_copies(self._operator.csr, np.inf):
-            kernel = compiled(kernels.fill_bands, *(array.dtype for array in (*rows, *bands))).address
-            fill = functools.partial(grid.launch, kernel, self._cuts[grid.threads], grid.sums)
-            addresses = [array.ctypes.data for array in (*rows, *bands)]
-            fill(True, 0.0, 0.0, *addresses)
-            if not fill(False, 0.0, 0.0, *addresses):
-                return self._use(kernels.band_product, *bands)
+    def _run(self, kernel: Any, a: float, *arrays: Any) -> float:
+        grid, address = self._grid, compiled(kernel, *(array.dtype for array in arrays)).address
+        pointers = padded(*(array.ctypes.data for array in arrays))
+        return grid.launch(address, self._cuts[grid.threads], grid.sums, a, 0.0, 0.0, *pointers)
+
+    def _analyse(self) -> None:
+        csr = self._operator.csr
+        rows = csr.indptr, csr.indices, csr.data
+        if (bands := blank_copy(csr, self._spare)) is not None:
+            self._run(kernels.fill_bands, True, *rows, *bands)
+            if not self._run(kernels.fill_bands, False, *rows, *bands):
+                return self._use(kernels.band_product, 5, *bands)
+        del bands
+        runs = np.empty(csr.shape[0], np.uint8)
+        if self._run(kernels.mark_runs, csr.nnz, csr.indptr, csr.indices, runs) > csr.nnz / 2:
+            self._use(kernels.run_product, 2, *rows, runs, np.array(csr.shape, np.int64))
 
     def multiply(self, y: Vector, v: Vector, a: float, c: float, u: Vector) -> float:
         operator, grid = self._operator, self._grid
         operator.products += 1
         self._countdown -= 1
         if not self._countdown:
-            self._copy_by_diagonals()
+            self._analyse()
         return grid.launch(
             self._kernel, self._cuts[grid.threads], grid.sums, a * operator.scale, operator.shift, c,
             y.address, v.address, u.address, *self._addresses,

@@ -1,0 +1,190 @@
+"""`Engine.multiply` for each way in which A can be given, and the kernels that prepare the faster ways.
+
+Every way adds a row's terms from left to right, so all give the same bits. The conventions are those of
+`kernels`.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numba.extending import register_jitable
+from numpy import int64, rint
+
+from .kernels import DOTS, TILE, Pointer
+from .lanes import WIDTH, ahead, at, gather, itemsize, load, prefetch, scratch, store, total, widen, zeros
+
+SHORT_RUN = 6  # rows that are faster one by one than as a part of WIDTH lanes
+_ROOM = TILE + WIDTH
+
+
+@register_jitable(forceinline=True)
+def _finish(
+    product: Any,
+    i: int,
+    stop: int,
+    sums: Pointer,
+    a: float,
+    shift: float,
+    c: float,
+    y: Pointer,
+    v: Pointer,
+    u: Pointer,
+) -> Any:
+    """Store lanes of y = a (product - shift v) - c u, and return their terms of dot(v, y)."""
+    vi = load(v, i, stop)
+    yi = a * (product - shift * vi)
+    if c:
+        yi -= c * load(u, i, stop)
+    prefetch(y, i, WIDTH)
+    store(y, i, stop, yi)
+    return widen(vi, sums) * widen(yi, sums)
+
+
+def finish_product(
+    start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
+    y: Pointer, v: Pointer, u: Pointer, product: Pointer,
+) -> None:  # fmt: skip
+    """Given the product that an operator returned."""
+    for tile in range(start, stop, TILE):
+        dot = zeros(sums)
+        for i in range(tile, min(tile + TILE, stop), WIDTH):
+            dot += _finish(load(product, i, stop), i, stop, sums, a, shift, c, y, v, u)
+        sums[tile // TILE * DOTS] = total(dot)
+
+
+@register_jitable(forceinline=True)
+def _row_sum(row_sum: Any, k: int, end: int, indices: Pointer, values: Pointer, v: Pointer) -> Any:
+    """Unrolled by hand: LLVM's way suits long loops, and rows are short."""
+    prefetch(values, k, 4)
+    prefetch(indices, k, 4)
+    while k + 4 <= end:
+        prefetch(values, k + 4, 4)
+        for j in range(4):
+            row_sum += values[k + j] * v[indices[k + j]]
+        k += 4
+    if k + 2 <= end:
+        for j in range(2):
+            row_sum += values[k + j] * v[indices[k + j]]
+        k += 2
+    if k < end:
+        row_sum += values[k] * v[indices[k]]
+    return row_sum
+
+
+def row_product(
+    start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
+    y: Pointer, v: Pointer, u: Pointer, indptr: Pointer, indices: Pointer, values: Pointer,
+) -> None:  # fmt: skip
+    """Any CSR matrix, real or complex. Pointers, unlike Numba's arrays, spend nothing on negative indices."""
+    product, entries = scratch(values, WIDTH), at(v, values)
+    per_row = itemsize(values) // itemsize(y)
+    product[0] = 0
+    zero, k = product[0], int64(indptr[start // per_row])
+    for tile in range(start, stop, TILE):
+        dot = zeros(sums)
+        for i in range(tile, min(tile + TILE, stop), WIDTH):
+            row_ends = ahead(indptr, i // per_row + 1)
+            for row in range(min(WIDTH, stop - i) // per_row):
+                end = int64(row_ends[row])
+                product[row], k = _row_sum(zero, k, end, indices, values, entries), end
+            dot += _finish(load(at(product, y), 0, stop - i), i, stop, sums, a, shift, c, y, v, u)
+        sums[tile // TILE * DOTS] = total(dot)
+
+
+def mark_runs(
+    start: int, stop: int, sums: Pointer, stored: float, _b: float, _c: float,
+    indptr: Pointer, indices: Pointer, runs: Pointer,
+) -> None:  # fmt: skip
+    """For each row, how many from it on (up to WIDTH) repeat its columns one place further to the right.
+
+    A row has a run only if WIDTH rows of its length would fit in the arrays. Counts the entries in runs.
+    """
+    for tile in range(start, stop, TILE):
+        end, run, covered = min(tile + TILE, stop), 0, 0
+        for row in range(end - 1, tile - 1, -1):
+            first, below = int64(indptr[row]), int64(indptr[row + 1])
+            length, alike = below - first, False
+            if row + 1 < end and indptr[row + 2] - below == length:
+                alike = True
+                for j in range(length):
+                    alike &= indices[first + j] + 1 == indices[below + j]
+            run = run + 1 if alike else 1
+            runs[row] = min(run, WIDTH) if first + WIDTH * length <= stored else 0
+            covered += length * (run > SHORT_RUN)
+        sums[tile // TILE * DOTS] = covered
+
+
+def run_product(
+    start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
+    y: Pointer, v: Pointer, u: Pointer, indptr: Pointer, indices: Pointer, values: Pointer, runs: Pointer,
+    sizes: Pointer,
+) -> None:  # fmt: skip
+    """A real CSR matrix in which rows come in runs, as on a grid. It needs no copy of the matrix.
+
+    A run is multiplied a row to a lane, with the indices of its first row alone. Lanes past its end hold
+    nonsense, which the next rows overwrite.
+    """
+    product = scratch(y, _ROOM)
+    product[0] = 0
+    zero, size = product[0], sizes[0]
+    for tile in range(start, stop, TILE):
+        end, row = min(tile + TILE, stop), tile
+        while row < end:
+            first, last, run = int64(indptr[row]), int64(indptr[row + 1]), int64(runs[row])
+            if run <= SHORT_RUN:
+                product[row - tile] = _row_sum(zero, first, last, indices, values, v)
+                row += 1
+                continue
+            lanes, length = zeros(y), last - first
+            for j in range(length):
+                prefetch(values, first + WIDTH * (length + j), WIDTH)
+                column = int64(indices[first + j])
+                lanes += gather(ahead(values, first + j), length) * load(v, column, size)
+            store(product, row - tile, _ROOM, lanes)
+            row += run
+        dot = zeros(sums)
+        for i in range(tile, end, WIDTH):
+            dot += _finish(load(product, i - tile, end - tile), i, stop, sums, a, shift, c, y, v, u)
+        sums[tile // TILE * DOTS] = total(dot)
+
+
+def band_product(
+    start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
+    y: Pointer, v: Pointer, u: Pointer, table: Pointer, unit: Pointer, values: Pointer,
+) -> None:  # fmt: skip
+    """A copy by diagonals of bytes; see `Bands`."""
+    size, count, factor = table[0], table[1], unit[0]
+    for tile in range(start, stop, TILE):
+        dot = zeros(sums)
+        for i in range(tile, min(tile + TILE, stop), WIDTH):
+            product = zeros(y)
+            for band in range(1, count + 1):
+                column, place = i + table[2 * band], i + table[2 * band + 1]
+                entries = factor * widen(load(ahead(values, place), 0, WIDTH), y)
+                product += entries * load(v, column, size)
+            dot += _finish(product, i, stop, sums, a, shift, c, y, v, u)
+        sums[tile // TILE * DOTS] = total(dot)
+
+
+def fill_bands(
+    start: int, stop: int, sums: Pointer, writing: float, _b: float, _c: float,
+    indptr: Pointer, indices: Pointer, data: Pointer, table: Pointer, unit: Pointer, values: Pointer,
+) -> None:  # fmt: skip
+    """Copy rows into the diagonals that are not mirrored; or count the entries that the copy gets wrong."""
+    count, factor = table[1], unit[0]
+    for tile in range(start, stop, TILE):
+        wrong = 0
+        for row in range(tile, min(tile + TILE, stop)):
+            k, row_end = int(indptr[row]), int(indptr[row + 1])
+            for band in range(1, count + 1):
+                offset, place, entry = table[2 * band], row + table[2 * band + 1], factor - factor
+                if k < row_end and indices[k] == row + offset:
+                    entry = data[k]
+                    k += 1
+                if not writing:
+                    wrong += entry != factor * values[place] and 0 <= row + offset
+                elif offset >= 0:
+                    values[place] = rint(min(max(entry / factor, -127), 127))
+            wrong += row_end - k
+        sums[tile // TILE * DOTS] = wrong
