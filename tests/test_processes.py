@@ -7,6 +7,7 @@ import sys
 import textwrap
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -140,3 +141,19 @@ def test_neither_the_import_nor_a_toy_problem_loads_anything_heavy():
 def test_auto_picks_numba_by_size():
     engines = [minares(gallery.dirichlet(side, side), np.ones(side**2)).engine for side in (30, 100)]
     assert engines == ["array", "numba"]
+
+
+@pytest.mark.parametrize(("share", "parallel_pace", "mostly"), [(1.0, 0.5, 4), (0.5, 0.7, 4), (0.5, 20.0, 1)])
+def test_threads_are_given_up_only_while_one_is_faster(monkeypatch, share, parallel_pace, mostly):
+    from minares_gpu.engines.numba import threads
+
+    clock = SimpleNamespace(
+        wall=0.0, busy=0.0, perf_counter=lambda: clock.wall, process_time=lambda: clock.busy
+    )
+    monkeypatch.setattr(threads, "time", clock)
+    pacer, used = threads.Pacer(4, 0), []
+    for products in range(1, 200):
+        seconds = 1.0 if pacer.threads == 1 else parallel_pace
+        clock.wall, clock.busy = clock.wall + seconds, clock.busy + seconds * share * pacer.threads
+        used.append(pacer.update(products))
+    assert used.count(mostly) >= 190 and 4 in used[100:]

@@ -15,12 +15,19 @@ from .progress import ProgressBar
 from .system import Iterate, System
 
 
+def _ldexp(value: float, exponent: int) -> float:
+    try:
+        return math.ldexp(value, exponent)
+    except OverflowError:
+        return math.inf
+
+
 class Watch:
     """`stop` is None for as long as the solve may go on."""
 
     def __init__(self, system: System, settings: Settings, started: float, first: Iterate) -> None:
         space, problem = system.space, system.problem
-        self._settings, self._team, self._space = settings, space.team, space
+        self._settings, self._team = settings, space.team
         self._maxiter = max(10 * space.total, 100) if settings.maxiter is None else settings.maxiter
         self._deadline = started + (math.inf if settings.time_limit is None else settings.time_limit)
 
@@ -60,9 +67,8 @@ class Watch:
             if callback is not None:
                 callback(current_x())
             if monitor is not None:
-                r_norm = self._space.ldexp(self._odd * r_norm, self._r_exponent)
-                ar_norm = self._space.ldexp(self._odd * ar_norm, self._ar_exponent)
-                if monitor(Step(iteration, float(r_norm), float(ar_norm))):
+                r_norm = _ldexp(self._odd * r_norm, self._r_exponent)
+                if monitor(Step(iteration, r_norm, _ldexp(self._odd * ar_norm, self._ar_exponent))):
                     self._wish = Status.STOPPED
         except Exception as error:
             self._team.fail(error)

@@ -15,8 +15,9 @@ from ..base import Pair, Row, Update, Vector
 from ..fused import FusedEngine, Product
 from . import kernels
 from .grid import Grid
-from .launch import compiled, launcher, padded, threads
+from .launch import compiled, launcher, padded
 from .products import OpaqueProduct, SparseProduct
+from .threads import Pacer, reserve
 
 _TABLES = (np.dtype(np.int64), np.dtype(np.float64))
 
@@ -33,6 +34,7 @@ class NumbaEngine(FusedEngine):
 
     def __init__(self, space: Space, A: Operator, M: Operator | None, frugal: bool) -> None:
         self._grid, self._frugal = Grid(space), frugal
+        self._pacer: Pacer | None = None
         real = self._grid.real
         self._sweep = compiled(kernels.sweep, *[real] * 4).address
         self._combine = compiled(kernels.combine, *_TABLES, real).address
@@ -80,6 +82,11 @@ class NumbaEngine(FusedEngine):
             numbers += coefficients
         self._run(self._replay, len(rows), len(d), vectors, numbers, x.address)
 
+    def read(self, scalars: Sequence[float]) -> Sequence[float]:
+        if self._pacer is not None:
+            self._grid.use_threads(self._pacer.update(self.A.products))
+        return scalars
+
     def allocate(self) -> Vector:
         return self._grid.allocate()
 
@@ -88,9 +95,11 @@ class NumbaEngine(FusedEngine):
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        with threads(self.space.team.neighbours) as count:
+        with reserve(self._grid.useful_threads, self.space.team.neighbours) as count:
+            self._pacer = Pacer(count, self.A.products)
             self._grid.use_threads(count)
             try:
                 yield
             finally:
+                self._pacer = None
                 self._grid.use_threads(1)

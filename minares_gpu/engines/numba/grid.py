@@ -37,12 +37,15 @@ class Grid:
     def __init__(self, space: Space) -> None:
         self._space, self.real = space, space.real_dtype
         self.size = space.size * (2 if space.is_complex else 1)
-        self.launch, self.sums = launcher(), sums_for(self.size)
+        (self.launch,) = map(launcher().get_overload, launcher().signatures)  # skips the look at each type
+        self.sums = sums_for(self.size)
+        self.useful_threads = 1
         self._even = self.balanced(np.arange(len(self.sums)) * TILE)
         self._allocated = itertools.count()
         self.use_threads(1)
 
     def balanced(self, work: Any) -> Cuts:
+        self.useful_threads = max(self.useful_threads, int(work[-1]) // GRAIN)
         return Cuts(work, self.size)
 
     def use_threads(self, count: int) -> None:

@@ -1,4 +1,4 @@
-"""Compiling kernels, and running them on the threads that it is safe to use.
+"""Compiling kernels, and spreading them over threads.
 
 Each kernel is a serial C function. One parallel loop, `_spread`, calls any of them by its address, because
 Numba takes several times longer to compile a parallel function than a serial one.
@@ -7,10 +7,7 @@ Numba takes several times longer to compile a parallel function than a serial on
 from __future__ import annotations
 
 import functools
-import os
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
@@ -20,11 +17,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from .. import IMPORTING_PROCESS
 from .kernels import DOTS, TILE
 
 _POINTERS = 8
-_pool = threading.Lock()
 
 
 def padded(*addresses: int, after: int = 0) -> tuple[int, ...]:
@@ -82,41 +77,14 @@ def _spread(
 
 
 @functools.cache
-def launcher() -> Callable[..., float]:
-    """`_spread`, compiled, and without the dispatcher's look at its arguments' types."""
+def launcher() -> Any:
+    """`_spread`, compiled."""
     signature = types.float64(
         types.int64, types.int64[::1], types.float64[:, ::1], *[types.float64] * 3, *[types.int64] * _POINTERS
     )
-    dispatcher = _cached(numba.njit, signature, _spread, "", parallel=True, nogil=True)
-    _alive.append(dispatcher)
-    return dispatcher.get_overload(signature)
-
-
-_alive: list[Any] = []
+    return _cached(numba.njit, signature, _spread, "", parallel=True, nogil=True)
 
 
 def sums_for(size: int) -> Any:
     """Room for the partial sums of vectors with `size` real entries."""
     return np.zeros((-(-size // TILE) + 1, DOTS))
-
-
-@contextmanager
-def threads(neighbours: int) -> Iterator[int]:
-    """Reserve Numba's threads if that is safe, and tell how many to use.
-
-    Its OpenMP layer aborts in a forked child, and its work queue when two threads enter at once. So a child
-    runs serially, as does any solve that finds the threads taken: it then has a core's worth of its own.
-    """
-    if os.getpid() != IMPORTING_PROCESS or not _pool.acquire(blocking=False):
-        yield 1
-        return
-    try:
-        allowed = numba.get_num_threads()
-        count = max(1, min(allowed, (os.cpu_count() or 1) // neighbours))
-        numba.set_num_threads(count)
-        try:
-            yield count
-        finally:
-            numba.set_num_threads(allowed)
-    finally:
-        _pool.release()
