@@ -1,4 +1,4 @@
-"""Matrices of the SuiteSparse collection. The counts are those of a plain NumPy transcription of the paper."""
+"""Matrices of the SuiteSparse collection. The counts come from a plain NumPy version of the paper."""
 
 import numpy as np
 import pytest

@@ -25,7 +25,7 @@ def local_memory(source, architecture, *options):
     log = io.StringIO()
     flags = (*kernels.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v", *options)
     _NVRTCProgram(source, "kernels.cu", method="cubin").compile(flags, log)
-    pattern = r"Function properties for (\w+)\D+(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill"
+    pattern = r"properties for (\w+)\D+(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill"
     return {name: sum(map(int, sizes)) for name, *sizes in re.findall(pattern, log.getvalue())}
 
 

@@ -15,7 +15,14 @@ from support import dense
 from minares_gpu.files import read_matrix, read_vector, replacing, solution_writer
 
 A = np.array([[2.5, -1.25, 0], [-1.25, 1500, 0], [0, 0, -0.003]])
-MARKET = "%%MatrixMarket matrix coordinate real symmetric\n% Café\n3 3 4\n1 1 2.5\n2 1 -1.25\n2 2 1.5e+03\n3 3 -3.0e-03\n"
+MARKET = """%%MatrixMarket matrix coordinate real symmetric
+% Café
+3 3 4
+1 1 2.5
+2 1 -1.25
+2 2 1.5e+03
+3 3 -3.0e-03
+"""
 B = np.array([1.5, -250.0, 0.003])
 COLUMN = "1.5\n-2.5e+02\n3.0e-03\n"
 

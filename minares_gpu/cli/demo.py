@@ -64,9 +64,8 @@ def run(arguments: argparse.Namespace) -> int:
     b = np.random.default_rng(0).standard_normal(side**3) + 0.1
     exact, norm = _exact(b, side), np.linalg.norm
     print(f"The Neumann Laplacian of a {side} x {side} x {side} grid: {side**3:,} unknowns, singular.")
-    print(
-        f"b has a nonzero mean, so no x can bring ||r||/||b|| below {abs(b.mean()) * b.size**0.5 / norm(b):.3e}."
-    )
+    least = abs(b.mean()) * b.size**0.5 / norm(b)
+    print(f"b has a nonzero mean, so no x can bring ||r||/||b|| below {least:.3e}.")
 
     def report(name: str, seconds: float, x: Any, iterations: int, verdict: str) -> None:
         r = b - A @ x
@@ -79,9 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
     system = device.move(A, arguments.device), device.move(b, arguments.device)
     started = time.perf_counter()
     engine = quiet_solver(system[0], "minares", maxiter=2 * TRIAL)(system[1]).engine
-    print(
-        f"Warming up the {engine} engine took {time.perf_counter() - started:.1f} s; kernels are compiled once.\n"
-    )
+    print(f"Warming up the {engine} engine took {time.perf_counter() - started:.1f} s (it compiles once).\n")
     print(
         _ROW.format("solver", "seconds", "iterations", "||r||/||b||", "||Ar||/||Ab||", "error in x", "says")
     )

@@ -24,7 +24,7 @@ def _check_npy(stream: IO[bytes], size: int) -> None:
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         raise ValueError(
-            "it holds pickled objects, which are never loaded. Save a sparse matrix with scipy.sparse.save_npz"
+            "it holds pickled objects, which are never loaded. For a sparse matrix, use scipy.sparse.save_npz"
         )
     needed = math.prod(shape) * dtype.itemsize
     require_room(shape[:1] if len(shape) > 1 else (), needed)

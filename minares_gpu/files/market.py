@@ -117,8 +117,8 @@ def read_market(stream: IO[bytes]) -> Any:
     except (ValueError, OverflowError) as error:
         if bad := re.match(r"Line (\d+): .*(index|range)", str(error)):
             raise ValueError(
-                f"entry {int(bad[1]) - 2} lies outside its {header.shape[0]} x {header.shape[1]} matrix. Rows "
-                "and columns count from 1"
+                f"entry {int(bad[1]) - 2} lies outside its {header.shape[0]} x {header.shape[1]} matrix. "
+                "Rows and columns count from 1"
             ) from None
         raise
     if header.is_sparse and header.symmetry != "general":

@@ -24,7 +24,7 @@ _RUTHERFORD = (
 )
 _NOT_READ = {
     b"MATLAB 7.3": "it is a MATLAB 7.3 file, which is not read. Save it again with save(name, 'A', '-v7')",
-    b"\x89HDF": "it is an HDF5 file, which is not read. Save it as Matrix Market, or with scipy.sparse.save_npz",
+    b"\x89HDF": "it is an HDF5 file, which is not read. Save it as Matrix Market or .npz",
     b"# Created by Octave": "it is in Octave's text format, which is not read. Save it again with save -v7",
     b"\x80": "it is a pickle, which is never loaded. Save it with scipy.sparse.save_npz or numpy.save",
     b"BZh": "it is compressed with bzip2, which is not read. Unpack it, or use gzip",
@@ -36,7 +36,7 @@ _RUTHERFORD_HEADER = re.compile(r".*\n[ \d]+\n[rcipq][suhzr][ae] +\d+ +\d+", re.
 
 
 def _from_archive(stream: IO[bytes], wanted: str) -> Any:
-    """The collection packs name/name.mtx with name/name_b.mtx and other extras. Nothing is written to disk."""
+    """The collection packs name/name.mtx with name/name_b.mtx and other extras. It is read in place."""
     with tarfile.open(fileobj=stream, mode="r:") as archive:
         members = {PurePosixPath(member.name): member for member in archive if member.isfile()}
         paths = [path for path in members if path.suffix in (".mtx", ".rb") and not path.name.startswith(".")]
@@ -77,8 +77,8 @@ def _read(stream: IO[bytes], wanted: str, *, nested: bool = False) -> Any:
     if wanted == "b" and "\0" not in start:
         return read_column(decode(read_all(stream)))
     raise ValueError(
-        "it has no %%MatrixMarket banner on its first line, and is not a .npz, .npy, .mat (version 5 to 7) or "
-        ".tar.gz file"
+        "it has no %%MatrixMarket banner on its first line, and is not a .npz, .npy, .mat (version 5 to 7) "
+        "or .tar.gz file"
     )
 
 

@@ -49,8 +49,8 @@ def plain_numbers(text: str) -> str:
             raise ValueError(f"it has both decimal points and commas, as in {with_comma[0]!r}")
         if all(_THOUSANDS.fullmatch(number) for number in with_comma):
             raise ValueError(
-                f"the comma in {with_comma[0]!r} could mark decimals or thousands. Save it with decimal points "
-                "and no thousands separator"
+                f"the comma in {with_comma[0]!r} could mark decimals or thousands. Save it with decimal "
+                "points and no thousands separator"
             )
     text = text.replace(",", ".").replace("d", "e").replace("D", "e")
     return _BARE_EXPONENT.sub("e", text) if re.search(r"[+-](?<=[\d.].)\d{3}", text) else text

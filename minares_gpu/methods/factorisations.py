@@ -16,6 +16,8 @@ class Reflection:
     """The symmetric orthogonal matrix [[c, s], [s, -c]] that takes (a, b) to (norm, 0)."""
 
     __slots__ = ("c", "norm", "s")
+    c: float
+    s: float
 
     def __init__(self, a: float, b: float) -> None:
         self.norm = norm = (a * a + b * b) ** 0.5

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
-from ..engines.base import Vector
+from ..engines.base import Scalar, Vector
 from .run import Run
 
 # Step k: alpha_k, beta_{k+1}, and beta_k v_k. The vector is valid until the next step is asked for.
@@ -34,7 +34,8 @@ def lanczos(run: Run, before_overwrite: Callable[[], None] = lambda: None) -> It
 
     while True:
         before_overwrite()
-        vectors, scalars = [], []
+        vectors: list[Vector] = []
+        scalars: list[Scalar] = []
         for _ in range(run.block):
             z, z_new = ring[0], ring[1]
             p_new = z_new if engine.M is None else p_old

@@ -36,8 +36,8 @@ def _has_global_columns(name: str, operand: Any, space: Space) -> bool:
         return False
     if shape != expected:
         raise ValueError(
-            f"With comm=, {name} must be this rank's rows with all their columns, of shape {expected}, but has "
-            f"shape {shape}."
+            f"With comm=, {name} must be this rank's rows with all their columns, of shape {expected}, "
+            f"but has shape {shape}."
         )
     if not is_sparse(operand):
         raise TypeError(

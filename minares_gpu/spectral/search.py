@@ -70,7 +70,8 @@ class Search:
             self.solves += 1
             self.a_norm = max(self.a_norm, result.a_norm - abs(shift))
             if not result.converged and result.status is not Status.STAGNATED:
-                self.obstacle = f"A solve ended with the status {result.status.name}; raise maxiter if that was its limit."
+                remedy = "Raise maxiter." if result.status is Status.MAX_ITERATIONS else "Check the operator."
+                self.obstacle = f"A solve ended with the status {result.status.name}. {remedy}"
             return result, b - (self.apply(result.x) - shift * result.x)
 
         return solution

@@ -45,7 +45,7 @@ def _products(B: Any, space: Space) -> tuple[Callable[[Array], Array], Callable[
 
 
 class _Augmented:
-    """Its eigenvalues are the singular values, their negatives, and one more zero per row or column to spare."""
+    """Its eigenvalues are the singular values, their negatives, and a zero for each spare row or column."""
 
     def __init__(self, B: Any, space: Space) -> None:
         self._space, self._rows = space, B.shape[0]

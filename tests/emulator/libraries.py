@@ -1,4 +1,4 @@
-"""Mocks of the calls to cuBLAS, cuSPARSE and Thrust that the tests reach. They prove nothing of those libraries."""
+"""Mocks of the calls to cuBLAS, cuSPARSE and Thrust that tests reach. They prove nothing of the real ones."""
 
 import ctypes
 import sys

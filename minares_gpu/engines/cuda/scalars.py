@@ -44,7 +44,7 @@ def _term(term: Root | Dot | float) -> tuple[tuple[int], tuple[float, float]]:
 
 
 def coefficient(scalar: Scalar) -> Any:
-    """A scalar as a kernel takes it. Pack it only after claiming the launch's slots, which may free others."""
+    """A scalar as a kernel takes it. Claim the launch's slots first: that may free the scalar's."""
     top, bottom = scalar if isinstance(scalar, Quotient) else (scalar, 1.0)
     return _COEFFICIENT.pack(*_term(top), *_term(bottom))
 

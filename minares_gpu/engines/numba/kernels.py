@@ -1,4 +1,4 @@
-"""The passes over vectors alone. Each kernel does one thread's share, the real entries from `start` to `stop`.
+"""The passes over vectors alone. A kernel does one thread's share: real entries `start` to `stop`.
 
 All begin with the same arguments, `start, stop, sums, a, b, c`, and go on with pointers; see `launch`.
 Dots are summed in double precision and tile by tile, so their bits do not depend on the number of threads.

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 from typing import Any
 
+from numba import int64
 from numba.extending import register_jitable
-from numpy import int64, rint
+from numpy import rint
 
 from .kernels import DOTS, TILE, Pointer
 from .lanes import WIDTH, ahead, at, gather, itemsize, load, prefetch, scratch, store, total, widen, zeros
@@ -183,7 +184,7 @@ def fill_bands(
                     entry = data[k]
                     k += 1
                 if not writing:
-                    wrong += entry != factor * values[place] and 0 <= row + offset
+                    wrong += entry != factor * values[place] and row + offset >= 0
                 elif offset >= 0:
                     values[place] = rint(min(max(entry / factor, -127), 127))
             wrong += row_end - k

@@ -1,0 +1,115 @@
+"""Times MINARES on the CPU and on the GPU over a range of sizes, beside SciPy's and CuPy's minres."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import problems
+import scipy.sparse.linalg
+from common import RESULTS, figure, machine, medians, save, table
+
+from minares_gpu import Solver
+from minares_gpu.engines import cuda_failure
+
+SHORT, LONG = 21, 63  # iterations of two solves, whose difference in time is that of the iterations between
+
+
+def why_no_gpu() -> str | None:
+    return "the GPU is emulated" if "emulator" in sys.modules else cuda_failure()
+
+
+def pace(solve: Callable[[int], object], synchronise: Callable[[], object]) -> Callable[[], float]:
+    def timed(iterations: int) -> float:
+        synchronise()
+        started = time.perf_counter()
+        solve(iterations)
+        synchronise()
+        return time.perf_counter() - started
+
+    timed(SHORT), timed(LONG)  # compiles, and fills the memory pools
+    return lambda: (timed(LONG) - timed(SHORT)) / (LONG - SHORT)
+
+
+def ours(A: Any, b: Any) -> Callable[[int], object]:
+    solvers = {limit: Solver(A, rtol=0, maxiter=limit) for limit in (SHORT, LONG)}
+    return lambda limit: solvers[limit].solve(b)
+
+
+def cpu_timers(A: Any, b: Any) -> dict[str, Callable[[], float]]:
+    return {
+        "minares, CPU": pace(ours(A, b), lambda: None),
+        "SciPy minres": pace(
+            lambda limit: scipy.sparse.linalg.minres(A, b, rtol=0, maxiter=limit), lambda: None
+        ),
+    }
+
+
+def gpu_timers(A: Any, b: Any) -> dict[str, Callable[[], float]]:
+    import cupy
+    import cupyx.scipy.sparse.linalg
+
+    A, b, synchronise = cupyx.scipy.sparse.csr_matrix(A), cupy.asarray(b), cupy.cuda.Device().synchronize
+    return {
+        "minares, GPU": pace(ours(A, b), synchronise),
+        "CuPy minres": pace(
+            lambda limit: cupyx.scipy.sparse.linalg.minres(A, b, tol=0, maxiter=limit), synchronise
+        ),
+    }
+
+
+def crossover(rows: dict[int, dict[str, float]]) -> str:
+    losses = [n for n, row in rows.items() if row["minares, GPU"] >= row["minares, CPU"]]
+    wins = [n for n in rows if n > max(losses, default=0)]
+    return (
+        f"The GPU wins from {min(wins):,} unknowns on."
+        if wins
+        else "The GPU does not win at the largest size."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--largest", type=float, default=1e7, help="unknowns (default: 1e7)")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--output", type=Path, default=RESULTS)
+    arguments = parser.parse_args()
+
+    reason, rows = why_no_gpu(), {}
+    for exponent in np.arange(3.5, max(np.log10(arguments.largest), 3.5) + 0.01, 0.5):
+        A = problems.neumann(2, 10**exponent)
+        b = A @ problems.right_hand_side(A)
+        rows[A.shape[0]] = medians(
+            cpu_timers(A, b) | ({} if reason else gpu_timers(A, b)), arguments.repeats, 0.1
+        )
+    if reason:
+        gpu, verdict = None, f"Only the CPU was timed: {reason}."
+    else:
+        from cupy.cuda import runtime
+
+        gpu, verdict = runtime.getDeviceProperties(runtime.getDevice())["name"].decode(), crossover(rows)
+
+    names = list(next(iter(rows.values())))
+    body = table(["n", *names], [[n, *(1e3 * row[name] for name in names)] for n, row in rows.items()])
+    heading = f"Milliseconds per iteration on 2-D Neumann Laplacians. {machine()}; GPU: {gpu}."
+    text = f"{heading}\n\n{body}\n\n{verdict}"
+    picture, axes = figure(1, 1, 6, 4)
+    for name in names:
+        axes.loglog(list(rows), [1e3 * row[name] for row in rows.values()], marker="o", label=name)
+    axes.set(xlabel="unknowns", ylabel="milliseconds per iteration", title=gpu or "CPU only")
+    axes.legend()
+    print(text)
+    save(arguments.output, "devices.md", text)
+    save(
+        arguments.output, "devices.json", {"cpu": machine(), "gpu": gpu, "verdict": verdict, "seconds": rows}
+    )
+    save(arguments.output, "devices.png", picture)
+
+
+if __name__ == "__main__":
+    main()

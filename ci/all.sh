@@ -1,0 +1,29 @@
+#!/usr/bin/env bash
+# Every check, on a copy of the checkout and in fresh virtual environments.
+set -euo pipefail
+work=$(mktemp -d)
+trap 'jobs -p | xargs -r kill 2>/dev/null || true; rm -rf "$work"' EXIT
+mkdir "$work/project"
+git ls-files -z --cached --others --exclude-standard | tar -c --null --ignore-failed-read -T - | tar -x -C "$work/project"
+cd "$work/project"
+export PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+
+# Installing uses one core, so the packaging checks take the other meanwhile.
+bash ci/packaging.sh "$work/packaging" > "$work/packaging.log" 2>&1 &
+packaging=$!
+
+python3 -m venv .venv
+.venv/bin/pip install --no-compile -r ci/requirements.txt
+echo "== Lint and types"
+.venv/bin/ruff check .
+.venv/bin/ruff format --check .
+.venv/bin/mypy
+
+echo "== Packaging, and the oldest dependencies"
+wait "$packaging" || { cat "$work/packaging.log"; exit 1; }
+tail -n 20 "$work/packaging.log"
+
+echo "== The README's test command"
+command=$(grep -m 1 '^python3 -m venv .*pytest' README.md)
+echo "$command"
+MINARES_REQUIRE_ALL=1 bash -c "$command"
