@@ -78,7 +78,7 @@ def draw(axes: Any, curves: dict[str, Curve], quantity: str, tolerance: float, t
     axes.axhline(tolerance, color="black", linestyle=":", linewidth=1)
     axes.set(title=title, xlabel="products by A", ylabel={"r": "‖r‖", "ar": "‖Ar‖"}[quantity])
     axes.grid(alpha=0.3)
-    axes.legend(loc="upper right")
+    axes.legend(loc="best")
 
 
 def consistent(output: Path) -> list[list[Any]]:

@@ -158,3 +158,18 @@ def test_minres_qlp_gives_the_pseudoinverse_solution(stack, rng, A):
     result = stack.solve(A, b, method="minres_qlp")
     assert result.status is Status.LEAST_SQUARES and result.min_norm
     assert error(result.x, pseudoinverse_solution(A, b)) < 1e-8
+
+
+@pytest.mark.parametrize("M", [None, "jacobi"])
+@pytest.mark.parametrize(
+    ("method", "vectors"), [("minares", 14), ("minres", 12), ("minres_qlp", 14), ("car", 8), ("cr", 6), ("cg", 5)]
+)
+def test_storage_is_as_the_manual_says_whatever_the_iterations(monkeypatch, method, vectors, M):
+    from minares_gpu.engines.numba.engine import NumbaEngine
+
+    allocate, made = NumbaEngine.allocate, []
+    monkeypatch.setattr(NumbaEngine, "allocate", lambda engine: made.append(0) or allocate(engine))
+    for maxiter in (10, 150):
+        made.clear()
+        Stack("numba").solve(gallery.dirichlet(500), np.ones(500), method=method, M=M, maxiter=maxiter)
+        assert len(made) == vectors if M is None else vectors < len(made) <= vectors + 4
