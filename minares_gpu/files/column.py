@@ -9,8 +9,10 @@ import numpy as np
 
 from .text import MAGNITUDE, NUMBER, plain_numbers, quoted
 
-_VALUE = re.compile(rf"\(?{NUMBER}(?:(?:[+-]{MAGNITUDE})?[ij])?\)?", re.ASCII)
-_COMMENT = re.compile(r"[#%].*|sep=.", re.IGNORECASE)
+_COMPLEX = rf"{NUMBER}(?:[+-]{MAGNITUDE})?[ij]"
+_VALUE = re.compile(rf"{NUMBER}|{_COMPLEX}|\({_COMPLEX}\)", re.ASCII)
+_BRACKETED = re.compile(rf"\({NUMBER}\)")  # how a spreadsheet may show a negative number
+_COMMENT = re.compile(r"(?!#(?:N/A|[A-Z/0]+[!?])$)[#%].*|(?i:sep)=.")  # but #DIV/0! is a cell
 _NUMERIC = re.compile(r"[+-]?[.,]?\d[\d\s.,;+-]*|[+-]?\d+[.,]\d.*")
 
 
@@ -21,13 +23,21 @@ def _cell(line: str) -> str:
 
 def _is_header(cell: str) -> bool:
     """Anything that is not a number, nor a mistyped one."""
-    return not (_VALUE.fullmatch(cell) or _NUMERIC.fullmatch(cell))
+    return not (_VALUE.fullmatch(cell) or _NUMERIC.fullmatch(cell.strip("()")))
 
 
 def _is_numbered(cells: list[str]) -> bool:
     """Whether each line starts with its own number and a comma, as an exported table's do."""
     labels = [cell.partition(",")[0] for cell in cells if "," in cell]
     return len(cells) > 1 and any(labels == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+
+
+def _fault(cell: str) -> str:
+    if _BRACKETED.fullmatch(cell):
+        return "is in brackets, which could mean a negative number. Save it with a minus sign, or bare"
+    if len(re.findall(NUMBER, cell)) > 1 and re.search(r"[\s,;]", cell):
+        return "has several values, but only one column is read"
+    return "is not a number"
 
 
 def read_column(text: str) -> Any:
@@ -53,10 +63,8 @@ def read_column(text: str) -> Any:
         )
     for number, cell in rows:
         if not _VALUE.fullmatch(cell):
-            several = len(re.findall(NUMBER, cell)) > 1 and re.search(r"[\s,;]", cell)
-            fault = "has several values, but only one column is read" if several else "is not a number"
-            raise ValueError(f"line {number}, {quoted(cell)}, {fault}")
+            raise ValueError(f"line {number}, {quoted(cell)}, {_fault(cell)}")
     numbers = plain_numbers("\n".join(cells)).split("\n")
     if any(number.rstrip(")")[-1] in "ij" for number in numbers):
         return np.array([complex(re.sub(r"i(?=\)?$)", "j", number)) for number in numbers])
-    return np.array([float(number.strip("()")) for number in numbers])
+    return np.array([float(number) for number in numbers])
