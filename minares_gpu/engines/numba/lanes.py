@@ -97,6 +97,13 @@ def _clipped_copy(module: Any, pointer_type: Any, element: Any, *, storing: bool
     return module.globals[name]
 
 
+def _room(builder: Any, kind: Any, count: int | None = None) -> Any:
+    """Stack space. Numba's own helper zeroes it, which is paid in the loop once a function is inlined."""
+    with builder.goto_entry_block():
+        builder.position_at_start(builder.block)
+        return builder.alloca(kind, count)
+
+
 def _transfer(builder: Any, arguments: Any, lanes: Any, *, storing: bool) -> Any:
     """Store the lanes, or load over them; and return them."""
     pointer, start, size = arguments[:3]
@@ -109,7 +116,8 @@ def _transfer(builder: Any, arguments: Any, lanes: Any, *, storing: bool) -> Any
             source, target = (result, memory) if storing else (memory, result)
             builder.store(builder.load(source, align=1), target, align=1)
         with clipped:
-            buffer = cgutils.alloca_once_value(builder, lanes)
+            buffer = _room(builder, lanes.type)
+            builder.store(lanes, buffer)
             copy = _clipped_copy(builder.module, pointer.type, lanes.type.element, storing=storing)
             builder.call(copy, [pointer, start, size, builder.bitcast(buffer, pointer.type)])
             builder.store(builder.load(buffer), result)
@@ -222,7 +230,7 @@ def scratch(typing: Any, like: Any, count: Any) -> Any:
         return None
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_data_type(like.dtype), size=count.literal_value)
+        return _room(builder, context.get_data_type(like.dtype), count.literal_value)
 
     return like(like, count), code
 
