@@ -186,3 +186,16 @@ def test_diagonals_and_runs_give_the_same_bits_as_rows(rng, name):
     dots = {engine.multiply(by_rows, v), *(engine.multiply(faster, v) for _ in range(30))}
     assert len(dots) == 1 and engine._a.kernel_name != "row_product"
     assert_array_equal(by_rows.data, faster.data)
+
+
+@pytest.mark.parametrize("factor", [1, 1 + 2j])
+def test_fetching_ahead_gives_the_same_bits_as_rows(rng, factor):
+    n = 600_001
+    places = rng.integers(n, size=(2, n))
+    A = sp.csr_array((factor * rng.standard_normal(n), tuple(places)), shape=(n, n))
+    engine = make_engine(Stack("numba"), A)
+    v, by_rows, faster = engine.wrap(random_array(rng, n, A.dtype)), engine.empty(), engine.empty()
+    dots = {engine.multiply(by_rows, v), *(engine.multiply(faster, v) for _ in range(20))}
+    assert len(dots) == 1 and engine._a.is_scattered[0]
+    assert_array_equal(by_rows.data, faster.data)
+    assert_allclose(faster.data, 0.25 * (A @ v.data - 0.5 * v.data), rtol=0, atol=1e-13)

@@ -162,7 +162,8 @@ def test_minres_qlp_gives_the_pseudoinverse_solution(stack, rng, A):
 
 @pytest.mark.parametrize("M", [None, "jacobi"])
 @pytest.mark.parametrize(
-    ("method", "vectors"), [("minares", 14), ("minres", 12), ("minres_qlp", 14), ("car", 8), ("cr", 6), ("cg", 5)]
+    ("method", "vectors"),
+    [("minares", 14), ("minres", 12), ("minres_qlp", 14), ("car", 8), ("cr", 6), ("cg", 5)],
 )
 def test_storage_is_as_the_manual_says_whatever_the_iterations(monkeypatch, method, vectors, M):
     from minares_gpu.engines.numba.engine import NumbaEngine

@@ -24,7 +24,7 @@ class Bands(NamedTuple):
     values: Array  # the multiples, a byte each
 
 
-def _sample(csr: Any) -> tuple[Any, Any]:
+def sample(csr: Any) -> tuple[Any, Any]:
     """The offsets and the values, both without sign, of the entries in a few rows."""
     xp, size = sys.modules[library_of(csr)], csr.shape[0]
 
@@ -46,7 +46,7 @@ def blank_copy(csr: Any, vectors: float) -> Bands | None:
     if csr.dtype.kind != "f" or not csr.nnz:
         return None
     xp, size = sys.modules[library_of(csr)], csr.shape[0]
-    distances, entries = _sample(csr)
+    distances, entries = sample(csr)
     upper = np.unique(distances)
     # Diagonals that are less than half full are slower than rows.
     if not entries.any() or upper.size > min(vectors * csr.dtype.itemsize, csr.nnz / size):

@@ -65,11 +65,11 @@ _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul)
 
 
-def _prefetch(builder: Any, pointer: Any, index: Any, size: int) -> None:
+def _prefetch(builder: Any, pointer: Any, index: Any, size: int, lead: int = AHEAD) -> None:
     entry = builder.bitcast(builder.gep(pointer, [index]), cgutils.voidptr_t)
     kind = ir.FunctionType(ir.VoidType(), [entry.type, _INT32, _INT32, _INT32])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    for offset in range(AHEAD, AHEAD + size, LINE):
+    for offset in range(lead, lead + size, LINE):
         builder.call(function, [builder.gep(entry, [_INT64(offset)]), _INT32(0), _INT32(3), _INT32(1)])
 
 
@@ -245,3 +245,13 @@ def prefetch(typing: Any, pointer: Any, index: Any, count: Any) -> Any:
         _prefetch(builder, arguments[0], arguments[1], count.literal_value * pointer.dtype.bitwidth // 8)
 
     return types.void(pointer, types.int64, count), code
+
+
+@intrinsic
+def fetch(typing: Any, pointer: Any, index: Any) -> Any:
+    """Ask for the cache line of this very entry."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        _prefetch(builder, arguments[0], arguments[1], 1, lead=0)
+
+    return types.void(pointer, types.int64), code

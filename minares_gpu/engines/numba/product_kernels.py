@@ -13,9 +13,24 @@ from numba.extending import register_jitable
 from numpy import rint
 
 from .kernels import DOTS, TILE, Pointer
-from .lanes import WIDTH, ahead, at, gather, itemsize, load, prefetch, scratch, store, total, widen, zeros
+from .lanes import (
+    WIDTH,
+    ahead,
+    at,
+    fetch,
+    gather,
+    itemsize,
+    load,
+    prefetch,
+    scratch,
+    store,
+    total,
+    widen,
+    zeros,
+)
 
 SHORT_RUN = 6  # rows that are faster one by one than as a part of WIDTH lanes
+LOOK_AHEAD = 48  # stored entries that are multiplied while one entry of v comes from memory
 _ROOM = TILE + WIDTH
 
 
@@ -73,22 +88,40 @@ def _row_sum(row_sum: Any, k: int, end: int, indices: Pointer, values: Pointer, 
     return row_sum
 
 
+@register_jitable(forceinline=True)
+def _scattered_sum(
+    row_sum: Any, first: int, end: int, indices: Pointer, values: Pointer, v: Pointer, last: int
+) -> Any:
+    """For columns that lie all over a long v, as in a large graph, where most reads of v miss the cache."""
+    for k in range(first, end):
+        prefetch(values, k, 1)
+        prefetch(indices, k, 1)
+        fetch(v, indices[min(k + LOOK_AHEAD, last)])
+        row_sum += values[k] * v[indices[k]]
+    return row_sum
+
+
 def row_product(
     start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
     y: Pointer, v: Pointer, u: Pointer, indptr: Pointer, indices: Pointer, values: Pointer,
+    is_scattered: Pointer,
 ) -> None:  # fmt: skip
     """Any CSR matrix, real or complex. Pointers, unlike Numba's arrays, spend nothing on negative indices."""
     product, entries = scratch(values, WIDTH), at(v, values)
-    per_row = itemsize(values) // itemsize(y)
+    per_row, scattered = itemsize(values) // itemsize(y), is_scattered[0]
     product[0] = 0
-    zero, k = product[0], int64(indptr[start // per_row])
+    zero, k, last = product[0], int64(indptr[start // per_row]), int64(indptr[stop // per_row]) - 1
     for tile in range(start, stop, TILE):
         dot = zeros(sums)
         for i in range(tile, min(tile + TILE, stop), WIDTH):
             row_ends = ahead(indptr, i // per_row + 1)
             for row in range(min(WIDTH, stop - i) // per_row):
                 end = int64(row_ends[row])
-                product[row], k = _row_sum(zero, k, end, indices, values, entries), end
+                if scattered:
+                    product[row] = _scattered_sum(zero, k, end, indices, values, entries, last)
+                else:
+                    product[row] = _row_sum(zero, k, end, indices, values, entries)
+                k = end
             dot += _finish(load(at(product, y), 0, stop - i), i, stop, sums, a, shift, c, y, v, u)
         sums[tile // TILE * DOTS] = total(dot)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...inputs.operators import Operator
-from ..bands import blank_copy
+from ..bands import blank_copy, sample
 from ..base import Vector
 from . import product_kernels as kernels
 from .grid import Grid
@@ -16,6 +16,7 @@ from .launch import compiled, padded
 
 # To find a faster way costs up to four products, so it waits until a solve has run to this many.
 ANALYSE_AFTER = 16
+FAR = 2**20  # bytes between a row and a column, from which that entry of v is not in a core's own cache
 ROW_COST = 4  # a row's own overhead, in stored entries
 
 
@@ -40,10 +41,11 @@ class SparseProduct:
 
     def __init__(self, operator: Operator, grid: Grid, spare: float) -> None:
         self._operator, self._grid, self._spare, csr = operator, grid, spare, operator.csr
-        self._countdown = ANALYSE_AFTER if csr.dtype.kind == "f" else -1
+        self._countdown = ANALYSE_AFTER
         ends = np.append(np.arange(0, csr.shape[0], TILE * csr.shape[0] // grid.size), csr.shape[0])
         self._work = csr.indptr[ends] + ROW_COST * ends
-        self._use(kernels.row_product, 1, csr.indptr, csr.indices, csr.data)
+        self._rows, self.is_scattered = (csr.indptr, csr.indices, csr.data), np.zeros(1, np.uint8)
+        self._use(kernels.row_product, 1, *self._rows, self.is_scattered)
 
     def _use(self, kernel: Any, speed: int, *arrays: Any) -> None:
         self._kernel = compiled(kernel, *[self._grid.real] * 3, *(array.dtype for array in arrays)).address
@@ -58,15 +60,27 @@ class SparseProduct:
 
     def _analyse(self) -> None:
         csr = self._operator.csr
-        rows = csr.indptr, csr.indices, csr.data
-        if (bands := blank_copy(csr, self._spare)) is not None:
-            self._run(kernels.fill_bands, True, *rows, *bands)
-            if not self._run(kernels.fill_bands, False, *rows, *bands):
-                return self._use(kernels.band_product, 5, *bands)
-        del bands
+        if csr.dtype.kind == "f" and (self._try_bands(csr) or self._try_runs(csr)):
+            return
+        if csr.shape[0] * csr.dtype.itemsize > FAR:
+            distances, _ = sample(csr)
+            self.is_scattered[0] = np.count_nonzero(distances * csr.dtype.itemsize > FAR) > distances.size / 3
+
+    def _try_bands(self, csr: Any) -> bool:
+        if (bands := blank_copy(csr, self._spare)) is None:
+            return False
+        self._run(kernels.fill_bands, True, *self._rows, *bands)
+        if self._run(kernels.fill_bands, False, *self._rows, *bands):
+            return False
+        self._use(kernels.band_product, 5, *bands)
+        return True
+
+    def _try_runs(self, csr: Any) -> bool:
         runs = np.empty(csr.shape[0], np.uint8)
-        if self._run(kernels.mark_runs, csr.nnz, csr.indptr, csr.indices, runs) > csr.nnz / 2:
-            self._use(kernels.run_product, 2, *rows, runs, np.array(csr.shape, np.int64))
+        if self._run(kernels.mark_runs, csr.nnz, csr.indptr, csr.indices, runs) <= csr.nnz / 2:
+            return False
+        self._use(kernels.run_product, 2, *self._rows, runs, np.array(csr.shape, np.int64))
+        return True
 
     def multiply(self, y: Vector, v: Vector, a: float, c: float, u: Vector) -> float:
         operator, grid = self._operator, self._grid
