@@ -125,3 +125,8 @@ def test_the_rank_benchmark_counts_a_plane_each_way():
         "-m", "mpi4py", BENCHMARKS / "ranks.py", "--sizes=8e3", "--repeats=1", launcher=mpiexec(2)
     )
     assert f"| {2 * 20 * 20 * 8:,} | 128 | 2.00 |" in out
+
+
+def test_the_threshold_benchmark_runs():
+    out = run_python(BENCHMARKS / "threshold.py", "--sizes", "100", "4096", "--repeats=1")
+    assert re.findall(r"(\w+) \|$", out, re.MULTILINE) == ["picks", "array", "numba"]
