@@ -7,6 +7,7 @@ mkdir "$work/project"
 git ls-files -z --cached --others --exclude-standard | tar -c --null --ignore-failed-read -T - | tar -x -C "$work/project"
 cd "$work/project"
 export PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+unset PYTHONDONTWRITEBYTECODE  # or each process that a test starts would compile SciPy and Numba anew
 
 # Installing uses one core, so the packaging checks take the other meanwhile.
 bash ci/packaging.sh "$work/packaging" > "$work/packaging.log" 2>&1 &
