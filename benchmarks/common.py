@@ -48,7 +48,7 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def medians(timers: Mapping[str, Callable[[], float]], repeats: int, pause: float = 0.0) -> dict[str, float]:
+def medians(timers: Mapping[str, Callable[[], float]], repeats: int, pause: float = 0.2) -> dict[str, float]:
     """Run the timers in turn, so that a drift in the machine's speed touches all alike.
 
     The pause lets the spinning threads of one go to sleep before the next starts.
@@ -67,8 +67,9 @@ def machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     versions = ", ".join(f"{name} {metadata.version(name.lower())}" for name in ("NumPy", "SciPy", "Numba"))
+    threads = numba.get_num_threads()
     return (
-        f"{model[1] if model else platform.machine()}, {numba.get_num_threads()} threads; "
+        f"{model[1] if model else platform.machine()}, {threads} thread{'s' * (threads > 1)}; "
         f"Python {platform.python_version()}, {versions}"
     )
 

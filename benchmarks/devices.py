@@ -76,7 +76,7 @@ def crossover(rows: dict[int, dict[str, float]]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--largest", type=float, default=1e7, help="unknowns (default: 1e7)")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--output", type=Path, default=RESULTS)
     arguments = parser.parse_args()
 
@@ -84,11 +84,9 @@ def main() -> None:
     for exponent in np.arange(3.5, max(np.log10(arguments.largest), 3.5) + 0.01, 0.5):
         A = problems.neumann(2, 10**exponent)
         b = A @ problems.right_hand_side(A)
-        rows[A.shape[0]] = medians(
-            cpu_timers(A, b) | ({} if reason else gpu_timers(A, b)), arguments.repeats, 0.1
-        )
+        rows[A.shape[0]] = medians(cpu_timers(A, b) | ({} if reason else gpu_timers(A, b)), arguments.repeats)
     if reason:
-        gpu, verdict = None, f"Only the CPU was timed: {reason}."
+        gpu, verdict = "none", f"Only the CPU was timed: {reason}."
     else:
         from cupy.cuda import runtime
 

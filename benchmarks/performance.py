@@ -22,6 +22,7 @@ def per_iteration(A: Any, repeats: int, petsc: Any, bandwidth: timers.Timer) -> 
     # Enough steps for a steady figure, and too few for a small problem to converge.
     blocks = 2 if n > 3e6 else 4 if n > 3e5 else 20 if n > 5000 else 8
     steps = 3 if n > 3e6 else blocks * timers.BLOCK // (4 if n > 5e4 else 1)
+    repeats = repeats if n > 3e5 else 4 * repeats - 3  # short timings are noisier
     ours, solver = timers.ours(A, b, blocks * timers.BLOCK)
     scipy = timers.TunedScipy(A, b, steps)
     contest = {"byte": bandwidth, "ours": ours, "product": timers.bare_product(A, b, steps)}
@@ -38,7 +39,7 @@ def per_iteration(A: Any, repeats: int, petsc: Any, bandwidth: timers.Timer) -> 
             contest["petsc"] = stack.enter_context(
                 petsc_peer.timer(petsc, A, b, 2 * steps, numba.get_num_threads())
             )
-        row: dict[str, Any] = medians(contest | {"array": array_engine}, repeats, 0.1)
+        row: dict[str, Any] = medians(contest | {"array": array_engine}, repeats)
     fused = solver._problem.engine.name == "numba"
     return row | {
         "n": n,

@@ -50,7 +50,7 @@ def compare(A: Any, repeats: int, comm: Any) -> list[Any]:
             time.sleep(0.01)
         return pace
 
-    times = medians({"one": alone, "all": timers.ours(A[rows], b[rows], 42, comm=comm)[0]}, repeats)
+    times = medians({"one": alone, "all": timers.ours(A[rows], b[rows], 42, comm=comm)[0]}, repeats, 0.0)
     return [
         n,
         1e3 * times["one"],

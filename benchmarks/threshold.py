@@ -16,7 +16,7 @@ def compare(A: Any, repeats: int) -> list[Any]:
     b = problems.right_hand_side(A)
     solves = {engine: partial(minares, A, b, engine=engine) for engine in ("array", "numba")}
     solves["numba"]()
-    times = medians({engine: partial(seconds, solve) for engine, solve in solves.items()}, repeats, 0.1)
+    times = medians({engine: partial(seconds, solve) for engine, solve in solves.items()}, repeats)
     return [A.shape[0], A.shape[0] + A.nnz, 1e3 * times["array"], 1e3 * times["numba"], minares(A, b).engine]
 
 

@@ -34,7 +34,7 @@ def against_minres(A: Any, repeats: int, rtol: float = 1e-8) -> dict[str, Any]:
         with peer.limits():
             return seconds(lambda: scipy_solvers.minres(peer.A, b, rtol=0, maxiter=needed))
 
-    times = medians({"ours": lambda: seconds(lambda: minares(A, b, rtol=rtol)), "peer": theirs}, repeats, 0.1)
+    times = medians({"ours": lambda: seconds(lambda: minares(A, b, rtol=rtol)), "peer": theirs}, repeats)
     assert result.converged
     return times | {
         "goal": f"‖r‖ ≤ {rtol:g} ‖b‖",
