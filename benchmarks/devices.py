@@ -86,7 +86,7 @@ def main() -> None:
         b = A @ problems.right_hand_side(A)
         rows[A.shape[0]] = medians(cpu_timers(A, b) | ({} if reason else gpu_timers(A, b)), arguments.repeats)
     if reason:
-        gpu, verdict = "none", f"Only the CPU was timed: {reason}."
+        gpu, verdict = None, f"Only the CPU was timed: {reason}."
     else:
         from cupy.cuda import runtime
 
@@ -94,7 +94,7 @@ def main() -> None:
 
     names = list(next(iter(rows.values())))
     body = table(["n", *names], [[n, *(1e3 * row[name] for name in names)] for n, row in rows.items()])
-    heading = f"Milliseconds per iteration on 2-D Neumann Laplacians. {machine()}; GPU: {gpu}."
+    heading = f"Milliseconds per iteration on 2-D Neumann Laplacians. {machine()}; GPU: {gpu or 'none'}."
     text = f"{heading}\n\n{body}\n\n{verdict}"
     picture, axes = figure(1, 1, 6, 4)
     for name in names:
