@@ -36,3 +36,6 @@ check_installation
 echo "The wheel, with $oldest"
 venv/bin/pytest -q -k 'not cuda and not plot and not multigrid' \
     repository/tests/test_{methods,cases,singular,interface,files,gallery,promises}.py
+
+echo "The tests load without the optional packages"
+(cd repository && ../venv/bin/pytest -q --collect-only tests | tail -n 5)
