@@ -16,6 +16,7 @@ from .system import Iterate, System
 
 
 def _ldexp(value: float, exponent: int) -> float:
+    """`Space.ldexp` for a plain float, which spares a monitor the calls into NumPy."""
     try:
         return math.ldexp(value, exponent)
     except OverflowError:
