@@ -110,6 +110,8 @@ class Settings:
     engine: str = "auto"
     block: int | None = None
     comm: Any = None
+    # Not an option of the solvers: stop once the residual is down to its own rounding errors.
+    backward_stable: bool = False
 
 
 def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:

@@ -8,6 +8,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar, Unpack
 
 import numpy as np
@@ -134,7 +135,7 @@ class Solver:
         system = System(problem, settings, b, x0)
         first = system.first_iterate()
         watch = Watch(system, settings, started, first)
-        driver = Driver(system, METHODS[self._method], watch, block, settings.min_norm)
+        driver = Driver(system, METHODS[self._method], watch, block, settings)
         status = None
         try:
             status, final = driver.solve(first)
@@ -162,10 +163,13 @@ class Solver:
         )
 
 
-def quiet_solver(A: Any, method: str, /, **options: Any) -> Callable[..., Result]:
+def quiet_solver(
+    A: Any, method: str, backward_stable: bool = False, /, **options: Any
+) -> Callable[..., Result]:
     """A `Solver.solve` that gives no warning, and sets nothing up before it has seen b."""
     solver = Solver.__new__(Solver)
     solver._configure(A, method, options)
+    solver._settings = replace(solver._settings, backward_stable=backward_stable)
     return solver._solve
 
 

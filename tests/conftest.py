@@ -41,7 +41,7 @@ def stack(request):
 
 @pytest.fixture
 def rng():
-    return np.random.default_rng(2024)
+    return np.random.default_rng(int(os.environ.get("MINARES_SEED", 2024)))
 
 
 @pytest.fixture(scope="session")

@@ -75,6 +75,14 @@ def test_an_exact_eigenvalue_takes_one_solve_and_a_guess_finds_the_nearest(stack
         check_eigenpair(stack, A, guess, values)
 
 
+@pytest.mark.parametrize("gap", [*10.0 ** -np.arange(3, 16), 0.0])
+def test_a_guess_may_be_any_distance_from_its_eigenvalue(rng, gap):
+    values = np.array([-9.0, -4, -4, -1, 0, 0.5, 2, 3, 3.1, 7, 8, 12])
+    for dtype in ["float64", "complex128"] * 10:
+        pair = eigenpair(with_spectrum(rng, values, dtype), 3 + gap, rng=rng)
+        assert pair.converged and abs(pair.value - 3) <= 1e-11
+
+
 @pytest.mark.parametrize("scale", [1e-150, 1e150])
 def test_scale_does_not_matter_to_a_search(scale):
     assert eigenpair(scale * np.diag([1.0, 2, 4]), 2.2 * scale, rng=0).value == pytest.approx(

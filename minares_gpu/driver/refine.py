@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 from ..engines.base import Update, Vector
 from ..methods.run import Breakdown, Method, Run
+from ..options import Settings
 from ..result import Status
 from ..space import Array
-from .system import Iterate, System
+from .system import FLOOR, Iterate, System
 from .watch import Watch
 
 PATIENCE = 3  # restarts in a row that may fail to gain; the first may be on its way to mend a drifted run
@@ -36,9 +37,10 @@ class _Leg:
 class Driver:
     """One solve."""
 
-    def __init__(self, system: System, method: Method, watch: Watch, block: int, min_norm: bool) -> None:
+    def __init__(self, system: System, method: Method, watch: Watch, block: int, settings: Settings) -> None:
         self._system, self._engine, self._method = system, system.engine, method
-        self._watch, self._block, self._min_norm = watch, block, min_norm
+        self._watch, self._block, self._min_norm = watch, block, settings.min_norm
+        self._backward_stable = settings.backward_stable
         self._breakdown: Status | None = None
         self.lifted = False  # whether the current x has had its null component removed
 
@@ -57,6 +59,8 @@ class Driver:
                 best = current = self._lift(current)
                 self.lifted, lifts, strikes = True, lifts + 1, 0
                 continue
+            if not status and self._backward_stable and current.outside <= FLOOR * current.noise:
+                status = Status.STAGNATED
             if status := status or self._obstacle(current):
                 return self._end(status, current, current, best)
             if strikes == PATIENCE:

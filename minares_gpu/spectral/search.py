@@ -58,10 +58,14 @@ class Search:
         return Pair(value, vector, self.space.norm(image - value * vector))
 
     def solver(self, shift: float, rtol: float) -> Callable[[Array], tuple[Result, Array]]:
-        """A function from b to the result and the residual of (A - shift I) x = b."""
+        """A function from b to the result and the residual of (A - shift I) x = b.
+
+        Near an eigenvalue x is huge, and rounding keeps its residual far above `rtol`. Such an x is already
+        as good an eigenvector as there can be, so the solve is content with a small backward error.
+        """
         rcond = min(self.space.eps ** (2 / 3), self.rtol / 4)
         solve = quiet_solver(
-            self._A, "minares", shift=shift, rtol=rtol, rcond=rcond, min_norm=False, **self._options
+            self._A, "minares", True, shift=shift, rtol=rtol, rcond=rcond, min_norm=False, **self._options
         )
         self._options = self._options | {"check": False}
 
