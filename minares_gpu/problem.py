@@ -26,8 +26,9 @@ from .inputs.operators import (
     simplify,
 )
 from .inputs.probe import Probe
+from .libraries import Array
 from .options import Settings
-from .space import Array, Space, exponent_of
+from .space import Space, exponent_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,17 +13,15 @@ from typing import Any, TypeVar, Unpack
 
 import numpy as np
 
-from . import team
-from .driver.refine import Driver
-from .driver.system import System
-from .driver.watch import Watch
+from .driver.answer import answer
 from .inputs.arrays import as_vector, conform
 from .inputs.operators import is_matrix, normalise, require_square, stand_in
 from .methods import LANCZOS_METHODS, METHODS
+from .mpi.team import join
 from .options import BLOCK_DOC, OPTIONS_DOC, LanczosOptions, Options, parse
 from .problem import Problem, prepare, working_dtype
-from .result import ConvergenceWarning, Result, Status, explain
-from .space import Array, Space, space_of
+from .result import ConvergenceWarning, Result, Status
+from .space import Space, space_of
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -59,7 +57,7 @@ class Solver:
                 self._problem_for(space)
 
     def _configure(self, A: Any, method: str, options: Any) -> None:
-        self._team = team.join(options.get("comm"))
+        self._team = join(options.get("comm"))
         with self._team.together():
             if method not in METHODS:
                 raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, but is {method!r}.")
@@ -126,41 +124,8 @@ class Solver:
                 problem = self._problem_for(space)
                 vectors = {name: problem.space.cast(vector) for name, vector in vectors.items()}
                 with problem.engine.running():
-                    return self._run(problem, started, products if problem is earlier else 0, **vectors)
-
-    def _run(self, problem: Problem, started: float, products: int, b: Array, x0: Array = None) -> Result:
-        settings, engine, space = self._settings, problem.engine, problem.space
-        every_x = any(self._team.gather(settings.callback is not None))
-        block = settings.block or (1 if every_x else engine.block)
-        system = System(problem, settings, b, x0)
-        first = system.first_iterate()
-        watch = Watch(system, settings, started, first)
-        driver = Driver(system, METHODS[self._method], watch, block, settings)
-        status = None
-        try:
-            status, final = driver.solve(first)
-        finally:
-            watch.close(status)
-
-        in_range = engine.M is None and system.x0 is None  # x is then built from b and its products by A
-        if status in (Status.SOLVED, Status.LEAST_SQUARES) and final.outside <= system.tolerance:
-            min_norm = in_range or problem.nullspace is not None or not system.b_norm
-        else:
-            min_norm = status is Status.LEAST_SQUARES and in_range and driver.lifted
-        return Result(
-            x=system.unscale(final.x),
-            status=status,
-            message=explain(status, self._method, float(final.r_norm / (system.b_norm or 1.0))),
-            iterations=watch.iterations,
-            matvecs=engine.A.products - products,
-            r_norm=float(space.ldexp(final.r_norm, system.b_exponent)),
-            ar_norm=float(space.ldexp(final.ar_norm, system.b_exponent + problem.a_exponent)),
-            a_norm=float(space.ldexp(system.a_norm, problem.a_exponent)),
-            min_norm=min_norm,
-            method=self._method,
-            engine=engine.name,
-            history=watch.history(),
-        )
+                    products = products if problem is earlier else 0
+                    return answer(problem, self._method, self._settings, started, products, **vectors)
 
 
 def quiet_solver(

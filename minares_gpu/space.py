@@ -2,33 +2,16 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
+from .libraries import Array, activate, library_of, native_dtype
 from .team import Team
-
-Array: TypeAlias = Any
-
-
-def library_of(array: Array) -> str:
-    """The top-level package that an array or sparse matrix belongs with."""
-    if isinstance(array, np.ndarray):
-        return "numpy"
-    for base in type(array).__mro__:
-        root = base.__module__.partition(".")[0]
-        if root in ("torch", "jax", "jaxlib", "cupy", "cupyx", "scipy"):
-            return {"scipy": "numpy", "cupyx": "cupy", "jaxlib": "jax"}.get(root, root)
-    return type(array).__module__.partition(".")[0]
-
-
-def to_host(array: Array) -> Any:
-    """A NumPy array or SciPy matrix from a NumPy, SciPy or CuPy one."""
-    return array.get() if library_of(array) == "cupy" else array
 
 
 def exponent_of(value: float) -> int:
@@ -51,7 +34,7 @@ class Space:
     @cached_property
     def native_dtype(self) -> Any:
         """`dtype` as the array library spells it."""
-        return self.dtype if self.library == "numpy" else getattr(self.xp, self.dtype.name)
+        return native_dtype(self.dtype, self.xp)
 
     @cached_property
     def is_complex(self) -> bool:
@@ -76,8 +59,7 @@ class Space:
         return min(np.finfo(self.dtype).maxexp, 1024) * 3 // 8
 
     def activate(self) -> AbstractContextManager[Any]:
-        """Make the device current: CuPy launches there, wherever the arrays live."""
-        return type(self.device)(self.device.id) if self.library == "cupy" else nullcontext()
+        return activate(self.device)
 
     def zeros(self) -> Array:
         return self.xp.zeros(self.size, dtype=self.native_dtype, device=self.device)

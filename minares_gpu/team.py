@@ -50,12 +50,3 @@ class Team:
             found = [theirs[name] for theirs in everyone]
             if any(value != found[0] for value in found):
                 raise ValueError(f"{name} must be the same on every rank, but is {found}.")
-
-
-def join(comm: Any) -> Team:
-    """The team of an mpi4py communicator, or of this process alone."""
-    if comm is None:
-        return Team()
-    from .mpi.team import MpiTeam
-
-    return MpiTeam(comm)

@@ -15,7 +15,7 @@ from support import METHODS, Stack, cuda_machine, error
 import minares_gpu
 from minares_gpu import Solver, Status, eigenpair, gallery, lanczos, minares, null_vector
 from minares_gpu.files import read_matrix
-from minares_gpu.space import to_host
+from minares_gpu.libraries import to_host
 
 comm = MPI.COMM_WORLD
 LAST = comm.rank == comm.size - 1

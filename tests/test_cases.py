@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import METHODS, error, norm, pseudoinverse_solution
 
 from minares_gpu import Status, gallery
-from minares_gpu.space import to_host
+from minares_gpu.libraries import to_host
 
 D50 = sp.diags(np.linspace(1, 10, 50)).tocsr()
 P50, N20 = gallery.dirichlet(50, 50), gallery.neumann(20, 20)

@@ -9,7 +9,8 @@ from support import DTYPES, Stack, random_array
 from minares_gpu import engines, gallery
 from minares_gpu.engines.base import Update
 from minares_gpu.inputs.operators import as_operator, simplify
-from minares_gpu.space import space_of, to_host
+from minares_gpu.libraries import to_host
+from minares_gpu.space import space_of
 from minares_gpu.team import Team
 
 SIZES = [1, 15, 33, 256, 257, 2500]

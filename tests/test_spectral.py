@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from support import dense, norm, random_array, with_spectrum
 
 from minares_gpu import ConvergenceWarning, eigenpair, gallery, null_vector, singular_triplet
-from minares_gpu.space import to_host
+from minares_gpu.libraries import to_host
 
 on_the_cpu = pytest.mark.parametrize("stack", ["array", "numba"], indirect=True)
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..libraries import to_host
 from ..options import integer, real
 from ..solver import quiet_solver
-from ..space import to_host
 from . import device
 
 _ROW = "{:<14}{:>9}{:>12}{:>13}{:>15}{:>12}  {}"

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..engines import cuda_failure
 from ..inputs.arrays import numpy_dtype
-from ..inputs.sparse import is_sparse, to_csr
+from ..inputs.sparse import to_csr
+from ..libraries import is_sparse
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:

@@ -12,8 +12,8 @@ import numpy as np
 
 from .. import __version__
 from ..engines import cuda_failure, numba_failure
+from ..libraries import to_host
 from ..solver import quiet_solver
-from ..space import to_host
 from .device import move
 
 _PACKAGES = (

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from ..inputs.operators import normalise, require_square
+from ..libraries import to_host
 from ..methods import METHODS
 from ..options import ENGINES, LanczosOptions, parse
 from ..plot import draw_history, require_matplotlib
 from ..result import Result
 from ..solver import quiet_solver
-from ..space import to_host
 from . import device
 
 _NUMBERS = {

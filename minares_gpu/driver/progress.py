@@ -7,7 +7,7 @@ import sys
 import time
 
 from ..result import Status
-from .system import Iterate, System
+from .judge import Reading, Tolerances
 
 WIDTH = 30
 REDRAW_SECONDS = 0.1
@@ -23,20 +23,20 @@ def _share(start: float, now: float, goal: float) -> float:
 class ProgressBar:
     """Shows the nearest of the ways in which the solve can end."""
 
-    def __init__(self, system: System, first: Iterate, maxiter: int) -> None:
-        self._system, self._first, self._maxiter = system, first, maxiter
+    def __init__(self, first: Reading, asked: Tolerances, maxiter: int) -> None:
+        self._first, self._asked, self._maxiter = first, asked, maxiter
         self._done, self._next_draw = 0.0, 0.0
 
     def update(self, iteration: int, r_norm: float, ar_norm: float) -> None:
         if (now := time.perf_counter()) < self._next_draw:
             return
         self._next_draw = now + REDRAW_SECONDS
-        system, first = self._system, self._first
+        first, asked = self._first, self._asked
         self._done = max(
             self._done,
             iteration / self._maxiter,
-            _share(first.weighted, r_norm, first.weighted * system.tolerance / first.outside),
-            _share(first.weighted_ar, ar_norm, system.rcond * system.split_norm * r_norm),
+            _share(first.weighted, r_norm, first.weighted * asked.r / first.outside),
+            _share(first.weighted_ar, ar_norm, asked.rcond * first.split_norm * r_norm),
         )
         self._draw(iteration, f"||r||/||r0|| = {r_norm / first.weighted:.1e}")
 

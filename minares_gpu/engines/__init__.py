@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import os
 import warnings
 from dataclasses import replace
 
@@ -11,14 +10,12 @@ import numpy as np
 
 from ..inputs.operators import Operator
 from ..space import Space
+from . import origin  # noqa: F401
 from .array import ArrayEngine
 from .base import Engine
 
 # Unknowns plus stored entries from which "auto" compiles; see "When auto picks Numba" in the manual.
 NUMBA_FROM = 20_000
-
-# Noted when the package is imported, and not when Numba is, to tell a forked child from its parent.
-IMPORTING_PROCESS = os.getpid()
 
 
 @functools.cache

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..space import Array
+from ..libraries import Array
 from .base import Engine, Pair, Row, Scalar, Update, Vector
 
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..space import Array, library_of, to_host
+from ..libraries import Array, module_of, to_host
 
 SAMPLE = 128  # rows that are looked at to plan the copy
 LINE = 64  # bytes in a cache line
@@ -26,7 +25,7 @@ class Bands(NamedTuple):
 
 def sample(csr: Any) -> tuple[Any, Any]:
     """The offsets and the values, both without sign, of the entries in a few rows."""
-    xp, size = sys.modules[library_of(csr)], csr.shape[0]
+    xp, size = module_of(csr), csr.shape[0]
 
     def take(array: Array, places: Any) -> Any:
         return to_host(array.take(xp.asarray(places)))
@@ -45,7 +44,7 @@ def blank_copy(csr: Any, vectors: float) -> Bands | None:
     """
     if csr.dtype.kind != "f" or not csr.nnz:
         return None
-    xp, size = sys.modules[library_of(csr)], csr.shape[0]
+    xp, size = module_of(csr), csr.shape[0]
     distances, entries = sample(csr)
     upper = np.unique(distances)
     # Diagonals that are less than half full are slower than rows.

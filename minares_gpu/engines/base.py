@@ -6,26 +6,19 @@ vector as a real one of twice the length. Accordingly, "dot" means the real part
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeAlias
 
 from ..inputs.operators import Operator
-from ..space import Array, Space
+from ..libraries import Array
+from ..space import Space, exponent_of
+from .store import Scope, Store, Vector
 
 # A float, or an engine's handle on a number that the host has not seen yet. Only the engine looks inside.
 Scalar: TypeAlias = Any
-
-
-class Vector:
-    """A box for an array, so that an update looks the same whether or not the library's arrays mutate."""
-
-    __slots__ = ("address", "data")
-
-    def __init__(self, data: Array, address: int = 0) -> None:
-        self.data = data
-        self.address = address  # of the first entry, on engines that have kernels
 
 
 class Update(NamedTuple):
@@ -50,7 +43,7 @@ class Engine(ABC):
 
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:
         self.space, self.A, self.M = space, A, M
-        self._spare: list[Vector] = []
+        self.store = Store()
         self._negligible = space.eps**2
 
     # The four passes over vectors.
@@ -110,12 +103,12 @@ class Engine(ABC):
         """The context in which the passes may be called."""
         return self.space.activate()
 
-    def empty(self) -> Vector:
-        return self._spare.pop() if self._spare else self.allocate()
+    def scope(self) -> AbstractContextManager[Scope]:
+        """Every vector from `empty`, `zeros` or `copy` belongs to the innermost scope."""
+        return self.store.scope()
 
-    def release(self, *vectors: Vector) -> None:
-        """Take back vectors for reuse."""
-        self._spare.extend(dict.fromkeys(vectors))
+    def empty(self) -> Vector:
+        return self.store.take(self.allocate)
 
     # Shorthands.
 
@@ -140,6 +133,14 @@ class Engine(ABC):
         square, bound = self.dot(v, v), 4.0**self.space.safe_exponent
         return square**0.5 if 1 / bound < square < bound else self.space.norm(v.data)
 
+    def normalise(self, v: Vector) -> float:
+        """Scale v to a norm of 1, unless it is zero or not finite, and return the norm that it had."""
+        norm, space = self.norm(v), self.space
+        if 0 < norm < math.inf:
+            exponent = 0 if space.eps**2 <= norm <= space.eps**-2 else exponent_of(norm)
+            self.scale(v, *space.factors(-exponent), 1 / space.ldexp(norm, -exponent))
+        return norm
+
 
 class Wrapper(Engine):
     """An engine that hands everything to another, for subclasses that change a pass or two."""
@@ -147,6 +148,7 @@ class Wrapper(Engine):
     def __init__(self, inner: Engine) -> None:
         super().__init__(inner.space, inner.A, inner.M)
         self.inner, self.name, self.block = inner, inner.name, inner.block
+        self.store = inner.store
 
     def multiply(
         self, y: Vector, v: Vector, a: Scalar = 1.0, c: Scalar = 0.0, u: Vector | None = None
@@ -172,7 +174,7 @@ class Wrapper(Engine):
         return self.inner.sqrt(a)
 
     def allocate(self) -> Vector:
-        return self.inner.empty()
+        return self.inner.allocate()
 
     def wrap(self, array: Array) -> Vector:
         return self.inner.wrap(array)

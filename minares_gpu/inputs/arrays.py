@@ -2,38 +2,13 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
-from ..space import Array, Space, library_of
-
-_MOVE = {
-    "cupy": "cupy.asarray(v) and cupyx.scipy.sparse.csr_matrix(A) copy to the GPU, and .get() copies back",
-    "torch": "torch.as_tensor(v) makes a tensor, and .to(device) moves it",
-    "jax": "jax.numpy.asarray(v) makes a JAX array, and jax.device_put moves it",
-}
-
-
-def refuse_derivatives(name: str, array: Array) -> None:
-    """Raise if `array` is being differentiated or traced: the solvers would cut the gradient."""
-    if (torch := sys.modules.get("torch")) and isinstance(array, torch.Tensor):
-        dual = array.layout == torch.strided and torch.autograd.forward_ad.unpack_dual(array).tangent
-        if (array.requires_grad and torch.is_grad_enabled()) or isinstance(dual, torch.Tensor):
-            raise TypeError(
-                f"{name} carries a gradient, which a solve would lose. Detach it, use torch.no_grad(), or "
-                "wrap the solve in a torch.autograd.Function (see the manual's page on array libraries)."
-            )
-    # Under jit, even work on concrete arrays is traced: hence the extra leaf.
-    if (jax := sys.modules.get("jax")) and library_of(array) == "jax":
-        leaves = [*jax.tree_util.tree_leaves(array), jax.numpy.add(0, 0)]
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            raise TypeError(
-                f"{name} is traced by jax.jit, grad or vmap, but a solve takes decisions on concrete values. "
-                "Call it outside the transformation; A itself may be a jitted function."
-            )
+from ..libraries import HOW_TO_MOVE, Array, default_float, library_of, refuse_derivatives
+from ..space import Space
 
 
 def numpy_dtype(name: str, array: Array) -> np.dtype[Any]:
@@ -41,8 +16,7 @@ def numpy_dtype(name: str, array: Array) -> np.dtype[Any]:
     dtype = array.dtype
     label = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
     if label.startswith(("int", "uint", "bool")):
-        narrow = library_of(array) == "jax" and not sys.modules["jax"].config.jax_enable_x64
-        return np.dtype(np.float32 if narrow else np.float64)
+        return default_float(array)
     if label in ("float16", "bfloat16"):
         return np.dtype(np.float32)
     if label.startswith(("float", "complex")):
@@ -82,7 +56,7 @@ def as_vector(name: str, value: Any) -> Array:
 def require_place(name: str, array: Array, space: Space) -> None:
     """Raise unless an array or sparse matrix is in b's library and on b's device."""
     library = library_of(array)
-    hint = _MOVE.get(library) or _MOVE.get(space.library)
+    hint = HOW_TO_MOVE.get(library) or HOW_TO_MOVE.get(space.library)
     remedy = f": {hint}." if hint else "."
     if library != space.library:
         raise TypeError(f"{name} belongs to {library} but b to {space.library}. Use one library{remedy}")

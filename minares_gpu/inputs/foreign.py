@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..space import Array, Space, library_of
+from ..libraries import Array, library_of
+from ..space import Space
 from .sparse import check_compressed
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +9,12 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ..space import Array, Space, library_of
+from ..libraries import Array, is_sparse, library_of, module_of, native_dtype, refuse_derivatives
+from ..space import Space
 from ..team import Team
 from . import foreign
-from .arrays import as_array, numpy_dtype, refuse_derivatives, require_place
-from .sparse import is_sparse, only_diagonal, to_csr
+from .arrays import as_array, numpy_dtype, require_place
+from .sparse import only_diagonal, to_csr
 
 
 class WiderOutput(TypeError):
@@ -90,7 +90,7 @@ def stand_in(name: str, operand: Any, size: int) -> Array:
     """Zeros in the library, on the device and of the dtype that suit a normalised operand."""
     dtype, library = declared_dtype(name, operand) or np.dtype(np.float64), library_of(operand)
     if not is_matrix(operand) or library == "numpy":
-        return sys.modules["cupy" if library == "cupy" else "numpy"].zeros(size, dtype)
+        return module_of(operand).zeros(size, dtype)
     entries = operand if compat.is_array_api_obj(operand) else operand.data
     space = Space(compat.array_namespace(entries), library, compat.device(entries), dtype, size, size, Team())
     with space.activate():
@@ -144,7 +144,7 @@ def _guarded(
     assert product is not None
     split = space.is_complex and dtype is not None and dtype.kind == "f"
     feed = np.promote_types(space.real_dtype if split else space.dtype, dtype or np.float32)
-    native_feed = feed if space.library == "numpy" else getattr(xp, feed.name)
+    native_feed = native_dtype(feed, xp)
 
     def call(vector: Array) -> Array:
         output = product(xp.astype(vector, native_feed, copy=split))

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..space import Array, Space, to_host, unit_vector
+from ..libraries import Array, to_host
+from ..space import Space, unit_vector
 from .operators import Operator
 
 

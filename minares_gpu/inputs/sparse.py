@@ -2,18 +2,11 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any
 
 import numpy as np
 
-from ..space import Array, library_of
-
-
-def is_sparse(matrix: Any) -> bool:
-    """Whether this is a SciPy or CuPy sparse matrix or array."""
-    modules = (sys.modules.get("scipy.sparse"), sys.modules.get("cupyx.scipy.sparse"))
-    return any(module is not None and module.issparse(matrix) for module in modules)
+from ..libraries import Array, library_of, module_of
 
 
 def _corrupt(name: str, fault: str) -> ValueError:
@@ -67,7 +60,7 @@ def to_csr(name: str, matrix: Any, dtype: np.dtype[Any]) -> Any:
         own = matrix.copy() if library_of(matrix) == "cupy" else matrix
         matrix = (own if own.dtype == dtype else own.astype(dtype)).tocsr()
         _check_structure(name, matrix)
-    xp = sys.modules[library_of(matrix)]
+    xp = module_of(matrix)
     used = int(matrix.indptr[-1])
     parts = (matrix.data[:used].astype(dtype, copy=False), matrix.indices[:used], matrix.indptr)
     # A new object, because the user's may have cached flags that no longer hold.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TypeAlias
 
 from ..engines.base import Engine, Scalar, Update, Vector
@@ -35,12 +35,10 @@ class Run:
     block: int
     singular: bool = False  # set by a method that ends because it found A singular to within rcond
     settle: Callable[[], None] = lambda: None
-    borrowed: list[Vector] = field(default_factory=list)
 
     def vector(self, like: Vector | None = None) -> Vector:
         """A copy of `like`, or zeros, that lasts as long as the run."""
-        self.borrowed.append(self.engine.zeros() if like is None else self.engine.copy(like))
-        return self.borrowed[-1]
+        return self.engine.zeros() if like is None else self.engine.copy(like)
 
     def image(self, vector: Vector, like: Vector | None = None) -> Vector:
         """Room for M times `vector`; without an M, the vector itself."""

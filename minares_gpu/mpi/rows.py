@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..inputs.operators import Operator, as_operator, convert_matrix, declared_dtype, is_matrix
-from ..inputs.sparse import is_sparse
-from ..space import Space, to_host
+from ..libraries import is_sparse, to_host
+from ..space import Space
 from .halo import Halo
 from .team import MpiTeam
 

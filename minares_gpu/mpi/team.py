@@ -88,3 +88,8 @@ class MpiTeam(Team):
 
     def reset(self) -> None:
         self._wish = self._stop = None
+
+
+def join(comm: Any) -> Team:
+    """The team of an mpi4py communicator, or of this process alone."""
+    return Team() if comm is None else MpiTeam(comm)

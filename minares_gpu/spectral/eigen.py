@@ -10,13 +10,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import team
 from ..inputs.arrays import as_vector, conform
 from ..inputs.operators import normalise, require_square, stand_in
+from ..libraries import Array
+from ..mpi.team import join
 from ..options import Settings, real
 from ..problem import working_dtype
 from ..result import ConvergenceWarning, Status
-from ..space import Array, space_of
+from ..space import space_of
 from .search import Search
 
 
@@ -57,7 +58,7 @@ def _searching(
     A: Any, v0: Any, rng: Any, rtol: float | None, **options: Any
 ) -> Iterator[tuple[Search, Array]]:
     """A search on A's device, and the unit vector to start it from."""
-    everyone = team.join(options["comm"])
+    everyone = join(options["comm"])
     with everyone.together():
         A = normalise("A", A)
         if not everyone.distributed:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import team
 from ..engines.base import Engine, Update, Vector
 from ..inputs.arrays import as_vector, conform
 from ..inputs.operators import normalise
 from ..methods.lanczos import END
+from ..mpi.team import join
 from ..options import integer, parse
 from ..problem import prepare, working_dtype
 from ..space import space_of, unit_vector
@@ -94,7 +94,7 @@ def lanczos(
     >>> process.alpha.round(8), process.beta.round(8)
     (array([2., 2.]), array([1.41421356, 1.        , 0.        ]))
     """
-    everyone = team.join(comm)
+    everyone = join(comm)
     with everyone.together():
         settings = parse("lanczos", {"check": check, "engine": engine}, ("check", "engine"))
         A, b, steps = normalise("A", A), as_vector("b", b), integer("steps", steps, 0)

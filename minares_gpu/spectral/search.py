@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..inputs.probe import Probe
+from ..libraries import Array
 from ..options import real
 from ..problem import operator_on
 from ..result import Result, Status
 from ..solver import quiet_solver
-from ..space import Array, Space, unit_vector
+from ..space import Space, unit_vector
 
 BASIS = 20  # vectors of inverse iteration that are kept
 RESTARTS = 5

@@ -12,9 +12,10 @@ from ..inputs import foreign
 from ..inputs.arrays import numpy_dtype
 from ..inputs.operators import convert_matrix, is_matrix, normalise, stand_in
 from ..inputs.probe import Probe
+from ..libraries import Array, transpose
 from ..options import real
 from ..problem import operator_on
-from ..space import Array, Space, space_of
+from ..space import Space, space_of
 from ..team import Team
 from .eigen import Outcome, announce
 from .search import Search
@@ -39,9 +40,9 @@ def _products(B: Any, space: Space) -> tuple[Callable[[Array], Array], Callable[
         return forward, B.rmatvec
     if forward is None or not (is_matrix(B) or hasattr(B, "T")):
         raise TypeError("B must be a matrix, or an operator with matvec and rmatvec, or with @ and .T.")
-    transpose = B.t() if space.library == "torch" else B.T
+    transposed = transpose(B)
     conj = space.xp.conj if space.is_complex else lambda u: u
-    return forward, lambda u: conj(transpose @ conj(u))
+    return forward, lambda u: conj(transposed @ conj(u))
 
 
 class _Augmented:

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import cupy
 
 from ...inputs.operators import Operator
-from ...space import Array, Space
+from ...libraries import Array
+from ...space import Space
 from ..base import Pair, Row, Scalar, Update, Vector
 from ..fused import FusedEngine, Product
 from .kernels import MAX_DOTS, MAX_ROWS, MAX_UPDATES, Structure, kernel

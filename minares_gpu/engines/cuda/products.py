@@ -9,7 +9,7 @@ import cupy
 import numpy as np
 
 from ...inputs.operators import Operator
-from ...space import Array
+from ...libraries import Array
 from ..bands import blank_copy
 from ..base import Scalar, Vector
 from .kernels import kernel

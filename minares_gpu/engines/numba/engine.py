@@ -10,7 +10,8 @@ import numba
 import numpy as np
 
 from ...inputs.operators import Operator
-from ...space import Array, Space
+from ...libraries import Array
+from ...space import Space
 from ..base import Pair, Row, Update, Vector
 from ..fused import FusedEngine, Product
 from . import kernels

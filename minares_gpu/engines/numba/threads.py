@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 import numba
 
-from .. import IMPORTING_PROCESS
+from ..origin import IMPORTING_PROCESS
 
 WINDOW = 0.02  # seconds over which a pace is measured
 STARVED = 0.8  # the share of their cores' time below which threads are suspected of waiting for one

@@ -1,0 +1,85 @@
+"""The one module that tells array libraries apart. It imports none of them."""
+
+from __future__ import annotations
+
+import sys
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+Array: TypeAlias = Any  # of any library, which share no static type
+Matrix: TypeAlias = Any  # dense or sparse
+
+HOW_TO_MOVE = {
+    "cupy": "cupy.asarray(v) and cupyx.scipy.sparse.csr_matrix(A) copy to the GPU, and .get() copies back",
+    "torch": "torch.as_tensor(v) makes a tensor, and .to(device) moves it",
+    "jax": "jax.numpy.asarray(v) makes a JAX array, and jax.device_put moves it",
+}
+
+
+def library_of(array: Array) -> str:
+    """The top-level package that an array or sparse matrix belongs with."""
+    if isinstance(array, np.ndarray):
+        return "numpy"
+    for base in type(array).__mro__:
+        root = base.__module__.partition(".")[0]
+        if root in ("torch", "jax", "jaxlib", "cupy", "cupyx", "scipy"):
+            return {"scipy": "numpy", "cupyx": "cupy", "jaxlib": "jax"}.get(root, root)
+    return type(array).__module__.partition(".")[0]
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether this is a SciPy or CuPy sparse matrix or array."""
+    modules = (sys.modules.get("scipy.sparse"), sys.modules.get("cupyx.scipy.sparse"))
+    return any(module is not None and module.issparse(matrix) for module in modules)
+
+
+def module_of(matrix: Any) -> Any:
+    """CuPy for what belongs with it, and otherwise NumPy."""
+    return sys.modules["cupy"] if library_of(matrix) == "cupy" else np
+
+
+def to_host(array: Array) -> Any:
+    """A NumPy array or SciPy matrix from a NumPy, SciPy or CuPy one."""
+    return array.get() if library_of(array) == "cupy" else array
+
+
+def native_dtype(dtype: np.dtype[Any], xp: Any) -> Any:
+    """`dtype` as the namespace `xp` spells it."""
+    return dtype if compat.is_numpy_namespace(xp) else getattr(xp, dtype.name)
+
+
+def default_float(array: Array) -> np.dtype[Any]:
+    """What integers become: double, unless the library has that switched off."""
+    narrow = library_of(array) == "jax" and not sys.modules["jax"].config.jax_enable_x64
+    return np.dtype(np.float32 if narrow else np.float64)
+
+
+def activate(device: Any) -> AbstractContextManager[Any]:
+    """Make the device current: CuPy launches there, wherever the arrays live."""
+    return type(device)(device.id) if library_of(device) == "cupy" else nullcontext()
+
+
+def transpose(matrix: Matrix) -> Matrix:
+    return matrix.t() if library_of(matrix) == "torch" else matrix.T
+
+
+def refuse_derivatives(name: str, array: Array) -> None:
+    """Raise if `array` is being differentiated or traced: the solvers would cut the gradient."""
+    if (torch := sys.modules.get("torch")) and isinstance(array, torch.Tensor):
+        dual = array.layout == torch.strided and torch.autograd.forward_ad.unpack_dual(array).tangent
+        if (array.requires_grad and torch.is_grad_enabled()) or isinstance(dual, torch.Tensor):
+            raise TypeError(
+                f"{name} carries a gradient, which a solve would lose. Detach it, use torch.no_grad(), or "
+                "wrap the solve in a torch.autograd.Function (see the manual's page on array libraries)."
+            )
+    # Under jit, even work on concrete arrays is traced: hence the extra leaf.
+    if (jax := sys.modules.get("jax")) and library_of(array) == "jax":
+        leaves = [*jax.tree_util.tree_leaves(array), jax.numpy.add(0, 0)]
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            raise TypeError(
+                f"{name} is traced by jax.jit, grad or vmap, but a solve takes decisions on concrete values. "
+                "Call it outside the transformation; A itself may be a jitted function."
+            )
