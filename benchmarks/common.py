@@ -22,7 +22,8 @@ from minares_gpu.files import read_matrix, replacing
 RESULTS = Path(__file__).parent / "results"
 GROUPS = {
     "laser": "GHS_indef", "tuma2": "GHS_indef", "aug3dcqp": "GHS_indef", "rail_5177": "Oberwolfach",
-    "zenios": "HB", "bcsstk14": "HB", "bcsstm36": "Boeing",
+    "zenios": "HB", "bcsstk14": "HB", "bcsstm36": "Boeing", "mesh3e1": "Pothen", "nos3": "HB", "nos7": "HB",
+    "1138_bus": "HB", "bcsstm04": "HB", "Erdos971": "Pajek", "Sandi_authors": "Pajek", "mhd1280b": "Bai",
 }  # fmt: skip
 
 warnings.simplefilter("ignore", ConvergenceWarning)  # most timed solves are cut short on purpose

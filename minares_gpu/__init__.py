@@ -6,7 +6,7 @@ The public interface is what this module exports, and `minares_gpu.gallery`. Eve
 from .plot import plot_history
 from .result import ConvergenceWarning, Result, Status
 from .solver import Solver, car, cg, cr, minares, minres, minres_qlp
-from .spectral import eigenpair, lanczos, null_vector, singular_triplet
+from .spectral import eigenpair, lanczos, null_space, null_vector, singular_triplet
 
 __version__ = "0.1.0"
 
@@ -23,6 +23,7 @@ __all__ = [
     "minares",
     "minres",
     "minres_qlp",
+    "null_space",
     "null_vector",
     "plot_history",
     "singular_triplet",

@@ -7,9 +7,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .options import integer
+from .options import integer, real
 
-__all__ = ["dirichlet", "graph_laplacian", "kkt", "neumann"]
+__all__ = [
+    "diffusion",
+    "dirichlet",
+    "graph_laplacian",
+    "inclusions",
+    "kkt",
+    "neighbours",
+    "neumann",
+    "power_law",
+]
 
 
 def _laplacian(shape: tuple[int, ...], *, grounded: bool) -> Any:
@@ -90,3 +99,70 @@ def graph_laplacian(nodes: int, degree: int = 8, components: int = 1, *, rng: An
     links.data[:] = 1.0
     links = links + links.T
     return sp.csr_array(sp.diags_array(links.sum(axis=1)) - links)
+
+
+def _of_links(nodes: int, source: Any, target: Any, weights: Any) -> Any:
+    """The Laplacian of weighted links, each of which is given in one direction."""
+    index = np.int32 if 2 * source.size + nodes < 2**31 else np.int64
+    links = sp.csr_array((weights, (source.astype(index), target.astype(index))), (nodes, nodes))
+    links = links + links.T
+    return sp.csr_array(sp.diags_array(links.sum(axis=1)) - links)
+
+
+def _grid_links(side: int, dimensions: int) -> tuple[Any, Any]:
+    side, dimensions = integer("side", side, 1), integer("dimensions", dimensions, 1)
+    cells = np.arange(side**dimensions).reshape((side,) * dimensions)
+    source, target = (
+        np.concatenate([np.delete(cells, end, axis).ravel() for axis in range(dimensions)]) for end in (-1, 0)
+    )
+    return source, target
+
+
+def _log_uniform(contrast: float, count: int, rng: np.random.Generator) -> Any:
+    return real("contrast", contrast, 1) ** rng.uniform(-0.5, 0.5, count)
+
+
+def diffusion(side: int, dimensions: int, contrast: float = 1.0, *, rng: Any = 0) -> Any:
+    """Diffusion with no flux through the boundary of a grid, whose links have random conductances.
+
+    Their logarithms are uniform, and the largest is `contrast` times the least. Constants are the null space.
+    """
+    source, target = _grid_links(side, dimensions)
+    return _of_links(
+        side**dimensions, source, target, _log_uniform(contrast, source.size, np.random.default_rng(rng))
+    )
+
+
+def inclusions(side: int, dimensions: int, contrast: float = 1e6, *, rng: Any = 0) -> Any:
+    """The same with 8 blocks to a side, about a quarter of which conduct `contrast` times as well."""
+    source, target = _grid_links(side, dimensions)
+    blocks = np.where(
+        np.random.default_rng(rng).random((8,) * dimensions) < 0.25, real("contrast", contrast, 1), 1.0
+    )
+    resistance = 1 / blocks[np.ix_(*[np.arange(side) * 8 // side] * dimensions)].ravel()
+    return _of_links(side**dimensions, source, target, 2 / (resistance[source] + resistance[target]))
+
+
+def neighbours(nodes: int, degree: int = 6, *, rng: Any = 0) -> Any:
+    """The Laplacian of random points in a square, each linked to its `degree` nearest by Gaussian weights.
+
+    The points are in no order, and a large graph has a few small components beside the main one.
+    """
+    from scipy.spatial import KDTree
+
+    degree = integer("degree", degree, 1)
+    points = np.random.default_rng(rng).random((integer("nodes", nodes, degree + 1), 2))
+    distances, nearest = KDTree(points).query(points, degree + 1)
+    weights = np.exp(-((distances[:, 1:] / distances.mean()) ** 2))
+    return _of_links(nodes, np.repeat(np.arange(nodes), degree), nearest[:, 1:].ravel(), weights.ravel())
+
+
+def power_law(nodes: int, links: int = 4, contrast: float = 1.0, *, rng: Any = 0) -> Any:
+    """The Laplacian of a connected graph with hubs, whose weights are as random as those of `diffusion`.
+
+    Each node has `links` to earlier ones, the earliest most often.
+    """
+    rng = np.random.default_rng(rng)
+    source = np.repeat(np.arange(1, integer("nodes", nodes, 1)), integer("links", links, 1))
+    target = (source * rng.random(source.size) ** 2).astype(np.int64)
+    return _of_links(nodes, source, target, _log_uniform(contrast, source.size, rng))

@@ -46,6 +46,15 @@ def to_host(array: Array) -> Any:
     return array.get() if library_of(array) == "cupy" else array
 
 
+def sparse_like(csr: Matrix, like: Array) -> Matrix:
+    """A SciPy CSR matrix, moved to where the NumPy or CuPy array `like` is."""
+    if library_of(like) != "cupy":
+        return csr
+    import cupyx.scipy.sparse
+
+    return cupyx.scipy.sparse.csr_matrix(csr)
+
+
 def native_dtype(dtype: np.dtype[Any], xp: Any) -> Any:
     """`dtype` as the namespace `xp` spells it."""
     return dtype if compat.is_numpy_namespace(xp) else getattr(xp, dtype.name)

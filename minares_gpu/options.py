@@ -51,7 +51,8 @@ rtol, atol : float
 ar_rtol, ar_atol : float
     Stop when ||Ar|| <= max(ar_atol, ar_rtol ||Ab||), and return the plain iterate. Off by default.
 rcond : float
-    A counts as singular once ||Ar|| <= rcond ||A|| ||r||. The default is eps**(2/3).
+    If given, A counts as singular once ||Ar|| <= rcond ||A|| ||r||. By default it does only where a null
+    vector has been verified, to within the rounding errors of its product.
 shift : float
     Solve (A - shift I) x = b.
 maxiter : int
@@ -60,8 +61,9 @@ time_limit : float
     Limit in seconds.
 M : matrix, operator, function or "jacobi"
     A positive definite approximation of inv(A).
-nullspace : array, shape (n,) or (n, k)
-    Known null vectors of A. They need not be orthonormal.
+nullspace : array or sparse matrix of shape (n,) or (n, k), or "auto"
+    Known null vectors of A, which need not be orthonormal. "auto" finds as many as the minimum-norm
+    least-squares solution needs, whatever M and x0 are.
 min_norm : bool
     Whether to turn a least-squares solution into the one of least norm. True by default.
 callback : callable
@@ -113,6 +115,21 @@ class Settings:
     # Not an option of the solvers: stop once the residual is down to its own rounding errors.
     backward_stable: bool = False
 
+    @property
+    def gives_nullspace(self) -> bool:
+        return self.nullspace is not None and not isinstance(self.nullspace, str)
+
+    @property
+    def finds_nullspace(self) -> bool:
+        """Whether the answer is to be A^+ b whatever M and x0 are, with no help from the user."""
+        return isinstance(self.nullspace, str)
+
+    @property
+    def deflates(self) -> bool:
+        """Whether null vectors are taken out of the problem. Otherwise the iterates are the method's own."""
+        plain = self.ar_rtol or self.ar_atol or not self.min_norm or self.rcond is not None
+        return self.finds_nullspace or not (plain or self.M is not None)
+
 
 def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a finite float in [low, high)."""
@@ -160,6 +177,8 @@ def _validate(name: str, value: Any) -> Any:
             raise TypeError(f"{name} must be True or False, but is {value!r}.")
         case "engine" if value not in ENGINES:
             raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}, but is {value!r}.")
+        case "nullspace" if isinstance(value, str) and value != "auto":
+            raise ValueError(f'nullspace must be an array, a sparse matrix or "auto", but is {value!r}.')
         case "M" if isinstance(value, str) and value != "jacobi":
             raise ValueError(f'M must be a matrix, an operator, a function or "jacobi", but is {value!r}.')
     return value

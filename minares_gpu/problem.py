@@ -6,16 +6,18 @@ eps, whatever the units of the problem.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from . import engines
-from .engines.base import Engine
-from .engines.deflated import Deflated, NullSpace
-from .inputs.arrays import as_array, conform, numpy_dtype
+from .engines.base import Engine, Vector
+from .engines.nullspace import NullSpace
+from .inputs.arrays import as_array, numpy_dtype
 from .inputs.jacobi import jacobi
+from .inputs.null_vectors import NullVectors
 from .inputs.operators import (
     Operator,
     WiderOutput,
@@ -26,7 +28,9 @@ from .inputs.operators import (
     simplify,
 )
 from .inputs.probe import Probe
-from .libraries import Array
+from .inputs.structure import read_structure
+from .libraries import Array, is_sparse
+from .margins import NULL
 from .options import Settings
 from .space import Space, exponent_of
 
@@ -41,13 +45,19 @@ class Problem:
 
     space: Space
     engine: Engine
-    nullspace: NullSpace | None
-    a_exponent: int
-    m_exponent: int
-    a_norm: float
-    m_norm: float
-    split_norm: float
-    shift: float  # its magnitude, scaled like A
+    nullspace: NullSpace
+    complete: bool = False  # whether that is the whole null space
+    needs_guard: bool = False  # whether rounding or M could carry a method into it
+    a_exponent: int = 0
+    m_exponent: int = 0
+    a_norm: float = 0.0
+    m_norm: float = 1.0
+    split_norm: float = 0.0
+    smallest: float = math.inf  # the least nonzero magnitude in the split spectrum that has been seen
+    least_row: float = math.inf  # a mean norm of the rows, in which faint ones weigh the most
+    shift: float = 0.0  # its magnitude, scaled like A
+    null_eps: float = 0.0  # of the precision in which A was given, which decides what is null
+    doubts: tuple[str, ...] = ()  # for the message of a solve that fails
 
 
 def working_dtype(A: Any, settings: Settings, *vectors: Array) -> np.dtype[Any]:
@@ -57,8 +67,9 @@ def working_dtype(A: Any, settings: Settings, *vectors: Array) -> np.dtype[Any]:
     extra = [numpy_dtype("x0", other) for other in others]
     if settings.M is not None and not isinstance(settings.M, str):
         extra.append(declared_dtype("M", normalise("M", settings.M)) or dtype)
-    if settings.nullspace is not None:
-        extra.append(numpy_dtype("nullspace", as_array("nullspace", settings.nullspace)))
+    if settings.gives_nullspace:
+        given = settings.nullspace
+        extra.append(numpy_dtype("nullspace", given if is_sparse(given) else as_array("nullspace", given)))
     return np.promote_types(dtype, np.complex64) if any(other.kind == "c" for other in extra) else dtype
 
 
@@ -86,32 +97,31 @@ def _scale(operator: Operator, norm: float, space: Space) -> tuple[Operator, int
     return Operator(operator.name, apply, eps=operator.eps, products=operator.products), exponent
 
 
-def _null_vectors(settings: Settings, A: Operator, a_norm: float, space: Space) -> list[Array]:
-    """The nonzero columns of `nullspace`, scaled to norms near 1, once they are seen to be null vectors."""
-    with space.team.together():
-        given = as_array("nullspace", settings.nullspace)
-        if given.ndim not in (1, 2):
-            raise ValueError(f"nullspace must have shape (n,) or (n, k), but has shape {tuple(given.shape)}.")
-        raw = [given] if given.ndim == 1 else [given[:, j] for j in range(given.shape[1])]
-        columns = [conform("nullspace", column, space) for column in raw]
-    space.team.require_same(**{"The number of null vectors": len(columns)})
-    rounding = 100 * space.eps * A.scale * abs(A.shift)
-    vectors = []
-    for j, column in enumerate(columns):
-        if not (peak := space.peak(column)):
-            continue
-        z = space.scaled(column, -exponent_of(peak))
-        z = z / space.norm(z)
-        residual = A.scale * space.norm(A(z) - A.shift * z)
-        if not residual <= max(space.eps**0.5, settings.rcond or 0.0) * a_norm + rounding:
-            raise ValueError(
-                f"Column {j} of nullspace is not a null vector of A: ||Az|| / (||A|| ||z||) is about "
-                f"{residual / (a_norm or 1):.1e}. Leave it out; null_vector(A) finds one if there is one."
-            )
-        vectors.append(z)
-    if columns and not vectors and space.total:
-        raise ValueError("nullspace is zero. Pass nonzero null vectors, or leave it out.")
-    return vectors
+def _null_space(settings: Settings, A: Operator, a_norm: float, space: Space) -> tuple[NullSpace, bool]:
+    """What the user or the matrix tells of it, and whether that is known to be all."""
+    engine = engines.plain(space, A)
+    if not settings.gives_nullspace:
+        blocks, complete = read_structure(A, a_norm, space) if settings.deflates else (None, False)
+        return NullSpace(engine, blocks), complete and settings.rcond is None
+    vectors = NullVectors(settings.nullspace, A, a_norm, settings.rcond or 0.0, space)
+    # Mere rounding errors spread over all eigenvectors, and so tilt a null vector little.
+    exact = vectors.defect <= NULL * max(space.team.gather(A.eps)) * a_norm
+    nullspace = NullSpace(engine, vectors.blocks, defect=0.0 if exact else vectors.defect)
+    for z in vectors.dense:
+        nullspace = nullspace.plus(engine.wrap(z))
+    return nullspace, False
+
+
+def _off(nullspace: NullSpace, M: Operator) -> Operator:
+    """M between two projections that remove the null space: nothing else of it is ever used."""
+    if not nullspace or M.diagonal is not None:
+        return M
+
+    def project(array: Array) -> Array:
+        nullspace.remove_from(y := nullspace.engine.copy(Vector(array)))
+        return y.data
+
+    return Operator(M.name, lambda v: project(M(project(v))), eps=M.eps, scale=M.scale)
 
 
 def prepare(operand: Any, settings: Settings, space: Space) -> Problem:
@@ -131,12 +141,14 @@ def _prepare(operand: Any, settings: Settings, space: Space) -> Problem:
     given = operator_on("A", operand, space)
     given.shift = settings.shift
     if not space.total:
-        return Problem(space, engines.create("array", space, given, None), None, 0, 0, 0.0, 1.0, 0.0, 0.0)
-    if settings.check:
-        probe.require_hermitian(given, 1 / 2)
-    a_norm = probe.norm(given)
+        engine = engines.plain(space, given)
+        return Problem(space, engine, NullSpace(engine))
+    doubts = probe.require_hermitian(given) if settings.check else ()
+    a_norm, least_row = probe.sizes(given)
     A, a_exponent = _scale(given, a_norm, space)
     a_norm = split_norm = space.ldexp(a_norm, -a_exponent)
+
+    nullspace, complete = _null_space(settings, A, a_norm, space)
 
     M, m_exponent, m_norm = None, 0, 1.0
     if settings.M is not None:
@@ -144,24 +156,33 @@ def _prepare(operand: Any, settings: Settings, space: Space) -> Problem:
             M, excess = jacobi(given, operand, space)
         else:
             M, excess = simplify(operator_on("M", normalise("M", settings.M), space), space), 0
-            if settings.check:  # less strictly: a preconditioner may well be computed inexactly
-                probe.require_hermitian(M, 1 / 3)
-        m_norm = probe.norm(M)
+            if settings.check:
+                doubts += probe.require_hermitian(_off(nullspace, M))
+        m_norm = probe.norm(_off(nullspace, M))
         M, m_exponent = _scale(M, m_norm, space)
-        split_norm = probe.split_norm(A, M)
+        split_norm = probe.split_norm(A, _off(nullspace, M))
         balance = max(exponent_of(split_norm), -space.safe_exponent // 2)
         M.scale *= 2.0**-balance
         split_norm = space.ldexp(split_norm, -balance)
         m_norm = space.ldexp(m_norm, -m_exponent - balance)
         m_exponent += balance - excess
 
-    null_vectors = [] if settings.nullspace is None else _null_vectors(settings, A, a_norm, space)
     engine = engines.create(settings.engine, space, A, M, frugal=settings.block == 1)
-    nullspace = None
-    if null_vectors:
-        with engine.running():
-            nullspace = NullSpace(engine, null_vectors)
-        if M is not None:
-            engine = Deflated(engine, nullspace)
-    shift = space.ldexp(abs(settings.shift), -a_exponent)
-    return Problem(space, engine, nullspace, a_exponent, m_exponent, a_norm, m_norm, split_norm, shift)
+    null_eps = max(space.team.gather(given.eps)) if settings.rcond is None else space.eps
+    foreign_m = M is not None and not all(space.team.gather(M.diagonal is not None))
+    return Problem(
+        space,
+        engine,
+        nullspace.on(engine),
+        complete=complete,
+        needs_guard=foreign_m or null_eps > space.eps or nullspace.defect > 0,
+        a_exponent=a_exponent,
+        m_exponent=m_exponent,
+        a_norm=a_norm,
+        m_norm=m_norm,
+        split_norm=split_norm,
+        least_row=space.ldexp(least_row, -a_exponent),
+        shift=space.ldexp(abs(settings.shift), -a_exponent),
+        null_eps=null_eps,
+        doubts=doubts,
+    )

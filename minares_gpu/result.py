@@ -30,58 +30,8 @@ class Status(Enum):
     NOT_FINITE = "not_finite"
 
 
-_CONVERGED = {Status.SOLVED, Status.LEAST_SQUARES, Status.WEIGHTED_LEAST_SQUARES, Status.A_RESIDUAL}
+CONVERGED = {Status.SOLVED, Status.LEAST_SQUARES, Status.WEIGHTED_LEAST_SQUARES, Status.A_RESIDUAL}
 _BREAKDOWNS = {Status.NOT_DEFINITE, Status.BAD_PRECONDITIONER, Status.NOT_FINITE}
-
-_MESSAGES = {
-    Status.SOLVED: "Solved: {residual} meets the tolerance.",
-    Status.LEAST_SQUARES: (
-        "A is singular to within rcond and b is outside its range, so x is a least-squares solution, with "
-        "{residual}. If A is only ill-conditioned, lower rcond or pass a preconditioner M."
-    ),
-    Status.WEIGHTED_LEAST_SQUARES: (
-        "A is singular to within rcond and b is outside its range, so x minimises the residual in M's norm, "
-        "with {residual}. For the ordinary least-squares solution, pass all of A's null vectors as "
-        "nullspace=, or drop M."
-    ),
-    Status.A_RESIDUAL: (
-        "||Ar|| meets its tolerance, with {residual}. For the minimum-norm solution, leave ar_rtol and "
-        "ar_atol at 0."
-    ),
-    Status.MAX_ITERATIONS: (
-        "Not converged: the iteration limit was reached at {residual}. Raise maxiter, loosen rtol, or pass "
-        "a preconditioner M."
-    ),
-    Status.TIME_LIMIT: (
-        "Not converged: the time limit was reached at {residual}. Raise time_limit, or go on with "
-        "x0=result.x."
-    ),
-    Status.STOPPED: "Stopped by the monitor at {residual}. To go on, pass x0=result.x.",
-    Status.STAGNATED: (
-        "Not converged: rounding errors keep the residual at {residual}, and restarts no longer lower it. "
-        "Loosen rtol, use a wider dtype, or pass a better preconditioner M."
-    ),
-    Status.NOT_DEFINITE: (
-        "Not converged at {residual}: A shows curvature of both signs, or none, and this method needs a "
-        "definite matrix. Use minares."
-    ),
-    Status.BAD_PRECONDITIONER: (
-        "Not converged at {residual}: M is not positive definite. Pass one that is, even if A is "
-        'indefinite; M="jacobi" always is.'
-    ),
-    Status.NOT_FINITE: (
-        "Not converged: a product returned NaN or infinity, or x overflows its dtype. Check the operators A "
-        "and M, or rescale the system."
-    ),
-}
-
-
-def explain(status: Status, method: str, relative_residual: float) -> str:
-    """The message of a result: what happened, and what to do about it."""
-    message = _MESSAGES[status].format(residual=f"||r||/||b|| = {relative_residual:.2e}")
-    if method != "minares" and status in (Status.STAGNATED, Status.MAX_ITERATIONS):
-        message += " If the system may be inconsistent, use minares."
-    return message
 
 
 class Step(NamedTuple):
@@ -126,6 +76,10 @@ class Result:
     method, engine : str
         What ran.
     history : History or None
+    error : float or None
+        An estimate of ||x - pinv(A) b|| / ||x||, apart from null components unless `min_norm` is set.
+    cond : float or None
+        An estimate of the condition number on the range, of the system with M if there is one.
     """
 
     x: Any = field(repr=False)
@@ -140,11 +94,13 @@ class Result:
     method: str
     engine: str
     history: History | None = field(repr=False)
+    error: float | None = None
+    cond: float | None = None
 
     @property
     def converged(self) -> bool:
         """Whether `status` is one of the four promises."""
-        return self.status in _CONVERGED
+        return self.status in CONVERGED
 
     def __iter__(self) -> Iterator[Any]:
         yield self.x

@@ -14,6 +14,7 @@ from typing import Any, TypeVar, Unpack
 import numpy as np
 
 from .driver.answer import answer
+from .driver.knowledge import Knowledge
 from .inputs.arrays import as_vector, conform
 from .inputs.operators import is_matrix, normalise, require_square, stand_in
 from .methods import LANCZOS_METHODS, METHODS
@@ -82,7 +83,7 @@ class Solver:
             method=method,
             **{name: getattr(settings, name) for name in shared},
             M="none" if settings.M is None else settings.M if isinstance(settings.M, str) else "given",
-            nullspace="none" if settings.nullspace is None else "given",
+            nullspace="given" if settings.gives_nullspace else str(settings.nullspace).lower(),
         )
         self._method, self._options = method, options
         self._problem: Problem | None = None
@@ -125,7 +126,11 @@ class Solver:
                 vectors = {name: problem.space.cast(vector) for name, vector in vectors.items()}
                 with problem.engine.running():
                     products = products if problem is earlier else 0
-                    return answer(problem, self._method, self._settings, started, products, **vectors)
+                    known = Knowledge(problem)
+                    result = answer(known, self._method, self._settings, started, products, **vectors)
+                if known.complete and not problem.complete:  # a survey need not be repeated
+                    self._problem = known.lasting()
+                return result
 
 
 def quiet_solver(

@@ -10,7 +10,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .libraries import Array, activate, library_of, native_dtype
+from .libraries import Array, activate, library_of, native_dtype, to_host
 from .team import Team
 
 
@@ -97,6 +97,12 @@ class Space:
         xp = self.xp
         terms = xp.real(xp.conj(u) * v) if self.is_complex else u * v
         return self.team.sum([self.scalar(xp.sum(terms))])[0]
+
+    def sum(self, shares: Array) -> Array:
+        """A short NumPy or CuPy array, added up over the ranks."""
+        if not self.team.distributed:
+            return shares
+        return self.xp.asarray(self.team.sum_array(to_host(shares)))
 
     def peak(self, array: Array) -> float:
         """The largest magnitude in a vector; NaN if it holds one."""

@@ -6,6 +6,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .result import Status
 
 
@@ -18,6 +21,10 @@ class Team:
 
     def sum(self, values: Sequence[float]) -> Sequence[float]:
         return values
+
+    def sum_array(self, shares: NDArray[Any]) -> NDArray[Any]:
+        parts = self.sum(shares.view(shares.real.dtype).ravel().tolist())
+        return np.array(parts, shares.real.dtype).view(shares.dtype).reshape(shares.shape)
 
     def gather(self, value: Any) -> list[Any]:
         """Everyone's `value`, by rank."""

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from mpi4py import MPI
-from support import METHODS, Stack, cuda_machine, error
+from support import METHODS, Stack, cuda_machine, error, pseudoinverse_solution
 
 import minares_gpu
 from minares_gpu import Solver, Status, eigenpair, gallery, lanczos, minares, null_vector
@@ -55,6 +56,35 @@ def neumann():
             check_against_serial(
                 NEUMANN, B, rows, method, shift=-1.0, M=sp.csr_array(9 * sp.eye(156) - NEUMANN)
             )
+
+
+def null_spaces():
+    """Components that span ranks, lie within one, or are single rows; and null vectors that must be found."""
+    rng = np.random.default_rng(0)
+    graph = sp.block_diag(
+        [gallery.graph_laplacian(60, 4, 3), sp.csr_array((2, 2)), gallery.neumann(5), gallery.dirichlet(9)],
+        "csr",
+    )
+    given = sp.csr_array(scipy.linalg.null_space(graph.toarray()) @ rng.standard_normal((6, 7)))
+    for A, options in [
+        (graph, {}),
+        (graph, {"M": "jacobi", "nullspace": "auto"}),
+        (graph, {"M": "jacobi", "nullspace": given}),
+        (gallery.kkt(50, 20, 3), {}),
+        (gallery.kkt(50, 20, 3), {"M": "jacobi", "nullspace": "auto"}),
+    ]:
+        b = rng.standard_normal(A.shape[0])
+        for rows in shares(len(b)):
+            own = {name: value[rows] if hasattr(value, "shape") else value for name, value in options.items()}
+            result = minares(A[rows], b[rows], comm=comm, **own)
+            assert result.status is Status.LEAST_SQUARES and result.min_norm
+            assert error(whole(result.x), pseudoinverse_solution(A, b)) < min(
+                1e-7, 100 * result.error + 1e-13
+            )
+            assert A is not graph or abs(result.iterations - minares(A, b, **options).iterations) <= 2
+    found = minares_gpu.null_space(graph[shares(76)[0]], comm=comm)
+    Z = whole(found.basis)
+    assert found.complete and np.allclose(Z.T @ Z, np.eye(6)) and np.allclose(graph @ Z, 0)
 
 
 def laser(folder):

@@ -23,6 +23,8 @@ METHODS = ["minares", "car", "minres", "minres_qlp", "cr", "cg"]
 DTYPES = ["float64", "float32", "complex128", "complex64"]
 EMULATED_CUPY = ("14.2", "14.3")  # the emulator relies on CuPy's internals
 norm = np.linalg.norm
+on_the_cpu = pytest.mark.parametrize("stack", ["array", "numba"], indirect=True)
+on_numba = pytest.mark.parametrize("stack", ["numba"], indirect=True)  # for long solves
 
 
 def unavailable(reason):
@@ -153,3 +155,10 @@ def mpiexec(ranks):
     if launcher is None:
         unavailable("there is no mpiexec")
     return [launcher, "-n", str(ranks)]
+
+
+def hidden(stack, A, rng):
+    """D A D as a function, for random signs D, and those signs: no null vector of it can be read off."""
+    signs = rng.choice([-1, 1], A.shape[0]).astype(A.dtype)
+    matrix = stack.put(sp.csr_array(sp.diags(signs) @ A @ sp.diags(signs)))
+    return (lambda v: matrix @ v), signs

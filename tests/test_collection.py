@@ -2,11 +2,9 @@
 
 import numpy as np
 import pytest
-from support import error, norm, pseudoinverse_solution
+from support import error, norm, on_the_cpu, pseudoinverse_solution
 
 from minares_gpu import Status
-
-on_the_cpu = pytest.mark.parametrize("stack", ["array", "numba"], indirect=True)
 
 
 def test_laser_takes_the_published_iterations(stack, load):

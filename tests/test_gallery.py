@@ -27,3 +27,25 @@ def test_a_graph_laplacian_has_a_null_vector_for_each_component_and_hubs():
     assert (abs(np.linalg.eigvalsh(L.toarray())) < 1e-10).sum() == 3
     assert not (L @ (np.arange(600) % 3 == 1)).any()
     assert 5 < L.diagonal().mean() <= 6 and L.diagonal().max() > 30
+
+
+@pytest.mark.parametrize(
+    "L",
+    [
+        gallery.diffusion(9, 2, 1e4),
+        gallery.inclusions(8, 3),
+        gallery.neighbours(99),
+        gallery.power_law(99, 3, 10),
+    ],
+)
+def test_the_hard_problems_are_laplacians(L):
+    links = L.toarray() - np.diag(L.diagonal())
+    assert (links <= 0).all() and (links == links.T).all()
+    assert_allclose(L.diagonal(), -links.sum(axis=1))
+
+
+def test_a_contrast_is_the_ratio_of_conductances():
+    assert not (gallery.diffusion(5, 3) - gallery.neumann(5, 5, 5)).nnz
+    for L in (gallery.diffusion(40, 2, 1e4), gallery.inclusions(40, 2, 1e4)):
+        links = -L.data[L.data < 0]
+        assert links.max() / links.min() == pytest.approx(1e4, rel=0.05)

@@ -22,6 +22,11 @@ def test_laser_takes_the_serial_iterations(matrix_folder, ranks):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
+def test_null_spaces_are_read_and_found_across_ranks(ranks):
+    run(ranks, "null_spaces")
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_stop_and_raise_together(ranks):
     run(ranks, "decisions")
 

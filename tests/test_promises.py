@@ -116,6 +116,15 @@ def check_promise(drawn, result):
             assert norm(r) <= max(options.get("atol", 0), rtol * norm(b)) + 2 * noise
         case Status.A_RESIDUAL:
             assert norm(A @ r) <= options["ar_rtol"] * norm(A @ b) + 2 * (a_norm + abs(shift)) * noise
+        case Status.LEAST_SQUARES if not (
+            {"rcond", "M"} & set(options) or options.get("ar_rtol")
+        ) and options.get("min_norm", True):
+            # r is small but for its part along eigenvectors that are null to within rounding.
+            values, vectors = np.linalg.eigh((A / (a_norm or 1)).astype(complex))
+            in_range = abs(values) > 32 * eps * (1 + abs(shift) / (a_norm or np.inf))
+            tilt = 32 * eps * (1 + abs(shift) / (a_norm or np.inf)) / abs(values[in_range]).min(initial=1)
+            allowed = max(options.get("atol", 0), rtol * norm(b), 10 * noise) + 2 * noise + tilt * norm(r)
+            assert not in_range.all() and norm(in_range * (vectors.conj().T @ r)) <= allowed
         case Status.LEAST_SQUARES | Status.WEIGHTED_LEAST_SQUARES:
             assert (result.status is Status.LEAST_SQUARES) == ("M" not in options)
             W = weight(options["M"], A, eps) if "M" in options else np.eye(len(b))

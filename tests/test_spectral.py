@@ -2,15 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from support import dense, norm, random_array, with_spectrum
+from support import dense, norm, on_the_cpu, random_array, with_spectrum
 
-from minares_gpu import ConvergenceWarning, eigenpair, gallery, null_vector, singular_triplet
+from minares_gpu import ConvergenceWarning, eigenpair, gallery, null_space, null_vector, singular_triplet
 from minares_gpu.libraries import to_host
-
-on_the_cpu = pytest.mark.parametrize("stack", ["array", "numba"], indirect=True)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
@@ -148,3 +147,52 @@ def test_bad_input_to_a_search():
     with pytest.raises(ValueError, match="not symmetric"):
         null_vector(B[:2])
     assert eigenpair(lambda v: 3 * v, 1.0, v0=np.ones(2)).value == pytest.approx(3)
+
+
+@pytest.mark.parametrize("M", [None, "jacobi"])
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+def test_null_space_spans_that_of_lapack(stack, rng, dtype, M):
+    A = with_spectrum(rng, [0, 0, 0, *np.linspace(1, 3, 9)], dtype)
+    found = stack.call("null_space", A, M=M, rng=0)
+    Z, expected = to_host(found.basis), scipy.linalg.null_space(A, 1e-10)
+    assert found.complete and Z.shape == (12, 3)
+    assert_allclose(Z @ Z.conj().T, expected @ expected.conj().T, atol=1e-13)
+    assert found.residual == pytest.approx(norm(A @ Z, axis=0).max(), abs=1e-15)
+
+
+def test_null_space_says_when_it_is_not_all(rng):
+    A = gallery.graph_laplacian(300, 4, 10)
+    found = null_space(A, limit=4)
+    assert not found.complete and norm(A @ found.basis) < 1e-14
+    assert_allclose(found.basis.T @ found.basis, np.eye(4), atol=1e-14)
+    assert null_space(A, limit=10).complete
+    none = null_space(with_spectrum(rng, [1e-9, 1, -2]), rng=0)
+    assert none.complete and none.basis.shape == (3, 0)
+    with pytest.warns(ConvergenceWarning, match="maxiter"):
+        assert not null_space(gallery.kkt(40, 10), maxiter=2, rng=0).complete
+
+
+def test_the_searches_take_a_preconditioner(stack, rng):
+    scales = np.geomspace(1, 30, 20)
+    A = scales[:, None] * gallery.neumann(4, 5).toarray() * scales
+    v0, z = rng.standard_normal(20), 1 / scales / norm(1 / scales)
+    found = stack.call("null_vector", A, v0=v0, M="jacobi")
+    assert found.converged
+    assert_allclose(to_host(found.vector), z * np.sign(z @ v0), atol=1e-9)
+    values = np.linalg.eigvalsh(A)
+    for guess in (values[1], 0.9 * values[1]):
+        pair = stack.call("eigenpair", A, guess, rng=0, M=np.diag(1 / A.diagonal()))
+        assert pair.converged and pair.value == pytest.approx(values[1])
+    B = sp.csr_array(rng.standard_normal((5, 3)))
+    check_triplet(stack.call("singular_triplet", B, 1.0, rng=0, M=np.diag(np.linspace(1, 2, 8))), B, 1.0)
+
+
+def test_the_preconditioned_lanczos_relation(stack, rng):
+    A, b = 1e3 * with_spectrum(rng, np.linspace(-1, 2, 30)), rng.standard_normal(30)
+    M = 1e-7 * with_spectrum(rng, np.linspace(1, 5, 30))
+    process = stack.call("lanczos", A, b, 10, M=M, reorthogonalize=True)
+    V, beta = to_host(process.V), process.beta
+    T = sp.diags([beta[1:], process.alpha, beta[1:-1]], [-1, 0, 1], (11, 10))
+    assert norm(M @ A @ V[:, :10] - V @ T) < 1e-13 * norm(V @ T)
+    assert_allclose(V.T @ np.linalg.solve(M, V), np.eye(11), atol=1e-13)
+    assert_allclose(beta[0] * V[:, 0], M @ b)

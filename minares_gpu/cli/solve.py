@@ -26,7 +26,7 @@ _NUMBERS = {
     "atol": (float, "stop when ||r|| <= ATOL"),
     "ar_rtol": (float, "stop when ||Ar|| <= AR_RTOL ||Ab||"),
     "ar_atol": (float, "stop when ||Ar|| <= AR_ATOL"),
-    "rcond": (float, "A counts as singular once ||Ar|| <= RCOND ||A|| ||r||"),
+    "rcond": (float, "let A count as singular once ||Ar|| <= RCOND ||A|| ||r||"),
     "shift": (float, "solve (A - SHIFT I) x = b"),
     "maxiter": (int, "limit on the iterations (default: 10 n, and at least 100)"),
     "time_limit": (float, "limit in seconds"),
@@ -43,6 +43,8 @@ _FIELDS = (
     "ar_norm",
     "a_norm",
     "min_norm",
+    "error",
+    "cond",
 )
 
 
@@ -116,6 +118,10 @@ def _write(arguments: argparse.Namespace, result: Result) -> None:
             figure.savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=150)
 
 
+def _figure(estimate: float | None) -> str:
+    return "unknown" if estimate is None else f"{estimate:.1e}"
+
+
 def _report(result: Result, seconds: float, as_json: bool) -> str:
     x = to_host(result.x)
     x_norm = float(np.hypot.reduce(np.abs(x), initial=0))
@@ -131,7 +137,8 @@ def _report(result: Result, seconds: float, as_json: bool) -> str:
         f"{result.method} on the {result.engine} engine: n = {x.size}, {result.iterations} iterations, "
         f"{result.matvecs} products, {seconds:.3g} s\n"
         f"||r|| = {result.r_norm:.6e}   ||Ar|| = {result.ar_norm:.6e}   ||x|| = {x_norm:.6e}"
-        f"{' (the least possible)' if result.min_norm else ''}"
+        f"{' (the least possible)' if result.min_norm else ''}\n"
+        f"estimated error = {_figure(result.error)}   estimated condition number = {_figure(result.cond)}"
     )
 
 

@@ -3,34 +3,65 @@
 from __future__ import annotations
 
 from ..libraries import Array
+from ..margins import RANGE_SHARE
 from ..methods import METHODS
 from ..options import Settings
-from ..problem import Problem
-from ..result import Result, Status, explain
-from .judge import Tolerances
+from ..result import CONVERGED, Result, Status
+from .estimates import estimate
+from .judge import Tolerances, promise
+from .knowledge import Knowledge
+from .messages import explain
 from .outline import Driver
+from .polish import Polisher
 from .runner import Runner
+from .survey import Survey
 from .system import System
 from .units import Units
 from .watch import Watch
 
 
-def _tolerances(system: System, settings: Settings) -> Tolerances:
-    eps, (atol, ar_atol) = system.space.eps, system.units.norms_in(settings.atol, settings.ar_atol)
-    ar = -1.0
-    if settings.ar_atol or settings.ar_rtol:
-        ar = max(ar_atol, settings.ar_rtol and settings.ar_rtol * system.ab_norm())
+def _tolerances(known: Knowledge, settings: Settings, r: float = 0.0, ar: float = -1.0) -> Tolerances:
     return Tolerances(
-        r=max((eps**0.5 if settings.rtol is None else settings.rtol) * system.b_norm, atol),
+        r=r,
         ar=ar,
-        rcond=eps ** (2 / 3) if settings.rcond is None else settings.rcond,
+        rcond=known.space.eps ** (2 / 3) if settings.rcond is None else settings.rcond,
+        explicit_rcond=settings.rcond is not None,
+        deflate=settings.deflates,
         min_norm=settings.min_norm,
         backward_stable=settings.backward_stable,
     )
 
 
+def _asked(system: System, settings: Settings) -> Tolerances:
+    atol, ar_atol = system.units.norms_in(settings.atol, settings.ar_atol)
+    rtol, ar = system.space.eps**0.5 if settings.rtol is None else settings.rtol, -1.0
+    if settings.ar_atol or settings.ar_rtol:
+        ar = max(ar_atol, settings.ar_rtol and settings.ar_rtol * system.ab_norm())
+    tainted = system.engine.M is not None or system.x0 is not None
+    asked = _tolerances(system.known, settings, max(rtol * system.b_norm, atol), ar)
+    share = RANGE_SHARE if settings.rtol is None and not settings.atol else 1.0
+    return asked._replace(
+        range_share=share, survey=settings.finds_nullspace and settings.min_norm and tainted
+    )
+
+
+def _survey(known: Knowledge, settings: Settings, watch: Watch, asked: Tolerances, rtol: float) -> Survey:
+    every_x = any(known.space.team.gather(settings.callback is not None))
+    runner = Runner(
+        known, METHODS["minares"], watch, settings.block or (1 if every_x else known.engine.block)
+    )
+    angle = asked.range_share * min(rtol, known.space.eps**0.5)
+    return Survey(Polisher(runner, angle, settings.rcond or 0.0), asked)
+
+
+def surveyor(known: Knowledge, settings: Settings, started: float) -> Survey:
+    """For null vectors that are wanted for their own sake, and so as exactly as they can be had."""
+    watch = Watch(known.engine, Units(known.problem, known.space.zeros()), settings, started)
+    return _survey(known, settings, watch, _tolerances(known, settings), known.space.eps)
+
+
 def answer(
-    problem: Problem,
+    known: Knowledge,
     method: str,
     settings: Settings,
     started: float,
@@ -39,34 +70,48 @@ def answer(
     x0: Array = None,
 ) -> Result:
     """`started` and `products` are the clock and the count of A's products as the call began."""
-    engine, space, units = problem.engine, problem.space, Units(problem, b)
-    system, watch = System(problem, units, b, x0), Watch(space, units, settings, started)
-    asked = _tolerances(system, settings)
-    every_x = any(space.team.gather(settings.callback is not None))
-    runner = Runner(system, METHODS[method], watch, settings.block or (1 if every_x else engine.block))
-    status = None
-    try:
-        status, (x, _, seen), course = Driver(system, asked, runner, watch).solve()
-    finally:
-        watch.close(status)
+    engine = known.engine
+    system = System(known, b, x0, anchored=settings.nullspace is None and not settings.finds_nullspace)
+    watch, asked = Watch(engine, system.units, settings, started), _asked(system, settings)
+    survey, status = _survey(known, settings, watch, asked, asked.r / (system.b_norm or 1.0)), None
+    runner = survey.polisher.runner._replace(method=METHODS[method])
+    with engine.scope() as scope:
+        try:
+            outcome = Driver(system, asked, runner, survey.polisher, survey).solve()
+            status = watch.stop if watch.stop and not survey.settled else outcome.status
+        finally:
+            watch.close(status)
+        if status not in CONVERGED and method != "cg" and outcome.iterate.seen.r_norm > outcome.first.r_norm:
+            outcome = outcome._replace(iterate=system.start())
+        (x, _, seen), course = outcome.iterate, outcome.course
+        by_rcond = status is Status.LEAST_SQUARES and not promise(seen, course, asked)
+        error, cond = estimate(known, outcome, system.b_norm, by_rcond)
+        scope.keep(x)
 
     in_range = engine.M is None and system.x0 is None  # x is then built from b and its products by A
-    if status in (Status.SOLVED, Status.LEAST_SQUARES) and seen.outside <= asked.r:
-        min_norm = in_range or problem.nullspace is not None or not system.b_norm
+    if by_rcond:
+        min_norm = in_range and course.lifted
     else:
-        min_norm = status is Status.LEAST_SQUARES and in_range and course.lifted
-    r_norm, ar_norm, a_norm = units.norms_out(seen.r_norm, seen.ar_norm, system.a_norm)
+        surveyed = settings.finds_nullspace and (known.complete or (course.surveyed and survey.settled))
+        vouched = settings.gives_nullspace or surveyed or not seen.x_norm
+        min_norm = status in (Status.SOLVED, Status.LEAST_SQUARES) and (in_range or vouched)
+    r_norm, ar_norm, a_norm = system.units.norms_out(seen.r_norm, seen.ar_norm, known.a_norm)
+    relative = float(seen.r_norm / (system.b_norm or 1.0))
     return Result(
-        x=units.x_out(x),
+        x=system.units.x_out(x),
         status=status,
-        message=explain(status, method, float(seen.r_norm / (system.b_norm or 1.0))),
+        message=explain(
+            status, method, settings, known.problem.doubts, relative, error, by_rcond, not survey.settled
+        ),
         iterations=watch.iterations,
         matvecs=engine.A.products - products,
         r_norm=r_norm,
         ar_norm=ar_norm,
         a_norm=a_norm,
-        min_norm=min_norm,
+        min_norm=bool(min_norm),
         method=method,
         engine=engine.name,
         history=watch.history(),
+        error=error,
+        cond=cond,
     )

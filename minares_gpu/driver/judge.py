@@ -1,4 +1,4 @@
-"""Every decision of the driver, as pure functions of a few measured numbers, and every margin."""
+"""Every decision of the driver, as pure functions of a few measured numbers."""
 
 from __future__ import annotations
 
@@ -6,21 +6,22 @@ import math
 from enum import Enum, auto
 from typing import NamedTuple
 
+from ..margins import (
+    ACQUITTAL,
+    AGREEMENT,
+    AR_GAIN,
+    EXTENSION_AIM,
+    FLOOR,
+    GAIN,
+    LEVEL,
+    LIFT_SHARE,
+    MAX_LIFTS,
+    ONE_DIGIT,
+    PATIENCE,
+    RESTART_AIM,
+    RUN_SHARE,
+)
 from ..result import Status
-
-LEAST_RCOND = 32  # rounding errors of a product: the least rcond that a method's estimates surely reach
-FLOOR = 10  # rounding errors of a residual: how far from zero rounding alone may leave it
-AGREEMENT = 0.1  # between an estimate and the true ||r||, for the method to have seen that residual
-
-GAIN = 0.9  # a restart gains if it brings ||r|| below this share of the best so far ...
-LEVEL, AR_GAIN = 1.01, 0.5  # ... or keeps ||r|| level, as an inconsistent system must, and halves ||Ar||
-PATIENCE = 3  # restarts in a row that may fail to gain; the first may be on its way to mend a drifted run
-MAX_LIFTS = 4  # minimum-norm corrections that may fail their check
-
-RESTART_AIM = 0.5  # of the tolerance, or rounding could leave a restart just short once more
-EXTENSION_AIM = 0.8  # the same for a run that goes on, whose estimates have just been seen to hold
-ONE_DIGIT = 0.1  # all that a run is asked for near the rounding floor
-RUN_SHARE, LIFT_SHARE = 0.5, 0.2  # of rcond, for a run and for the minimum-norm correction after it
 
 
 class Tolerances(NamedTuple):
@@ -29,8 +30,12 @@ class Tolerances(NamedTuple):
     r: float
     ar: float  # negative if off
     rcond: float
+    range_share: float = 1.0  # of `r`: the tolerance for r's part in the range, if b has one outside it
+    explicit_rcond: bool = False  # it then defines what is null; else it only raises a suspicion
+    deflate: bool = False  # a null vector is taken out of the problem; else the iterates stay the method's
     min_norm: bool = True
-    backward_stable: bool = False
+    survey: bool = False  # M or x0 may have put null vectors into x, and they are to be looked for
+    backward_stable: bool = False  # a residual at its rounding floor needs no restart
 
 
 class Reading(NamedTuple):
@@ -45,83 +50,129 @@ class Reading(NamedTuple):
     weighted_ar: float  # ... that of A M times it ...
     weighted_noise: float  # ... and its rounding error
     split_norm: float  # of M^(1/2) A M^(1/2)
-    eps: float  # the relative rounding error of a product
+    least_rcond: float  # below which rounding, in the precision in which A was given, hides the spectrum
+    correction: float = 0.0  # the Euclidean norm of M times that part
     null_defect: float = 0.0  # ||A M r|| / (||A|| ||M r||), if there is an M
     preconditioned: bool = False
+    nullity: int = 0  # null vectors that are known
+    complete: bool = False  # they are all that there are
+
+    @property
+    def inside(self) -> float:
+        return max(self.r_norm**2 - self.outside**2, 0.0) ** 0.5
+
+    @property
+    def at_floor(self) -> bool:
+        return self.outside <= FLOOR * self.noise
 
 
 class Course(NamedTuple):
     """How the solve came to an x."""
 
-    singular: bool = False  # the last run ended on the singularity test, and saw this residual
+    runs: int = 0
+    suspect: bool = False  # the last run ended on the singularity test ...
+    witnessed: bool = False  # ... and saw this very residual ...
+    rcond: float = 0.0  # ... at this threshold
+    examined: bool = False  # this residual has been polished, to see whether it is a null vector
+    verified: bool = False  # one was, though it was not deflated
+    acquittals: int = 0  # so many were not
+    last_resort: bool = False  # one has been examined for want of anything else to try
     lifted: bool = False  # x has had its component along r removed
+    lifts: int = 0
+    surveyed: bool = False  # the null vectors in x have been looked for
     obstacle: Status | None = None  # a breakdown, or a limit that has been reached
     strikes: int = 0  # restarts in a row that did not gain
-    lifts: int = 0
 
 
 class Next(Enum):
     RUN = auto()
+    EXAMINE = auto()
+    LAST_RESORT = auto()
     LIFT = auto()
+    SURVEY = auto()
 
 
 class Goal(NamedTuple):
     """Where a run may stop, relative to the weighted norm of the residual that it starts from."""
 
     r: float
-    ar: float
-    floor: float  # no goal for r may be set below this
-    rcond: float
+    ar: float = -1.0
+    floor: float = 0.0  # no goal for r may be set below this
+    rcond: float = 0.0  # ||Ar|| / (||A|| ||r||) at which A looks singular; but the run goes on ...
+    content: float = 0.0  # ... until the part of r in the range seems to be below this ...
+    least_rcond: float = 0.0  # ... or that ratio is
 
 
 def judge(seen: Reading, course: Course, asked: Tolerances) -> Status | Next:
     """The status with which to end, or what to do next."""
-    kept = promise(seen, course.singular, asked)
-    needs_lift = asked.min_norm and not course.lifted and seen.outside > asked.r
-    if kept in (Status.LEAST_SQUARES, Status.WEIGHTED_LEAST_SQUARES) and needs_lift:
-        return Next.LIFT if course.lifts < MAX_LIFTS else Status.STAGNATED
-    if kept:
-        return kept
-    if not math.isfinite(seen.x_norm + seen.r_norm + seen.weighted + seen.weighted_ar):
+    if not math.isfinite(seen.x_norm + seen.r_norm):
+        return Status.NOT_FINITE
+    if kept := promise(seen, course, asked):
+        unsure = asked.survey and seen.x_norm and not (seen.complete or course.surveyed)
+        return Next.SURVEY if unsure and kept is not Status.A_RESIDUAL else kept
+    if _trusts_rcond(course, asked) and _is_null(seen, course.witnessed, _rcond(seen, asked)):
+        if asked.min_norm and not course.lifted:
+            return Next.LIFT if course.lifts < MAX_LIFTS else Status.STAGNATED
+        return Status.WEIGHTED_LEAST_SQUARES if seen.preconditioned else Status.LEAST_SQUARES
+
+    may_examine = not (course.examined or seen.complete or _trusts_rcond(course, asked))
+    if may_examine and (course.suspect or _is_null(seen, False, _thresholds(seen, course, asked)[1])):
+        return Next.EXAMINE
+    if (failure := _failure(seen, course, asked)) is None:
+        return Next.RUN
+    baffled = failure in (Status.STAGNATED, Status.BAD_PRECONDITIONER) and not seen.at_floor
+    return (
+        Next.LAST_RESORT if baffled and may_examine and asked.deflate and not course.last_resort else failure
+    )
+
+
+def promise(seen: Reading, course: Course, asked: Tolerances) -> Status | None:
+    """The tolerance that x meets, if any."""
+    if seen.r_norm <= asked.r:
+        return Status.SOLVED
+    # Once restarts fail to gain, it is enough to meet `r`, or what rounding allows.
+    exhausted = seen.outside <= asked.r or (seen.at_floor and seen.inside > max(asked.r, FLOOR * seen.noise))
+    if seen.outside <= _room(seen, asked) or ((course.strikes or course.obstacle) and exhausted):
+        return Status.LEAST_SQUARES
+    return Status.A_RESIDUAL if seen.ar_norm <= asked.ar else None
+
+
+def _failure(seen: Reading, course: Course, asked: Tolerances) -> Status | None:
+    """The reason, if any, not to start another run."""
+    if not math.isfinite(seen.weighted + seen.weighted_ar):
         return Status.NOT_FINITE
     if not seen.weighted:
         return Status.BAD_PRECONDITIONER
-    if asked.backward_stable and seen.outside <= FLOOR * seen.noise:
+    if asked.backward_stable and seen.at_floor:
         return Status.STAGNATED
-    return course.obstacle or (Next.RUN if course.strikes < PATIENCE else Status.STAGNATED)
+    return course.obstacle or (Status.STAGNATED if course.strikes >= PATIENCE else None)
 
 
-def promise(seen: Reading, singular: bool, asked: Tolerances) -> Status | None:
-    """The promise that x keeps, if any. A least-squares x may still hold null components."""
-    if not math.isfinite(seen.x_norm + seen.r_norm):
-        return None
-    if seen.r_norm <= asked.r:
-        return Status.SOLVED
-    if seen.outside <= asked.r:
-        return Status.LEAST_SQUARES
-    if seen.ar_norm <= asked.ar:
-        return Status.A_RESIDUAL
-    if _is_null(seen, singular, rcond_of(seen, asked)):
-        return Status.WEIGHTED_LEAST_SQUARES if seen.preconditioned else Status.LEAST_SQUARES
-    return None
+def _trusts_rcond(course: Course, asked: Tolerances) -> bool:
+    return not asked.deflate and (asked.explicit_rcond or course.verified)
 
 
-def rcond_of(seen: Reading, asked: Tolerances) -> float:
-    return max(asked.rcond, LEAST_RCOND * seen.eps)
+def _rcond(seen: Reading, asked: Tolerances) -> float:
+    return max(asked.rcond, seen.least_rcond)
 
 
-def _ar_floor(seen: Reading) -> float:
-    """How far rounding alone may lift the true weighted ||Ar||."""
-    return FLOOR * seen.split_norm * seen.weighted_noise
+def _thresholds(seen: Reading, course: Course, asked: Tolerances) -> tuple[float, float]:
+    """`Goal.rcond` and `Goal.least_rcond`."""
+    if seen.complete:
+        return 0.0, 0.0
+    if course.acquittals and not course.verified:
+        return (seen.least_rcond * ACQUITTAL**course.acquittals,) * 2
+    rcond = RUN_SHARE * _rcond(seen, asked)
+    return rcond, rcond if asked.explicit_rcond else RUN_SHARE * seen.least_rcond
 
 
-def _is_null(seen: Reading, singular: bool, rcond: float) -> bool:
+def _is_null(seen: Reading, witnessed: bool, rcond: float) -> bool:
     """Whether the residual is a null vector, to within rcond."""
     bound = rcond * seen.split_norm * seen.weighted
     # Any residual near the rounding floor would pass with the floor added, whatever A is. So that
     # allowance needs the method's word, and a residual that stands clear of the noise.
-    if singular and seen.weighted > FLOOR * seen.weighted_noise:
-        bound += _ar_floor(seen)
+    if witnessed and seen.weighted > FLOOR * seen.weighted_noise:
+        bound += FLOOR * seen.split_norm * seen.weighted_noise
     if not (seen.weighted > 0 and seen.weighted_ar <= bound):
         return False
     # A nearly singular M makes any A look singular, so M r must be a null vector of A itself.
@@ -132,6 +183,14 @@ def agrees(estimate: float, seen: Reading) -> bool:
     return abs(seen.weighted - estimate) <= AGREEMENT * seen.weighted
 
 
+def reached_noise(least: float, start: Reading, end: Reading) -> bool:
+    """Whether a run's estimate fell to the rounding floor, past which curvature says nothing of A."""
+    # An x that has blown up has a floor that means nothing.
+    return least <= FLOOR * max(
+        start.weighted_noise, end.weighted_noise if end.weighted < start.weighted else 0.0
+    )
+
+
 def gains(new: Reading, best: Reading, share: float = GAIN) -> bool:
     level = new.weighted <= LEVEL * best.weighted + best.weighted_noise
     return new.weighted < share * best.weighted or (level and new.weighted_ar < AR_GAIN * best.weighted_ar)
@@ -139,24 +198,34 @@ def gains(new: Reading, best: Reading, share: float = GAIN) -> bool:
 
 def is_better(new: Reading, best: Reading) -> bool:
     """A small gain counts only if x has not grown for it."""
-    return gains(new, best) or (gains(new, best, 1.0) and new.noise <= 2 * best.noise)
+    return gains(new, best) or (gains(new, best, 1.0) and new.x_norm <= 2 * best.x_norm)
 
 
-def run_goal(seen: Reading, asked: Tolerances, eps: float, is_first: bool) -> Goal:
+def run_goal(seen: Reading, course: Course, asked: Tolerances, eps: float) -> Goal:
     """One run cannot gain more than `eps`."""
-    aim = 1.0 if is_first else RESTART_AIM
+    aim = RESTART_AIM if course.runs else 1.0
     floor = max(eps, ONE_DIGIT * min(1.0, seen.noise / seen.outside))
+    r = max(aim * _room(seen, asked) / seen.outside, floor)
     ar = -1.0
     if asked.ar >= 0 and seen.ar_norm:
         ar = aim * asked.ar / seen.ar_norm * seen.weighted_ar / seen.weighted
-    return Goal(max(aim * asked.r / seen.outside, floor), ar, floor, RUN_SHARE * rcond_of(seen, asked))
+    rcond, least = _thresholds(seen, course, asked)
+    # A null vector that is to be deflated must be exact, and running on is the cheapest way there.
+    return Goal(r, ar, floor, rcond, 0.0 if asked.deflate else r, least)
 
 
-def lift_goal(seen: Reading, asked: Tolerances, eps: float, size: float) -> Goal:
+def _room(seen: Reading, asked: Tolerances) -> float:
+    """The tolerance for the part of r outside the null space."""
+    if seen.inside < GAIN * asked.r:  # a little more work then gives a solution
+        return asked.r * (1 - (seen.inside / asked.r) ** 2) ** 0.5
+    return asked.r * (asked.range_share if seen.inside else 1.0)
+
+
+def lift_goal(seen: Reading, course: Course, eps: float, size: float) -> Goal:
     """For the run that mends what the correction has added to the residual, whose norm is `size`."""
-    rcond = rcond_of(seen, asked)
-    allowance = LIFT_SHARE * (rcond * seen.split_norm * seen.weighted + _ar_floor(seen) / FLOOR)
-    return Goal(eps, allowance / size, eps, RUN_SHARE * rcond)
+    rcond = max(course.rcond / RUN_SHARE, seen.least_rcond)
+    allowance = LIFT_SHARE * seen.split_norm * (rcond * seen.weighted + seen.weighted_noise)
+    return Goal(eps, allowance / size, eps, RUN_SHARE * rcond, 0.0, RUN_SHARE * rcond)
 
 
 def extended(goal: Goal, r: float, ar: float, size: float, seen: Reading, asked: Tolerances) -> Goal | None:
@@ -164,10 +233,10 @@ def extended(goal: Goal, r: float, ar: float, size: float, seen: Reading, asked:
 
     Unlike a restart, that keeps the Krylov space. It is sound while the estimates are within a factor of 2.
     """
-    if promise(seen, False, asked) or not 0 < seen.weighted <= 2 * size * r:
+    if promise(seen, Course(), asked) or not 0 < seen.weighted <= 2 * size * r:
         return None
     if ar <= goal.ar:
         if not seen.weighted_ar <= 2 * size * ar:
             return None
         goal = goal._replace(ar=EXTENSION_AIM * ar * asked.ar / seen.ar_norm)
-    return goal._replace(r=max(EXTENSION_AIM * r * asked.r / seen.outside, goal.floor))
+    return goal._replace(r=max(EXTENSION_AIM * r * _room(seen, asked) / seen.outside, goal.floor))

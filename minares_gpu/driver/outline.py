@@ -1,74 +1,152 @@
-"""A solve: run, measure, judge, and then restart, correct or stop."""
+"""A solve: run, measure, judge, and then restart, deflate or stop."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
-from ..engines.base import Update
+from ..engines.base import Update, Vector
 from ..result import Status
-from .judge import Course, Next, Tolerances, agrees, gains, is_better, judge, lift_goal, run_goal
+from . import judge as rules
+from .judge import Course, Goal, Next, Reading, Tolerances
+from .polish import Polisher
 from .runner import Runner
-from .system import Iterate, System
-from .watch import Watch
+from .system import Iterate, System, weigh
+
+State: TypeAlias = tuple[Iterate, Course]
 
 
-class Driver:
-    def __init__(self, system: System, asked: Tolerances, runner: Runner, watch: Watch) -> None:
-        self._system, self._engine, self._asked = system, system.engine, asked
-        self._runner, self._watch = runner, watch
+class Outcome(NamedTuple):
+    status: Status
+    iterate: Iterate
+    course: Course
+    first: Reading
 
-    def solve(self) -> tuple[Status, Iterate, Course]:
-        with self._engine.scope() as scope:
-            best = current = first = self._system.start()
-            course = Course(obstacle=self._watch.begin(first.seen, self._asked))
-            while isinstance(verdict := judge(current.seen, course, self._asked), Next):
-                if verdict is Next.LIFT:
-                    current, course = self._lift(current, course)
+
+class Driver(NamedTuple):
+    system: System
+    asked: Tolerances
+    runner: Runner
+    polisher: Polisher
+    survey: Callable[[Vector], None] | None = None  # looks for the null vectors that an x holds
+
+    def solve(self) -> Outcome:
+        """The vectors of the outcome belong to the caller's scope."""
+        system, watch = self.system, self.runner.watch
+        with system.engine.scope() as scope:
+            best = current = first = system.start()
+            course = Course(obstacle=watch.begin(first.seen, self.asked))
+            while isinstance(verdict := rules.judge(current.seen, course, self.asked), Next):
+                match verdict:
+                    case Next.RUN:
+                        current, course = self._run(current, course, best.seen)
+                    case Next.EXAMINE:
+                        current, course = self._examine(current, course, first.seen)
+                    case Next.LAST_RESORT:
+                        current, course = self._examine(
+                            system.measure(best.x), course._replace(last_resort=True), first.seen
+                        )
+                    case Next.LIFT:
+                        current, course = self._lift(current, course)
+                    case Next.SURVEY:
+                        current, course = self._survey(current, course)
+                # A change of the null space, or of x along it, begins the comparison anew.
+                if (
+                    course.lifted
+                    or current.seen.nullity > best.seen.nullity
+                    or rules.is_better(current.seen, best.seen)
+                ):
                     best = current
-                else:
-                    current, course = self._run(current, best, course, is_first=current is first)
-                    best = current if is_better(current.seen, best.seen) else best
                 scope.drop_all_but(best.x, current.x, current.residual.r, current.residual.z)
-            answer = best if verdict is Status.STAGNATED else current
-            scope.keep(answer.x)
-        return verdict, answer, course
+            if verdict is Status.STAGNATED and best is not current:
+                current = system.measure(best.x)
+            scope.keep(current.x, current.residual.r)
+        return Outcome(verdict, current, course, first.seen)
 
-    def _run(self, start: Iterate, best: Iterate, course: Course, is_first: bool) -> tuple[Iterate, Course]:
-        seen = start.seen
-        goal = run_goal(seen, self._asked, self._system.space.eps, is_first)
-        known_null = 0.0 if seen.preconditioned else max(seen.r_norm**2 - seen.outside**2, 0.0) ** 0.5
-        ending = self._runner.run(start.x, start.residual, goal, (known_null, 0.0), self._asked)
-        new = self._system.measure(ending.x)
+    def _run(self, start: Iterate, course: Course, best: Reading) -> State:
+        system, watch, seen = self.system, self.runner.watch, start.seen
+
+        def extend(candidate: Callable[[Vector], Vector], goal: Goal, r: float, ar: float) -> Goal | None:
+            if not seen.preconditioned or r <= goal.floor:
+                return None
+            with system.engine.scope():
+                peek = system.measure(candidate(system.engine.empty())).seen
+            return rules.extended(goal, r, ar, seen.weighted, peek, self.asked)
+
+        watch.unseen = 0.0 if seen.preconditioned else seen.inside, 0.0
+        goal = rules.run_goal(seen, course, self.asked, system.space.eps)
+        ending = self.runner.run(system.known.guarded(), start.x, start.residual, goal, extend)
+        new = system.measure(ending.x)
         if not math.isfinite(new.seen.x_norm):
-            return start, course._replace(obstacle=Status.NOT_FINITE)
-        return new, Course(
-            singular=ending.singular and agrees(ending.estimate, new.seen),
-            obstacle=ending.breakdown or self._watch.stop,
-            strikes=0 if gains(new.seen, best.seen) else course.strikes + 1,
-            lifts=course.lifts,
+            return start, course._replace(obstacle=Status.NOT_FINITE, suspect=False, examined=True)
+        excused = ending.breakdown is Status.NOT_DEFINITE and rules.reached_noise(
+            ending.least, seen, new.seen
+        )
+        return new, course._replace(
+            runs=course.runs + 1,
+            suspect=ending.singular,
+            witnessed=ending.singular and rules.agrees(ending.estimate, new.seen),
+            rcond=ending.rcond,
+            examined=False,
+            lifted=False,
+            obstacle=watch.stop if excused else ending.breakdown or watch.stop,
+            strikes=0 if rules.gains(new.seen, best) else course.strikes + 1,
         )
 
-    def _lift(self, start: Iterate, course: Course) -> tuple[Iterate, Course]:
+    def _examine(self, start: Iterate, course: Course, first: Reading) -> State:
+        """See whether the residual, or M times it, polishes to a null vector, and if so deflate that."""
+        system, watch, known = self.system, self.runner.watch, self.system.known
+        course = course._replace(examined=True, suspect=False)
+        with watch.aside(start.x, counted=self.asked.deflate):
+            found = self.polisher.polish(start.residual.z, start.residual.r)
+        if found is None:
+            return start, course._replace(
+                acquittals=course.acquittals + 1, obstacle=course.obstacle or watch.stop
+            )
+        if not self.asked.deflate:
+            return start, course._replace(verified=True)
+        known.nullspace = known.nullspace.plus(*found)
+        watch.renew()
+        deflated = system.measure(start.x)
+        if not deflated.seen.outside < first.outside:  # x was lost in the growth of its null component
+            deflated = system.start()
+        return deflated, Course(runs=course.runs, surveyed=course.surveyed, obstacle=watch.stop)
+
+    def _survey(self, start: Iterate, course: Course) -> State:
+        assert self.survey is not None
+        system, watch = self.system, self.runner.watch
+        with watch.aside(start.x, counted=True):
+            self.survey(start.x)
+        if len(system.known.nullspace) > start.seen.nullity:
+            start = system.measure(start.x)
+        return start, course._replace(surveyed=True, obstacle=watch.stop)
+
+    def _lift(self, start: Iterate, course: Course) -> State:
         """Remove from x (or from x - x0) its component along the residual, which is a null vector.
 
         Every Krylov iterate holds a multiple of b's null component, and only that. But the residual is null
         only to within rcond, so this step adds a multiple of A r to it, and a short run must take that out.
         """
-        system, engine, (x, (r, z, _), seen) = self._system, self._engine, start
+        system, watch, (x, (r, z, _), seen) = self.system, self.runner.watch, start
+        engine = system.known.guarded()
         course = course._replace(lifted=True, strikes=0, lifts=course.lifts + 1)
         with engine.scope():
             excess = engine.dot(x, r) - (
                 0.0 if system.x0 is None else engine.dot(system.units.x_in(system.x0), r)
             )
-        if abs(excess) * engine.norm(z) <= seen.x_norm * seen.noise / seen.outside:
-            return start, course  # less than the noise in r lets us tell from zero
-        with engine.scope():
+            if abs(excess) * engine.norm(z) <= seen.x_norm * seen.noise / seen.outside:
+                return start, course  # less than the noise in r lets us tell from zero
             (along_r,) = engine.read([engine.multiply(image := engine.empty(), z, excess)])
             engine.combine([Update(x, -excess, z), Update(r, 1.0, image, -along_r)])
-        change = system.weigh(r, engine.normalise(r))
-        if change.size > 0 and self._watch.stop is None:
-            goal = lift_goal(seen, self._asked, system.space.eps, change.size)
-            ending = self._runner.run(x, change, goal, (seen.weighted, seen.weighted_ar))
-            x, course = ending.x, course._replace(obstacle=ending.breakdown or self._watch.stop)
+        change = weigh(engine, r, engine.normalise(r))
+        if change.size > 0 and watch.stop is None:
+            watch.unseen = seen.weighted, seen.weighted_ar
+            ending = self.runner.run(
+                engine, x, change, rules.lift_goal(seen, course, system.space.eps, change.size)
+            )
+            x, course = ending.x, course._replace(obstacle=ending.breakdown or watch.stop)
         lifted = system.measure(x)
-        return lifted, course._replace(singular=course.singular and agrees(lifted.seen.weighted, seen))
+        return lifted, course._replace(
+            witnessed=course.witnessed and rules.agrees(lifted.seen.weighted, seen)
+        )

@@ -2,44 +2,43 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from ..engines.base import Update, Vector
+from ..engines.base import Engine, Update, Vector
 from ..methods.run import Breakdown, Method, Run
 from ..result import Status
-from .judge import Goal, Tolerances, extended
-from .system import Residual, System
+from .judge import Goal
+from .knowledge import Knowledge
+from .system import Residual
 from .watch import Watch
+
+# Given a way to form x in a vector, the goal and the estimates that have met it: a lower goal, if any.
+Extend: TypeAlias = Callable[[Callable[[Vector], Vector], Goal, float, float], Goal | None]
 
 
 class Ending(NamedTuple):
     x: Vector
     estimate: float  # of the weighted ||r||
+    least: float  # the least that that has been
     singular: bool
+    rcond: float  # at which
     breakdown: Status | None
 
 
-class Runner:
-    def __init__(self, system: System, method: Method, watch: Watch, block: int) -> None:
-        self._system, self._method, self._watch, self._block = system, method, watch, block
+class Runner(NamedTuple):
+    known: Knowledge
+    method: Method
+    watch: Watch
+    block: int
 
     def run(
-        self,
-        base: Vector,
-        residual: Residual,
-        goal: Goal,
-        unseen: tuple[float, float],
-        asked: Tolerances | None = None,
+        self, engine: Engine, base: Vector, residual: Residual, goal: Goal, extend: Extend | None = None
     ) -> Ending:
-        """Iterate until the estimates, the method or a limit says stop.
-
-        `unseen` is what the run does not see of ||r|| and ||Ar||, which observers are shown as well. If
-        the goal is met in M's norm alone, it is lowered towards what was `asked`.
-        """
-        system, engine, watch, (r, z, size) = self._system, self._system.engine, self._watch, residual
-        x, r_norm, breakdown = engine.zeros(), 1.0, None
+        """Iterate until the estimates, the method or a limit says stop."""
+        known, watch, (r, z, size) = self.known, self.watch, residual
+        x, rcond, r_norm, least, breakdown = engine.zeros(), goal.rcond, 1.0, 1.0, None
+        run = Run(engine, r, z, x, known.split_norm, rcond, known.product_eps(known.space.eps), self.block)
 
         def candidate(y: Vector) -> Vector:
             run.settle()
@@ -47,41 +46,40 @@ class Runner:
             return y
 
         with engine.scope():
-            run = Run(engine, r, z, x, system.split_norm, goal.rcond, system.eps, self._block)
             try:
-                for step, (r_norm, ar_norm) in enumerate(self._method(run)):
-                    if step and watch.observed:
-                        shown = math.hypot(size * r_norm, unseen[0]), math.hypot(size * ar_norm, unseen[1])
-                        watch.show(*shown, lambda: candidate(engine.allocate()))
+                for step, (r_norm, ar_norm) in enumerate(self.method(run)):
                     if step:
-                        watch.count()
-                    if r_norm > goal.r and ar_norm <= goal.rcond * run.a_norm * r_norm:
-                        run.singular = True
-                        break
+                        watch.step(size * r_norm, size * ar_norm, candidate)
+                    least = min(least, r_norm)
+                    if r_norm > goal.r and ar_norm <= rcond * run.a_norm * r_norm:
+                        rcond = min(rcond, _run_on(run, goal, r_norm))
+                        run.singular = ar_norm <= rcond * run.a_norm * r_norm
+                        if run.singular:
+                            break
                     if watch.stop is not None:
                         break
                     if r_norm <= goal.r or ar_norm <= goal.ar:
-                        if not (lower := asked and self._peek(candidate, goal, r_norm, ar_norm, size, asked)):
+                        if not (lower := extend and extend(candidate, goal, r_norm, ar_norm)):
                             break
                         goal = lower
             except Breakdown as error:
                 breakdown = error.status
             run.settle()
-        system.learn(run.a_norm)
         engine.combine([Update(x, 1.0, base, size)])
-        return Ending(x, size * r_norm, run.singular, breakdown)
 
-    def _peek(
-        self,
-        candidate: Callable[[Vector], Vector],
-        goal: Goal,
-        r: float,
-        ar: float,
-        size: float,
-        asked: Tolerances,
-    ) -> Goal | None:
-        system = self._system
-        if system.engine.M is None or r <= goal.floor:
-            return None
-        with system.engine.scope():
-            return extended(goal, r, ar, size, system.measure(candidate(system.engine.empty())).seen, asked)
+        known.learn(run.a_norm)
+        if breakdown in (None, Status.NOT_DEFINITE):
+            known.largest = max(known.largest, run.t.largest(run.a_norm) if run.t.alphas else 0.0)
+            known.learn(smallest=_smallest(run, goal) if run.singular or breakdown else run.t.smallest())
+        return Ending(x, size * r_norm, size * least, run.singular, rcond, breakdown)
+
+
+def _smallest(run: Run, goal: Goal) -> float:
+    return run.t.smallest_above(2 * goal.least_rcond * run.a_norm)
+
+
+def _run_on(run: Run, goal: Goal, r_norm: float) -> float:
+    """The threshold at which ||Ar|| over the least eigenvalue, a bound of r's part in the range, will do."""
+    if not goal.content or goal.least_rcond == goal.rcond:
+        return goal.least_rcond
+    return max(goal.least_rcond, goal.content * _smallest(run, goal) / (run.a_norm * r_norm or 1.0))

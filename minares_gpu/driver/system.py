@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..engines.base import Vector
+from ..engines.base import Engine, Update, Vector
 from ..libraries import Array
-from ..problem import Problem
+from ..margins import DRAWS, FLOOR
 from .judge import Reading
+from .knowledge import Knowledge
 from .units import Units
 
 
@@ -26,24 +27,28 @@ class Iterate(NamedTuple):
     seen: Reading
 
 
+def weigh(engine: Engine, r: Vector, norm: float) -> Residual:
+    """From a unit r and the norm that it had. The size is 0 if M is not positive there."""
+    if engine.M is None or not 0 < norm < math.inf:
+        return Residual(r, r, norm)
+    z = engine.empty()
+    (square,) = engine.read([engine.precondition(z, r)])
+    if not 0 < square < math.inf:
+        return Residual(r, z, 0.0 if square <= 0 else math.nan)
+    engine.combine([Update(r, square**-0.5, r, 0.0), Update(z, square**-0.5, z, 0.0)])
+    return Residual(r, z, norm * square**0.5)
+
+
 class System:
-    def __init__(self, problem: Problem, units: Units, b: Array, x0: Array | None) -> None:
-        self.problem, self.engine, self.space, self.units = problem, problem.engine, problem.space, units
-        self._b, self._b_factor = units.b_in(b)
+    """If `anchored`, x keeps the null component of x0."""
+
+    def __init__(self, known: Knowledge, b: Array, x0: Array = None, anchored: bool = False) -> None:
+        self.known, self.engine, self.space = known, known.engine, known.space
+        self.units = Units(known.problem, b)
+        self._b, self._b_factor = self.units.b_in(b)
         self.b_norm = self._b_factor * self.engine.norm(self._b)
         self.x0 = x0 if x0 is not None and self.b_norm and self.space.peak(x0) else None
-        self.a_norm, self.split_norm = problem.a_norm, problem.split_norm
-
-    @property
-    def eps(self) -> float:
-        """The relative rounding error of a product, which a shift enlarges by cancellation."""
-        return self.space.eps * (1 + self.problem.shift / (self.a_norm or math.inf))
-
-    def learn(self, split_norm: float) -> None:
-        """Take a better lower bound of the norm from a run."""
-        self.split_norm = max(self.split_norm, split_norm)
-        if self.engine.M is None:
-            self.a_norm = self.split_norm = max(self.a_norm, self.split_norm)
+        self.anchored = anchored and self.x0 is not None
 
     def start(self) -> Iterate:
         if self.x0 is None:
@@ -55,47 +60,51 @@ class System:
 
     def ab_norm(self) -> float:
         with self.engine.scope():
-            return self._gain(self.engine.copy(self._b, self._b_factor))
+            return self.known.gain(self.engine.copy(self._b, self._b_factor))
 
-    def weigh(self, r: Vector, norm: float) -> Residual:
-        """From a unit r and the norm that it had. The size is 0 if M is not positive there."""
-        engine = self.engine
-        if engine.M is None or not 0 < norm < math.inf:
-            return Residual(r, r, norm)
-        z = engine.empty()
-        (square,) = engine.read([engine.precondition(z, r)])
-        if not 0 < square < math.inf:
-            return Residual(r, z, 0.0 if square <= 0 else math.nan)
-        engine.scale(r, square**-0.5)
-        engine.scale(z, square**-0.5)
-        return Residual(r, z, norm * square**0.5)
-
-    def measure(self, x: Vector) -> Iterate:
-        """Make x exactly what the user would be given, and compute its true residual."""
-        engine, problem, nullspace = self.engine, self.problem, self.problem.nullspace
-        if nullspace is not None:
+    def _settle(self, x: Vector) -> None:
+        """Make x exactly what the user would be given."""
+        engine, nullspace = self.engine, self.known.nullspace
+        if self.anchored and nullspace:
+            with engine.scope():
+                engine.combine([Update(x, -1.0, x0 := self.units.x_in(self.x0))])
+                nullspace.remove_from(x)
+                engine.combine([Update(x, 1.0, x0)])
+        else:
             nullspace.remove_from(x)
         self.units.round_trip(x)
+
+    def _noise(self, x: Vector, x_norm: float, outside: float) -> float:
+        """From ||A|| ||x||, unless it matters that a badly scaled A makes that far too large."""
+        known, eps = self.known, self.space.eps
+        terms = (known.a_norm + known.problem.shift) * x_norm
+        if 0 < outside <= FLOOR**2 * eps * terms < math.inf:
+            terms = min(terms, 2 * known.magnitude(x, DRAWS if self.space.total < 1000 else 1))
+        return eps * (terms + self.b_norm)
+
+    def measure(self, x: Vector) -> Iterate:
+        """Settle x, and compute its true residual."""
+        engine, known = self.engine, self.known
+        self._settle(x)
         x_norm = engine.norm(x)
         if 0 < x_norm < math.inf:
-            r = engine.empty()
-            engine.multiply(r, x, -1.0, -self._b_factor, self._b)
+            engine.multiply(r := engine.empty(), x, -1.0, -self._b_factor, self._b)
         else:
             r = engine.copy(self._b, self._b_factor)
         r_norm = outside = engine.normalise(r)
-        gain = self._gain(r) if 0 < r_norm < math.inf else 0.0
-        if self.a_norm < gain < math.inf:
-            self.a_norm = gain
-        self.learn(0.0)
+        gain = known.gain(r) if 0 < r_norm < math.inf else 0.0
+        known.learn(a_norm=gain)
+        if known.nullspace and 0 < r_norm < math.inf:
+            outside *= known.nullspace.purify(r)
 
-        if nullspace is not None and 0 < r_norm < math.inf:
-            nullspace.remove_from(r)
-            nullspace.remove_from(r)  # r may have been nearly all null
-            outside *= engine.normalise(r)
-        residual, weighted_gain, null_defect = self.weigh(r, outside), gain, 0.0
-        if (nullspace is not None or engine.M is not None) and 0 < residual.size < math.inf:
-            weighted_gain, null_defect = self._weighted_gain(residual.z)
-        noise = self.space.eps * ((self.a_norm + problem.shift) * x_norm + self.b_norm)
+        guarded, z_norm, weighted_gain, null_defect = known.guarded(), 1.0, gain, 0.0
+        residual = weigh(guarded, r, outside)
+        if (known.nullspace or engine.M is not None) and 0 < residual.size < math.inf:
+            with engine.scope():
+                guarded.multiply(image := engine.empty(), residual.z)
+                z_norm, az_norm = engine.norm(residual.z), engine.normalise(image)
+                weighted_gain, null_defect = weigh(guarded, image, az_norm).size, az_norm / (z_norm or 1.0)
+        noise = self._noise(x, x_norm, outside)
         seen = Reading(
             x_norm=x_norm,
             r_norm=r_norm,
@@ -104,23 +113,13 @@ class System:
             noise=noise,
             weighted=residual.size,
             weighted_ar=weighted_gain * residual.size,
-            weighted_noise=noise * problem.m_norm**0.5,
-            split_norm=self.split_norm,
-            eps=self.eps,
-            null_defect=null_defect / (self.a_norm or 1.0),
+            weighted_noise=noise * known.problem.m_norm**0.5,
+            split_norm=known.split_norm,
+            least_rcond=known.least_rcond,
+            correction=z_norm * residual.size,
+            null_defect=null_defect / (known.a_norm or 1.0),
             preconditioned=engine.M is not None,
+            nullity=len(known.nullspace),
+            complete=known.complete,
         )
         return Iterate(x, residual, seen)
-
-    def _gain(self, v: Vector) -> float:
-        with self.engine.scope():
-            self.engine.multiply(image := self.engine.empty(), v)
-            return self.engine.norm(image)
-
-    def _weighted_gain(self, z: Vector) -> tuple[float, float]:
-        """||A z|| in M's norm, and the Euclidean ||A z|| / ||z||."""
-        engine = self.engine
-        with engine.scope():
-            engine.multiply(image := engine.empty(), z)
-            gain = engine.normalise(image)
-            return self.weigh(image, gain).size, gain / engine.norm(z)

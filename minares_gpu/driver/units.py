@@ -32,7 +32,7 @@ class Units:
     def x_out(self, x: Vector) -> Array:
         """Give x away."""
         self._engine.scale(x, *self._space.factors(self._x))
-        return x.data
+        return self._engine.array(x)
 
     def round_trip(self, x: Vector) -> None:
         """Let x overflow or underflow as it would on its way out."""

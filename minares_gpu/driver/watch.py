@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
-from ..engines.base import Vector
+from ..engines.base import Engine, Vector
 from ..options import Settings
 from ..result import History, Status, Step
-from ..space import Space
 from .judge import Reading, Tolerances
 from .progress import ProgressBar
 from .units import Units
@@ -20,49 +20,89 @@ from .units import Units
 class Watch:
     """`stop` is None for as long as the solve may go on."""
 
-    def __init__(self, space: Space, units: Units, settings: Settings, started: float) -> None:
-        self._settings, self._team, self._units = settings, space.team, units
-        self._maxiter = max(10 * space.total, 100) if settings.maxiter is None else settings.maxiter
+    def __init__(self, engine: Engine, units: Units, settings: Settings, started: float) -> None:
+        self._engine, self._settings, self._team, self._units = engine, settings, engine.space.team, units
+        self._allowance = max(10 * engine.space.total, 100)
+        self._maxiter = self._allowance if settings.maxiter is None else settings.maxiter
         self._deadline = started + (math.inf if settings.time_limit is None else settings.time_limit)
+        self._observed = bool(settings.history or settings.progress or settings.monitor or settings.callback)
         self._estimates: list[tuple[float, float]] = []
+        self._shown = (0.0, 0.0)
         self._bar: ProgressBar | None = None
-        self.observed = bool(settings.history or settings.progress or settings.monitor or settings.callback)
-        self.iterations = -1
-        self.stop: Status | None = None
+        self._resting: Vector | None = None  # the x of the solve, while the work is on something else
         self._wish: Status | None = None
+        self.unseen = (0.0, 0.0)  # what the current run does not see of ||r|| and ||Ar||
+        self.iterations = 0
+        self.stop: Status | None = None
 
     def begin(self, first: Reading, asked: Tolerances) -> Status | None:
         """Note iteration 0, and return the reason, if any, to stop there."""
-        self._estimates.append(self._units.estimates_out(first.weighted, first.weighted_ar))
-        if self._settings.progress and self._team.rank == 0:
-            self._bar = ProgressBar(first, asked, self._maxiter)
-        self.count()
+        if self._resting is None:
+            self._shown = first.weighted, first.weighted_ar
+            self._estimates.append(self._units.estimates_out(*self._shown))
+            if self._settings.progress and self._team.rank == 0:
+                self._bar = ProgressBar(first, asked, self._maxiter)
+        self._check_limits()
         return self.stop
 
-    def count(self) -> None:
+    def step(self, r_norm: float, ar_norm: float, form_x: Callable[[Vector], Vector]) -> None:
         """Note that an iteration is complete."""
         self.iterations += 1
+        if self._observed:
+            if self._resting is None:
+                self._shown = math.hypot(r_norm, self.unseen[0]), math.hypot(ar_norm, self.unseen[1])
+            self._show(form_x)
+        self._check_limits()
+
+    def _check_limits(self) -> None:
         if self._wish is None and time.perf_counter() >= self._deadline:
             self._wish = Status.TIME_LIMIT
         self.stop = self._team.poll(self._wish)
         if self.stop is None and self.iterations >= self._maxiter:
             self.stop = Status.MAX_ITERATIONS
 
-    def show(self, r_norm: float, ar_norm: float, copy_of_x: Callable[[], Vector]) -> None:
-        """Tell the observers of the iteration that is about to be counted."""
-        settings, iteration = self._settings, self.iterations + 1
-        estimates = self._units.estimates_out(r_norm, ar_norm)
+    def _show(self, form_x: Callable[[Vector], Vector]) -> None:
+        settings, estimates = self._settings, self._units.estimates_out(*self._shown)
         if settings.history:
             self._estimates.append(estimates)
         if self._bar is not None:
-            self._bar.update(iteration, r_norm, ar_norm)
+            self._bar.update(self.iterations, *self._shown)
         try:
             if settings.callback is not None:
-                settings.callback(self._units.x_out(copy_of_x()))
-            if settings.monitor is not None and settings.monitor(Step(iteration, *estimates)):
+                x = self._engine.allocate()
+                settings.callback(
+                    self._units.x_out(self._engine.assign(x, self._resting) if self._resting else form_x(x))
+                )
+            if settings.monitor is not None and settings.monitor(Step(self.iterations, *estimates)):
                 self._wish = Status.STOPPED
         except Exception as error:
             self._team.fail(error)
+
+    def renew(self) -> None:
+        """The default limit is meant for one system, and a search for the null space solves many."""
+        if self._settings.maxiter is None and self._settings.finds_nullspace:
+            self._maxiter = self.iterations + self._allowance
+            self._check_limits()
+
+    @contextmanager
+    def aside(self, x: Vector, *, counted: bool) -> Iterator[None]:
+        """For work on null vectors, during which observers see x at rest.
+
+        If it cannot change x, it is a mere check: it has a limit of its own, and is not counted or shown.
+        """
+        resting, before = self._resting, (self.iterations, self._maxiter, self._observed)
+        self._resting = resting or x
+        if not counted:
+            self._maxiter, self._observed = self._maxiter + self._allowance, False
+        self.renew()
+        self._check_limits()
+        try:
+            yield
+        finally:
+            self._resting = resting
+            if not counted:
+                self.iterations, self._maxiter, self._observed = before
+                self._check_limits()
 
     def close(self, status: Status | None) -> None:
         if self._bar is not None:

@@ -93,6 +93,15 @@ def _local(name: str, space: Space, A: Operator, M: Operator | None, frugal: boo
 
 def create(name: str, space: Space, A: Operator, M: Operator | None, *, frugal: bool = False) -> Engine:
     """The engine called `name`. A `frugal` one spends less than a vector on speeding up the product."""
+    return _across_ranks(name, space, A, M, frugal)
+
+
+def plain(space: Space, A: Operator) -> Engine:
+    """An engine for work that comes before the checks have passed: it runs no kernel of ours."""
+    return _across_ranks("array", space, A, None, True)
+
+
+def _across_ranks(name: str, space: Space, A: Operator, M: Operator | None, frugal: bool) -> Engine:
     if not space.team.distributed:
         return _local(name, space, A, M, frugal)
     from .distributed import Distributed

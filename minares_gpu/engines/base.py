@@ -99,6 +99,10 @@ class Engine(ABC):
     def wrap(self, array: Array) -> Vector:
         """A vector to read from, which may share memory with `array`."""
 
+    def array(self, v: Vector) -> Array:
+        """The entries, once every pass that has been asked for is reflected in them."""
+        return v.data
+
     def running(self) -> AbstractContextManager[Any]:
         """The context in which the passes may be called."""
         return self.space.activate()
@@ -118,7 +122,9 @@ class Engine(ABC):
         return y
 
     def copy(self, x: Vector, a: float = 1.0) -> Vector:
-        y = self.empty()
+        return self.assign(self.empty(), x, a)
+
+    def assign(self, y: Vector, x: Vector, a: float = 1.0) -> Vector:
         self.combine([Update(y, a, x, 0.0)])
         return y
 
@@ -131,7 +137,7 @@ class Engine(ABC):
 
     def norm(self, v: Vector) -> float:
         square, bound = self.dot(v, v), 4.0**self.space.safe_exponent
-        return square**0.5 if 1 / bound < square < bound else self.space.norm(v.data)
+        return square**0.5 if 1 / bound < square < bound else self.space.norm(self.array(v))
 
     def normalise(self, v: Vector) -> float:
         """Scale v to a norm of 1, unless it is zero or not finite, and return the norm that it had."""
@@ -178,6 +184,9 @@ class Wrapper(Engine):
 
     def wrap(self, array: Array) -> Vector:
         return self.inner.wrap(array)
+
+    def array(self, v: Vector) -> Array:
+        return self.inner.array(v)
 
     def running(self) -> AbstractContextManager[Any]:
         return self.inner.running()

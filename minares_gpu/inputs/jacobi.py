@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
+
+import numpy as np
 
 from ..space import Space, exponent_of
 from .operators import Operator, diagonal_of, diagonal_operator
@@ -11,8 +14,8 @@ from .operators import Operator, diagonal_of, diagonal_operator
 def jacobi(A: Operator, operand: Any, space: Space) -> tuple[Operator, int]:
     """The operator 2**e / |diag(A) - shift|, and that e, which keeps its entries in range.
 
-    A diagonal entry that vanishes beside the largest says nothing of its row's scale, and is replaced by the
-    mean of the others.
+    A diagonal entry that is zero, or that is lost in rounding beside what its row's other entries would add
+    to it in an elimination, says nothing of its row's scale. It is replaced by the mean of the others.
     """
     xp = space.xp
     if A.matrix is not None:
@@ -28,6 +31,14 @@ def jacobi(A: Operator, operand: Any, space: Space) -> tuple[Operator, int]:
     exponent = exponent_of(space.peak(sizes))
     sizes = space.scaled(sizes, -exponent)
     usable = sizes > space.eps
+    faint = ~usable & (
+        sizes > max(2.0 ** (-2 * space.safe_exponent), space.eps * space.ldexp(abs(A.shift), -exponent))
+    )
+    if any(space.team.gather(bool(xp.any(faint)))):
+        # Scaled to a unit diagonal, no entry of a definite matrix exceeds 1.
+        scales = xp.where(usable | faint, sizes, xp.full_like(sizes, math.inf)) ** -0.5
+        v = scales * space.random(np.random.default_rng(space.team.rank))
+        usable |= faint & (scales * xp.abs(space.scaled(A(v) - A.shift * v, -exponent)) < space.eps**-0.5)
     total, count = space.team.sum([float(xp.sum(sizes)), float(xp.count_nonzero(usable))])
     mean = xp.full_like(sizes, total / count if count else 1.0)
     return diagonal_operator("M", 1.0 / xp.where(usable, sizes, mean), space), exponent

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,10 @@ import numpy as np
 from ..libraries import Array, to_host
 from ..space import Space, unit_vector
 from .operators import Operator
+
+# Relative defects of symmetry: in rounding errors, one that is not worth a word; and those that are refused.
+NOISE = 1000
+STRUCTURAL_IN_MATRIX, STRUCTURAL_IN_OPERATOR = 1e-3, 2e-2
 
 
 def _entries(operator: Operator, space: Space) -> Any:
@@ -91,15 +96,31 @@ class Probe:
         gap = space.dot(v, unit_vector(au, size, space)) - space.dot(unit_vector(av, size, space), u)
         return abs(gap) * space.total**0.5
 
-    def require_hermitian(self, operator: Operator, power: float) -> None:
-        """Raise if the defect exceeds eps**power."""
-        defect = self.defect(operator)
-        if defect > max(self._space.team.gather(operator.eps)) ** power:
-            raise _not_hermitian(operator, self._space, defect)
+    def require_hermitian(self, operator: Operator) -> tuple[str, ...]:
+        """Raise if the defect is plainly structural. Of a smaller one, return what to say if a solve fails.
+
+        Finite differences and inexact inner solves are a little unsymmetric, and mostly work all the same.
+        """
+        space, defect = self._space, self.defect(operator)
+        opaque = any(space.team.gather(operator.matrix is None))
+        if defect > (STRUCTURAL_IN_OPERATOR if opaque else STRUCTURAL_IN_MATRIX):
+            raise _not_hermitian(operator, space, defect)
+        if defect <= NOISE * max(space.team.gather(operator.eps)):
+            return ()
+        word = "Hermitian" if space.is_complex else "symmetric"
+        return (
+            f"The likely cause is that {operator.name} is not {word}: a probe finds a relative defect of "
+            f"{defect:.1e}.",
+        )
 
     def norm(self, operator: Operator) -> float:
         """A lower bound of ||A - shift I||, from two steps of the power method."""
-        vector, norm = self._random(), 1.0
+        return self.sizes(operator)[0]
+
+    def sizes(self, operator: Operator) -> tuple[float, float]:
+        """`norm`, and a mean norm of the rows that are not empty, in which faint rows weigh the most."""
+        space, xp = self._space, self._space.xp
+        vector, norm, rows = self._random(), 1.0, None
         for _ in range(2):
             image, norm = self._image(operator, vector)
             if operator.shift:
@@ -108,7 +129,12 @@ class Probe:
             if not norm:
                 break
             vector = unit_vector(image, norm, self._space)
-        return norm
+            rows = xp.abs(vector) if rows is None else xp.maximum(rows, xp.abs(vector))
+        if rows is None:
+            return norm, math.inf
+        # A harmonic mean: the least of many random numbers would be tiny by chance.
+        inverses = xp.where(rows > 0, 1 / rows, xp.zeros_like(rows))
+        return norm, norm * space.total / (space.norm(space.cast(inverses)) or 1.0)
 
     def split_norm(self, A: Operator, M: Operator) -> float:
         """A lower bound of the norm of the scaled M^(1/2) A M^(1/2); 0 if M hides it."""

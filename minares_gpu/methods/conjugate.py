@@ -30,6 +30,21 @@ class _Curvature:
         run.a_norm = max(run.a_norm, abs(product) / square)
 
 
+class _Columns:
+    """Builds T from the coefficients. For CR and CAR it is that of another inner product, but the same A."""
+
+    def __init__(self, run: Run) -> None:
+        self._t, self._carried, self._above = run.t, 0.0, 0.0
+
+    def add(self, inverse_alpha: float, beta: float) -> float:
+        """Given 1 / alpha_k and beta_k. Returns the norm of the new column."""
+        above, diagonal = self._above, inverse_alpha + self._carried
+        self._carried, self._above = beta * inverse_alpha, abs(beta) ** 0.5 * abs(inverse_alpha)
+        if math.isfinite(diagonal + self._above):
+            self._t.append(diagonal, self._above)
+        return (above * above + diagonal * diagonal + self._above * self._above) ** 0.5
+
+
 def _either(*updates: Update) -> list[Update]:
     """The updates, each vector's only once."""
     return list({update.y: update for update in updates}.values())
@@ -46,7 +61,7 @@ def cg(run: Run) -> Estimates:
     engine, curvature, x, r, z = run.engine, _Curvature(run), run.x, run.r, run.z
     p, q = run.vector(z), run.vector()
     rho = p_square = 1.0
-    carried = above = 0.0  # beta / alpha and sqrt(beta) / alpha of the step before
+    columns = _Columns(run)
 
     while True:
         pq = engine.multiply(q, p)
@@ -54,11 +69,10 @@ def cg(run: Run) -> Estimates:
         pq, rho_next = engine.read([pq, rho_next])
         if not math.isfinite(pq):
             raise Breakdown(Status.NOT_FINITE)
-        beta, inverse_alpha = run.root(rho_next) ** 2 / rho, pq / rho
-        below = beta**0.5 * inverse_alpha
+        beta = run.root(rho_next) ** 2 / rho
         # r is a Lanczos vector, so ||Ar|| / ||r|| is the norm of a column of T. Without curvature the
         # formula is 0 / 0, and a product tells instead.
-        column = (above**2 + (inverse_alpha + carried) ** 2 + below**2) ** 0.5
+        column = columns.add(pq / rho, beta)
         yield rho**0.5, rho**0.5 * column if pq else run.root(engine.dot(q, q))
 
         curvature.check(pq, p_square)
@@ -67,14 +81,13 @@ def cg(run: Run) -> Estimates:
             yield 0.0, 0.0
             return
         rho, p_square = rho_next, rho_next + beta * beta * p_square
-        carried, above = beta * inverse_alpha, below
 
 
 def cr(run: Run) -> Estimates:
     engine, curvature, x, r, z = run.engine, _Curvature(run), run.x, run.r, run.z
     p, s, q = run.vector(), run.vector(), run.vector()
     m_s, m_q = run.image(s), run.image(q)
-    rho, r_square = 0.0, 1.0
+    rho, r_square, alpha, columns = 0.0, 1.0, 0.0, _Columns(run)
 
     while True:
         rho_next = engine.multiply(s, z)
@@ -84,7 +97,9 @@ def cr(run: Run) -> Estimates:
             _either(Update(p, 1.0, z, beta), Update(q, 1.0, s, beta), Update(m_q, 1.0, m_s, beta)),
             [(q, m_q)] if s_square else [(q, q), (s, s)],
         )
-        rho, r_square, q_square, ar_square = engine.read([rho_next, r_square, *dots, *s_square])
+        rho, beta, r_square, q_square, ar_square = engine.read([rho_next, beta, r_square, *dots, *s_square])
+        if alpha:
+            columns.add(1 / alpha, beta)
         yield run.root(r_square), run.root(ar_square)
 
         curvature.check(rho, r_square)
@@ -103,6 +118,7 @@ def car(run: Run) -> Estimates:
     m_s, m_q, m_u = run.image(s), run.image(q), run.image(u)
     engine.multiply(s, z)
     rho, r_square, s_square = 0.0, 1.0, engine.precondition(m_s, s)
+    alpha, columns = 0.0, _Columns(run)
 
     while True:
         rho_next = engine.multiply(t, m_s)
@@ -114,7 +130,9 @@ def car(run: Run) -> Estimates:
             Update(u, 1.0, t, beta),
         )
         u_square = run.weigh(updates, u, m_u)
-        rho, r_square, s_square, u_square = engine.read([rho_next, r_square, s_square, u_square])
+        rho, beta, r_square, s_square, u_square = engine.read([rho_next, beta, r_square, s_square, u_square])
+        if alpha:
+            columns.add(1 / alpha, beta)
 
         # s is only updated, never computed from r. Below the rounding errors of its first value it says
         # nothing of A r, and would pass a merely ill-conditioned A off as singular.

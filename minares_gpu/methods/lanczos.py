@@ -53,8 +53,10 @@ def lanczos(run: Run, before_overwrite: Callable[[], None] = lambda: None) -> It
             if column_norm > run.a_norm:
                 run.a_norm = column_norm
             if beta_next <= END * run.eps * max(run.a_norm, 1.0):
+                run.t.append(alpha, 0.0)
                 yield alpha, 0.0, z
                 while True:
                     yield 0.0, 0.0, z
+            run.t.append(alpha, beta_next)
             yield alpha, beta_next, z
             beta = beta_next

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from ..engines.base import Engine, Scalar, Update, Vector
 from ..result import Status
+from .tridiagonal import Tridiagonal
 
 
 class Breakdown(Exception):
@@ -34,6 +35,7 @@ class Run:
     eps: float  # the relative rounding error of a product
     block: int
     singular: bool = False  # set by a method that ends because it found A singular to within rcond
+    t: Tridiagonal = field(default_factory=Tridiagonal)  # filled by the method, if it can
     settle: Callable[[], None] = lambda: None
 
     def vector(self, like: Vector | None = None) -> Vector:

@@ -19,7 +19,7 @@ class Halo:
     """
 
     def __init__(self, space: Space, comm: Any, starts: Any, rows: Any, ghosts: Any, coupling: Any) -> None:
-        self._space, self._comm, self._coupling = space, comm, coupling
+        self._space, self._comm, self.coupling = space, comm, coupling
         self._ghosts = np.empty(ghosts.size, space.dtype)
         cuts = np.searchsorted(ghosts, starts[1:-1])
         asked = comm.alltoall(
@@ -27,12 +27,25 @@ class Halo:
         )
         self._receives = [(rank, part) for rank, part in enumerate(np.split(self._ghosts, cuts)) if part.size]
         self._sends = [(rank, space.xp.asarray(places)) for rank, places in enumerate(asked) if places.size]
-        self._rows = space.xp.asarray(rows)
+        self.rows, self._rows = rows, space.xp.asarray(rows)
         self._requests: list[Any] = []
 
     @property
     def is_idle(self) -> bool:
         return not (self._receives or self._sends)
+
+    def exchange(self, values: Any) -> Any:
+        """The ghosts' entries of a NumPy array with one for each row. For set-up, not for iterations."""
+        sends = [self._comm.isend(values[to_host(places)], rank) for rank, places in self._sends]
+        parts = [self._comm.recv(source=rank) for rank, _ in self._receives]
+        for request in sends:
+            request.wait()
+        return np.concatenate([values[:0], *parts])
+
+    def links(self, labels: Any) -> Any:
+        """The distinct pairs of a row's label and a ghost's that a nonzero entry joins, as two rows."""
+        rows, ghosts = self.coupling.nonzero()
+        return np.unique([labels[self.rows[rows]], self.exchange(labels)[ghosts]], axis=1)
 
     def send(self, v: Array) -> None:
         self._outgoing = [
@@ -47,6 +60,6 @@ class Halo:
             request.Wait()
         if not self._receives:
             return 0.0
-        rest = factor * (self._coupling @ self._ghosts)
+        rest = factor * (self.coupling @ self._ghosts)
         y[self._rows] += self._space.from_host(rest)
         return self._space.scalar((to_host(v[self._rows]).conj() * rest).real.sum())

@@ -11,14 +11,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..inputs.arrays import as_vector, conform
-from ..inputs.operators import normalise, require_square, stand_in
 from ..libraries import Array
-from ..mpi.team import join
+from ..margins import UNLUCKY
 from ..options import Settings, real
-from ..problem import working_dtype
 from ..result import ConvergenceWarning, Status
-from ..space import space_of
 from .search import Search
+from .setting import setting
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,24 +53,12 @@ def announce(outcome: _Outcome) -> _Outcome:
 
 @contextmanager
 def _searching(
-    A: Any, v0: Any, rng: Any, rtol: float | None, **options: Any
+    A: Any, v0: Any, rng: Any, rtol: float | None, options: dict[str, Any]
 ) -> Iterator[tuple[Search, Array]]:
     """A search on A's device, and the unit vector to start it from."""
-    everyone = join(options["comm"])
-    with everyone.together():
-        A = normalise("A", A)
-        if not everyone.distributed:
-            require_square("A", A)
-        if v0 is None and not hasattr(A, "shape"):
-            raise TypeError("A has no shape, so its size is unknown. Pass a random vector as v0.")
-        like = stand_in("A", A, A.shape[0]) if v0 is None else as_vector("v0", v0)
-        dtype = working_dtype(A, Settings(), like)
-    everyone.require_same(dtype=dtype.name, rtol=rtol)
-    space = space_of(like, dtype, everyone)
-    with space.activate(), np.errstate(all="ignore"):
-        with everyone.together():
-            own_rng = np.random.default_rng(rng).spawn(everyone.rank + 1)[-1]
-            start = space.random(own_rng) if v0 is None else conform("v0", like, space)
+    with setting(A, v0, rng, options["comm"], Settings(M=options["M"]), rtol=rtol) as (A, space, draws):
+        with space.team.together():
+            start = space.random(draws) if v0 is None else conform("v0", as_vector("v0", v0), space)
         search = Search(A, space, rtol, options)
         if (start := search.unit(start)) is None:
             raise ValueError("v0 is zero. Leave it out." if space.total else "A is empty.")
@@ -89,12 +75,13 @@ def null_vector(
     check: bool = True,
     engine: str = "auto",
     comm: Any = None,
+    M: Any = None,
 ) -> NullVector:
     """Find a null vector of a Hermitian A, as the least-squares residual of A x = v0.
 
     Parameters
     ----------
-    A, check, engine, comm
+    A, check, engine, comm, M
         As for `minares`.
     v0 : array, optional
         The result is its projection on the null space. By default it is random; a function A needs one.
@@ -115,39 +102,28 @@ def null_vector(
     >>> abs(null_vector([[1.0, -1.0], [-1.0, 1.0]], rng=0).vector).round(4)
     array([0.7071, 0.7071])
     """
-    with _searching(A, v0, rng, rtol, maxiter=maxiter, check=check, engine=engine, comm=comm) as (
-        search,
-        start,
-    ):
+    options = {"maxiter": maxiter, "check": check, "engine": engine, "comm": comm, "M": M}
+    with _searching(A, v0, rng, rtol, options) as (search, start):
         space = search.space
-        # A random vector has about 1 / sqrt(n) of its length in any one direction, and rarely 1e-4 of that.
-        result, leftover = search.solver(0.0, min(space.eps**0.5, 1e-4 / space.total**0.5))(start)
+        result, leftover = search.solver(0.0, min(space.eps**0.5, UNLUCKY / space.total**0.5))(start)
         candidates = [unit for unit in map(search.unit, (leftover, result.x)) if unit is not None]
         residual, vector = min(
             ((space.norm(search.apply(z)), z) for z in candidates), key=lambda pair: pair[0]
         )
-    converged, message = search.verdict(residual)
+    fields = search.outcome(residual)
     solved = result.status is Status.SOLVED or (
         result.status is Status.STAGNATED and result.r_norm <= 0.01 / space.total**0.5
     )
-    if solved and not converged:
+    if solved and not fields["converged"]:
         cause = (
             "A is nonsingular: it has no null vector" if v0 is None else "v0 has no part in a null space of A"
         )
-        vector, residual, message = (
-            None,
-            np.inf,
-            f"{cause}. For the vector nearest to one, use eigenpair(A, 0).",
-        )
-    return announce(
-        NullVector(
-            vector=vector,
-            residual=float(residual),
-            converged=converged,
-            message=message,
-            solves=search.solves,
-        )
-    )
+        fields |= {
+            "residual": np.inf,
+            "message": f"{cause}. For the vector nearest to one, use eigenpair(A, 0).",
+        }
+        vector = None
+    return announce(NullVector(vector=vector, **fields))
 
 
 def eigenpair(
@@ -161,6 +137,7 @@ def eigenpair(
     check: bool = True,
     engine: str = "auto",
     comm: Any = None,
+    M: Any = None,
 ) -> Eigenpair:
     """Find the eigenvalue of a Hermitian A that is nearest to `value`, and its eigenvector.
 
@@ -168,7 +145,7 @@ def eigenpair(
 
     Parameters
     ----------
-    A, check, engine, comm
+    A, check, engine, comm, M
         As for `minares`.
     value : float
     v0 : array, optional
@@ -191,15 +168,7 @@ def eigenpair(
     4.0
     """
     value = real("value", value)
-    with _searching(A, v0, rng, rtol, maxiter=maxiter, check=check, engine=engine, comm=comm) as (
-        search,
-        start,
-    ):
+    options = {"maxiter": maxiter, "check": check, "engine": engine, "comm": comm, "M": M}
+    with _searching(A, v0, rng, rtol, options) as (search, start):
         value, vector, residual = search.nearest(value, start)
-    converged, message = search.verdict(residual)
-    return announce(
-        Eigenpair(
-            value=float(value), vector=vector, residual=float(residual), converged=converged, message=message,
-            solves=search.solves,
-        )
-    )  # fmt: skip
+    return announce(Eigenpair(value=float(value), vector=vector, **search.outcome(residual)))

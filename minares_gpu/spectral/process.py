@@ -27,38 +27,50 @@ class Lanczos:
     beta: NDArray[Any]
 
 
-def _orthogonalise(engine: Engine, p: Vector, basis: list[Vector]) -> None:
+def _orthogonalise(engine: Engine, p: Vector, pairs: list[tuple[Vector, Vector]]) -> None:
     for _ in range(2):
-        parts = engine.read(engine.combine((), [(v, p) for v in basis]))
-        engine.combine([Update(p, -part, v) for v, part in zip(basis, parts, strict=True)])
+        parts = engine.read(engine.combine((), [(v, p) for _, v in pairs]))
+        engine.combine([Update(p, -part, u) for (u, _), part in zip(pairs, parts, strict=True)])
 
 
-def _steps(engine: Engine, first: Vector, steps: int, reorthogonalize: bool) -> tuple[list[Vector], Any, Any]:
-    """The paper's Algorithm 1, on an operator with a norm near 1."""
-    space, basis = engine.space, [first]
+def _weigh(engine: Engine, p: Vector) -> tuple[Vector, float]:
+    """M p, and p's norm in M's inner product."""
+    if engine.M is None:
+        return p, engine.norm(p)
+    (square,) = engine.read([engine.precondition(v := engine.empty(), p)])
+    if square < -engine.space.eps * engine.norm(p) * engine.norm(v):
+        raise ValueError("M is not positive definite.")
+    return v, abs(square) ** 0.5
+
+
+def _steps(engine: Engine, p: Vector, steps: int, reorthogonalize: bool) -> tuple[list[Vector], Any, Any]:
+    """The paper's Algorithm 1, on an operator with a norm near 1. Each v is M times its u."""
+    space, a_norm = engine.space, 1.0
+    pairs: list[tuple[Vector, Vector]] = []
+    turned: list[tuple[Vector, Vector]] = []  # dots are real, so a complex basis is needed times i as well
     alphas: list[float] = []
-    betas: list[float] = [0.0]
-    turned: list[Vector] = []  # dots are real, so a complex basis is needed times i as well
-    a_norm = 1.0
-    for _ in range(steps):
-        v, p = basis[-1], engine.empty()
-        (alpha,) = engine.read([engine.multiply(p, v, 1.0, betas[-1], basis[-2] if alphas else None)])
-        engine.combine([Update(p, -alpha, v)])
-        if reorthogonalize:
-            turned += [engine.wrap(1j * v.data)] if space.is_complex else []
-            _orthogonalise(engine, p, basis + turned)
-        beta = engine.norm(p)
+    betas: list[float] = []
+    while True:
+        v, beta = _weigh(engine, p)
         if not np.isfinite(beta):
-            raise ValueError(f"A returned NaN or infinity at step {len(alphas) + 1}.")
-        a_norm = max(a_norm, abs(alpha), beta)
-        ended = beta <= END * space.eps * a_norm
-        engine.scale(p, 0.0 if ended else 1 / beta)
-        basis.append(p)
-        alphas.append(alpha)
+            raise ValueError(f"A returned NaN or infinity at step {len(alphas)}.")
+        a_norm = max(a_norm, beta)
+        ended = beta <= (END * space.eps * a_norm if alphas else 0.0)
+        for vector in {p, v}:
+            engine.scale(vector, 0.0 if ended else 1 / beta)
+        pairs.append((u := p, v))
         betas.append(0.0 if ended else beta)
-        if ended:
-            break
-    return basis, np.array(alphas, space.scalar), np.array(betas, space.scalar)
+        if ended or len(alphas) == steps:
+            return [v for _, v in pairs], np.array(alphas, space.scalar), np.array(betas, space.scalar)
+        (alpha,) = engine.read(
+            [engine.multiply(p := engine.empty(), v, 1.0, beta, pairs[-2][0] if alphas else None)]
+        )
+        engine.combine([Update(p, -alpha, u)])
+        alphas.append(alpha)
+        a_norm = max(a_norm, abs(alpha))
+        if reorthogonalize:
+            turned += [(engine.wrap(1j * u.data), engine.wrap(1j * v.data))] if space.is_complex else []
+            _orthogonalise(engine, p, pairs + turned)
 
 
 def lanczos(
@@ -70,6 +82,7 @@ def lanczos(
     check: bool = True,
     engine: str = "auto",
     comm: Any = None,
+    M: Any = None,
 ) -> Lanczos:
     """Take k <= `steps` steps of the Lanczos process on a Hermitian A, starting from b.
 
@@ -80,6 +93,8 @@ def lanczos(
     steps : int
     reorthogonalize : bool
         Keep V orthonormal to working precision, at a cost that grows with the square of `steps`.
+    M : matrix, operator, function or name, optional
+        With a preconditioner, M A V[:, :k] = V T and V^H inv(M) V = I, and ``beta[0]`` is b's norm in M.
 
     Returns
     -------
@@ -96,7 +111,7 @@ def lanczos(
     """
     everyone = join(comm)
     with everyone.together():
-        settings = parse("lanczos", {"check": check, "engine": engine}, ("check", "engine"))
+        settings = parse("lanczos", {"check": check, "engine": engine, "M": M}, ("check", "engine", "M"))
         A, b, steps = normalise("A", A), as_vector("b", b), integer("steps", steps, 0)
         dtype = working_dtype(A, settings, b)
     everyone.require_same(steps=steps, reorthogonalize=reorthogonalize, check=check, dtype=dtype.name)
@@ -108,8 +123,10 @@ def lanczos(
         space, worker = problem.space, problem.engine
         norm = space.norm(b)
         with worker.running():
-            first = worker.wrap(unit_vector(space.cast(b), norm or 1.0, space))
-            basis, alpha, beta = _steps(worker, first, steps if norm else 0, reorthogonalize)
-        alpha, beta = np.ldexp(alpha, problem.a_exponent), np.ldexp(beta, problem.a_exponent)
-        beta[0] = norm
-        return Lanczos(space.xp.stack([v.data for v in basis], axis=1), alpha, beta)
+            first = worker.copy(worker.wrap(unit_vector(space.cast(b), norm or 1.0, space)))
+            basis, alpha, beta = _steps(worker, first, steps, reorthogonalize)
+        root, exponent = 2.0 ** (problem.m_exponent / 2), problem.a_exponent + problem.m_exponent
+        beta = np.append(norm * root * beta[0], np.ldexp(beta[1:], exponent))
+        return Lanczos(
+            root * space.xp.stack([v.data for v in basis], axis=1), np.ldexp(alpha, exponent), beta
+        )

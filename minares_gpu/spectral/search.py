@@ -65,9 +65,10 @@ class Search:
         as good an eigenvector as there can be, so the solve is content with a small backward error.
         """
         rcond = min(self.space.eps ** (2 / 3), self.rtol / 4)
-        solve = quiet_solver(
-            self._A, "minares", True, shift=shift, rtol=rtol, rcond=rcond, min_norm=False, **self._options
-        )
+        options = self._options | {"shift": shift, "rcond": rcond, "min_norm": False}
+        if options["M"] is not None:  # or the least-squares residual would be a weighted one
+            options["nullspace"] = "auto"
+        solve = quiet_solver(self._A, "minares", True, rtol=rtol, **options)
         self._options = self._options | {"check": False}
 
         def solution(b: Array) -> tuple[Result, Array]:
@@ -77,7 +78,11 @@ class Search:
             if not result.converged and result.status is not Status.STAGNATED:
                 remedy = "Raise maxiter." if result.status is Status.MAX_ITERATIONS else "Check the operator."
                 self.obstacle = f"A solve ended with the status {result.status.name}. {remedy}"
-            return result, b - (self.apply(result.x) - shift * result.x)
+            residual = b - (self.apply(result.x) - shift * result.x)
+            if options["M"] is not None and result.status is Status.LEAST_SQUARES and rtol > rcond:
+                # With M, the residual's part in the range has only met rtol, and is solved for in its turn.
+                residual = self.solver(shift, rcond)(residual)[1]
+            return result, residual
 
         return solution
 
@@ -133,10 +138,15 @@ class Search:
                 break
         return pair
 
-    def verdict(self, residual: float) -> tuple[bool, str]:
-        """Whether a residual meets the tolerance, and a message."""
+    def outcome(self, residual: float) -> dict[str, Any]:
+        """The fields that the results of all searches have."""
         figure = f"the residual is {residual / (self.a_norm or 1):.1e} times the matrix's norm"
-        if residual <= self.tolerance:
-            return True, f"Converged: {figure}."
+        converged = bool(residual <= self.tolerance)
         remedy = self.obstacle or "Rounding errors allow no less. Loosen rtol, or use a wider dtype."
-        return False, f"Not converged: {figure}. {remedy}"
+        message = f"Converged: {figure}." if converged else f"Not converged: {figure}. {remedy}"
+        return {
+            "residual": float(residual),
+            "converged": converged,
+            "message": message,
+            "solves": self.solves,
+        }

@@ -12,7 +12,7 @@ from ..inputs import foreign
 from ..inputs.arrays import numpy_dtype
 from ..inputs.operators import convert_matrix, is_matrix, normalise, stand_in
 from ..inputs.probe import Probe
-from ..libraries import Array, transpose
+from ..libraries import Array, is_sparse, transpose
 from ..options import real
 from ..problem import operator_on
 from ..space import Space, space_of
@@ -70,6 +70,12 @@ class _Augmented:
         )
 
 
+def _assembled(B: Any) -> Any:
+    import scipy.sparse
+
+    return scipy.sparse.bmat([[None, B], [B.conj().T, None]], format="csr")
+
+
 def _sides(search: Search, augmented: _Augmented, guess: float, noise: Array, short: int) -> list[Array]:
     """Vectors whose own sides are u and v, with zeros on the other."""
     # A start on the short side has no part in the spare zeros, but rounding may let them in.
@@ -95,6 +101,7 @@ def singular_triplet(
     maxiter: int | None = None,
     check: bool = True,
     engine: str = "auto",
+    M: Any = None,
 ) -> SingularTriplet:
     """Find the singular value of B that is nearest to `value`, and its left and right vectors.
 
@@ -107,6 +114,8 @@ def singular_triplet(
         Probe that an operator's two products are adjoint.
     rng, rtol, maxiter, engine
         As for `eigenpair`.
+    M : matrix, operator, function or name, optional
+        A preconditioner for [[0, B], [B^H, 0]] - value I, of size m + n. A name needs a SciPy sparse B.
 
     Returns
     -------
@@ -131,7 +140,10 @@ def singular_triplet(
         operator = operator_on("B", augmented, space)
         if Probe(space).defect(operator) > operator.eps**0.5 and check:
             raise ValueError("B's rmatvec is not the adjoint of its matvec. Mend it, or pass check=False.")
-        search = Search(augmented, space, rtol, {"maxiter": maxiter, "check": False, "engine": engine})
+        whole = (
+            _assembled(B) if isinstance(M, str) and is_sparse(B) and space.library == "numpy" else augmented
+        )
+        search = Search(whole, space, rtol, {"maxiter": maxiter, "check": False, "engine": engine, "M": M})
         wanted, search.rtol = search.rtol, search.rtol / 2  # each side is scaled up to a unit vector
         u, v = _sides(
             search, augmented, value, space.random(np.random.default_rng(rng)), int(columns <= rows)
@@ -140,10 +152,4 @@ def singular_triplet(
         u, value = (-u, -value) if value < 0 else (u, value)
         residual, search.rtol = space.norm(augmented(u + v) - value * (u + v)), wanted
         u, v = augmented.split(u + v)
-    converged, message = search.verdict(residual)
-    return announce(
-        SingularTriplet(
-            value=float(value), u=u, v=v, residual=float(residual), converged=converged, message=message,
-            solves=search.solves,
-        )
-    )  # fmt: skip
+    return announce(SingularTriplet(value=float(value), u=u, v=v, **search.outcome(residual)))

@@ -1,0 +1,82 @@
+"""What a solve has learnt of A. Its runs, and the side solves that it makes, all add to it."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..engines.base import Engine, Vector
+from ..engines.nullspace import Deflated
+from ..margins import DRAWS, GUARDED, LEAST_RCOND
+from ..problem import Problem
+
+
+class Knowledge:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.engine, self.space = problem, problem.engine, problem.space
+        self.nullspace, self.complete = problem.nullspace, problem.complete
+        self.a_norm, self.split_norm = problem.a_norm, problem.split_norm  # from below
+        self.largest = 0.0  # a closer bound than `split_norm`
+        self.smallest = problem.smallest  # from above: the least nonzero magnitude in the split spectrum
+        self._draws = itertools.count()
+
+    def product_eps(self, eps: float) -> float:
+        """The relative rounding error of a product, which a shift enlarges by cancellation."""
+        return eps * (1 + self.problem.shift / (self.a_norm or math.inf))
+
+    @property
+    def least_rcond(self) -> float:
+        return LEAST_RCOND * self.product_eps(self.problem.null_eps)
+
+    def learn(self, split_norm: float = 0.0, a_norm: float = 0.0, smallest: float = math.inf) -> None:
+        self.a_norm = max(self.a_norm, a_norm if a_norm < math.inf else 0.0)
+        self.split_norm, self.smallest = max(self.split_norm, split_norm), min(self.smallest, smallest)
+        if self.engine.M is None:
+            self.a_norm = self.split_norm = max(self.a_norm, self.split_norm)
+
+    def lasting(self) -> Problem:
+        """The problem, with the null space that is now known."""
+        guard = self.guarded() is not self.engine
+        return replace(
+            self.problem,
+            nullspace=self.nullspace,
+            complete=self.complete,
+            needs_guard=guard,
+            smallest=self.smallest,
+        )
+
+    def guarded(self) -> Engine:
+        """The engine for a method to run on.
+
+        A right-hand side outside the null space keeps a method outside it. That fails only if the null
+        vectors are inexact, as found ones are, or if M is unsound on them.
+        """
+        found = len(self.nullspace) - len(self.problem.nullspace)
+        needed = len(self.nullspace) and (self.problem.needs_guard or 0 < found <= GUARDED)
+        return Deflated(self.engine, self.nullspace) if needed else self.engine
+
+    def random(self) -> Vector:
+        """Entries with a variance of 1, which do not depend on how ranks share the rows."""
+        space, bits = self.space, np.random.PCG64([0x4E554C, next(self._draws)])
+        bits.advance(sum(space.team.gather(space.size)[: space.team.rank]) * (1 + space.is_complex))
+        return self.engine.wrap(
+            space.random(np.random.Generator(bits)) * (6 if space.is_complex else 12) ** 0.5
+        )
+
+    def gain(self, v: Vector) -> float:
+        with self.engine.scope():
+            self.engine.multiply(image := self.engine.empty(), v)
+            return self.engine.norm(image)
+
+    def magnitude(self, v: Vector, draws: int = DRAWS) -> float:
+        """How large the terms of A v are before they cancel; eps times that is the product's rounding error.
+
+        Random weights keep them from cancelling, on any kind of operator. If only a few entries of v count,
+        they may cancel all the same, by luck; hence the `draws`.
+        """
+        engine = self.engine
+        weighted = (engine.wrap(self.random().data * engine.array(v)) for _ in range(draws))
+        return max(map(self.gain, weighted)) + self.problem.shift * engine.norm(v)

@@ -1,0 +1,86 @@
+"""The message of a result: what happened, and what to do about it."""
+
+from __future__ import annotations
+
+from ..margins import DOUBTFUL
+from ..options import Settings
+from ..result import CONVERGED, Status
+
+_MESSAGES = {
+    Status.SOLVED: "Solved: {residual} meets the tolerance.",
+    Status.LEAST_SQUARES: (
+        "A is singular and b is outside its range, so x is a least-squares solution, with {residual}."
+    ),
+    Status.WEIGHTED_LEAST_SQUARES: (
+        "A is singular and b is outside its range, so x minimises the residual in M's norm, with {residual}. "
+        'For the ordinary least-squares solution, pass nullspace="auto".'
+    ),
+    Status.A_RESIDUAL: (
+        "||Ar|| meets its tolerance, with {residual}. For the minimum-norm solution, leave ar_rtol and "
+        "ar_atol at 0."
+    ),
+    Status.MAX_ITERATIONS: (
+        "Not converged: the iteration limit was reached at {residual}. Raise maxiter, loosen rtol, or pass "
+        "{preconditioner}."
+    ),
+    Status.TIME_LIMIT: (
+        "Not converged: the time limit was reached at {residual}. Raise time_limit, or go on with "
+        "x0=result.x."
+    ),
+    Status.STOPPED: "Stopped by the monitor at {residual}. To go on, pass x0=result.x.",
+    Status.STAGNATED: (
+        "Not converged: restarts no longer lower the residual from {residual}. Loosen rtol, use a wider "
+        "dtype, or pass {preconditioner}."
+    ),
+    Status.NOT_DEFINITE: (
+        "Not converged at {residual}: A shows curvature of both signs, or none, and this method needs a "
+        "definite matrix. Use minares; or, if A is definite but badly scaled, pass {preconditioner}."
+    ),
+    Status.BAD_PRECONDITIONER: (
+        "Not converged at {residual}: M is not positive definite. Pass one that is, even if A is "
+        'indefinite; M="jacobi" always is.'
+    ),
+    Status.NOT_FINITE: (
+        "Not converged: a product returned NaN or infinity, or x overflows its dtype. Check the operators A "
+        "and M, or rescale the system."
+    ),
+}
+_STUCK = (Status.STAGNATED, Status.MAX_ITERATIONS, Status.BAD_PRECONDITIONER, Status.NOT_DEFINITE)
+
+
+def explain(
+    status: Status,
+    method: str,
+    settings: Settings,
+    doubts: tuple[str, ...],
+    residual: float,
+    error: float | None,
+    by_rcond: bool,
+    unsettled: bool,
+) -> str:
+    preconditioner = (
+        'a preconditioner M, such as M="jacobi"' if settings.M is None else "a better preconditioner M"
+    )
+    parts = [
+        _MESSAGES[status].format(residual=f"||r||/||b|| = {residual:.2e}", preconditioner=preconditioner)
+    ]
+    if settings.rcond is not None and (by_rcond or status is Status.WEIGHTED_LEAST_SQUARES):
+        parts.append("Singular here means to within rcond: if A is only ill-conditioned, leave rcond out.")
+    if (
+        status in _STUCK
+        and settings.M is not None
+        and settings.nullspace is None
+        and not settings.finds_nullspace
+    ):
+        parts.append('If A is singular, M may be unsound on its null space: pass nullspace="auto".')
+    if status in (Status.STAGNATED, Status.MAX_ITERATIONS) and method != "minares":
+        parts.append("If the system may be inconsistent, use minares.")
+    if status not in CONVERGED and status is not Status.STOPPED:
+        parts += doubts
+    if unsettled:
+        parts.append("The search for null vectors did not finish, so x may not be of least norm.")
+    if error is not None and error > DOUBTFUL:
+        parts.append(f"The relative error of x may be as large as {error:.1e}.")
+        if status in CONVERGED:
+            parts.append(f"Lower rtol, use a wider dtype, or pass {preconditioner}.")
+    return " ".join(parts)

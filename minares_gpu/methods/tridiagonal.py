@@ -1,0 +1,79 @@
+"""The Lanczos matrix T of a run, and what it tells of the ends of A's spectrum."""
+
+from __future__ import annotations
+
+import math
+from array import array
+from typing import Any
+
+import numpy as np
+
+_TINY = 1e-300
+NEIGHBOURS = 3  # Ritz values to look at on each side of zero: rounding may leave copies of a null one
+
+
+class Tridiagonal:
+    """Two numbers an iteration. Nothing is computed from them until it is asked for."""
+
+    def __init__(self) -> None:
+        self.alphas, self.betas = array("d"), array("d")  # each beta lies below its alpha
+
+    def append(self, alpha: float, beta: float) -> None:
+        self.alphas.append(alpha)
+        self.betas.append(beta)
+
+    def _pivots(self) -> list[float]:
+        """Of T = L D L^T. As many are negative as eigenvalues are."""
+        pivots, carried = [], 0.0
+        for alpha, beta in zip(self.alphas, self.betas, strict=True):
+            pivots.append(pivot := alpha - carried or _TINY)
+            carried = beta * beta / pivot
+        return pivots
+
+    def _eigenvalues(self, diagonal: Any, first: int, last: int, tolerance: float = _TINY) -> Any:
+        """The magnitudes of those at some places in ascending order, by bisection."""
+        from scipy.linalg.lapack import dstebz
+
+        size = len(diagonal)
+        if size == 1:
+            return np.abs(diagonal)
+        count, values, *_ = dstebz(
+            diagonal, self.betas[: size - 1], 2, 0, 0, max(first, 0) + 1, min(last + 1, size), tolerance, "E"
+        )
+        return np.abs(values[:count])
+
+    def largest(self, at_least: float) -> float:
+        """A lower bound of ||A||, to two digits, given a rougher one."""
+        if not (size := len(self.alphas)):
+            return at_least
+        ends = (
+            self._eigenvalues(self.alphas, end, end, at_least / 100).max(initial=0) for end in (0, size - 1)
+        )
+        return max(at_least, *ends)
+
+    def smallest(self) -> float:
+        """The least magnitude of a harmonic Ritz value, which bounds that of a nonzero eigenvalue from above.
+
+        Ordinary Ritz values wander through the gap around zero; these do not. They are the other eigenvalues
+        of the T that one more row makes singular (Paige, Parlett and van der Vorst).
+        """
+        if not (pivots := self._pivots()):
+            return math.inf
+        below = sum(pivot < 0 for pivot in pivots)
+        corner = min(max(self.betas[-1] ** 2 / pivots[-1], -1e100), 1e100)
+        values = np.sort(self._eigenvalues(np.append(self.alphas, corner), below - 1, below + 1))
+        return float(values[1]) if values.size > 1 else math.inf
+
+    def smallest_above(self, cut: float) -> float:
+        """The same for a T that has become singular, whose Ritz values up to `cut` stand for zero.
+
+        Harmonic ones are then unsound. But a wandering Ritz value is not near zero at two steps in a row.
+        """
+        pivots, found = self._pivots(), []
+        for size in range(max(len(pivots) - 1, 1), len(pivots) + 1):
+            below = sum(pivot < 0 for pivot in pivots[:size])
+            values = self._eigenvalues(self.alphas[:size], below - NEIGHBOURS, below + NEIGHBOURS - 1)
+            found.append(float(values[values > cut].min(initial=math.inf)))
+        if not found or not self.betas[-1] or math.inf in found:  # the process has ended, so T is exact
+            return found[-1] if found else math.inf
+        return max(found)
