@@ -1,4 +1,4 @@
-"""Times MINARES on the CPU and on the GPU over a range of sizes, beside SciPy's and CuPy's minres."""
+"""Times iterations and whole answers on the CPU and on the GPU, beside SciPy's and CuPy's minres."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import problems
 import scipy.sparse.linalg
-from common import RESULTS, figure, machine, medians, save, table
+from common import RESULTS, figure, machine, medians, save, seconds, table
 
-from minares_gpu import Solver
+from minares_gpu import Solver, minares
 from minares_gpu.engines import cuda_failure
 
 SHORT, LONG = 21, 63  # iterations of two solves, whose difference in time is that of the iterations between
@@ -63,14 +63,21 @@ def gpu_timers(A: Any, b: Any) -> dict[str, Callable[[], float]]:
     }
 
 
-def crossover(rows: dict[int, dict[str, float]]) -> str:
-    losses = [n for n, row in rows.items() if row["minares, GPU"] >= row["minares, CPU"]]
+def answer(A: Any, b: Any, device: str) -> Callable[[], float]:
+    """A whole solve with M="auto", set-up included. Its last act is to read a norm, so it ends idle."""
+    if device == "GPU":
+        import cupy
+        import cupyx.scipy.sparse
+
+        A, b = cupyx.scipy.sparse.csr_matrix(A), cupy.asarray(b)
+    assert minares(A, b, M="auto", rtol=1e-8).converged
+    return lambda: seconds(lambda: minares(A, b, M="auto", rtol=1e-8))
+
+
+def crossover(rows: dict[int, dict[str, float]], what: str) -> str:
+    losses = [n for n, row in rows.items() if row[f"{what}, GPU"] >= row[f"{what}, CPU"]]
     wins = [n for n in rows if n > max(losses, default=0)]
-    return (
-        f"The GPU wins from {min(wins):,} unknowns on."
-        if wins
-        else "The GPU does not win at the largest size."
-    )
+    return f"from {min(wins):,} unknowns on" if wins else "not even at the largest size"
 
 
 def main() -> None:
@@ -84,22 +91,31 @@ def main() -> None:
     for exponent in np.arange(3.5, max(np.log10(arguments.largest), 3.5) + 0.01, 0.5):
         A = problems.neumann(2, 10**exponent)
         b = A @ problems.right_hand_side(A)
-        rows[A.shape[0]] = medians(cpu_timers(A, b) | ({} if reason else gpu_timers(A, b)), arguments.repeats)
+        timers = cpu_timers(A, b) | ({} if reason else gpu_timers(A, b))
+        timers |= {f"answer, {device}": answer(A, b, device) for device in ["CPU"] + ["GPU"] * (not reason)}
+        rows[A.shape[0]] = medians(timers, arguments.repeats)
     if reason:
         gpu, verdict = None, f"Only the CPU was timed: {reason}."
     else:
         from cupy.cuda import runtime
 
-        gpu, verdict = runtime.getDeviceProperties(runtime.getDevice())["name"].decode(), crossover(rows)
+        gpu = runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
+        verdict = (
+            f"The GPU wins an iteration {crossover(rows, 'minares')}, "
+            f"and a whole answer {crossover(rows, 'answer')}."
+        )
 
     names = list(next(iter(rows.values())))
     body = table(["n", *names], [[n, *(1e3 * row[name] for name in names)] for n, row in rows.items()])
-    heading = f"Milliseconds per iteration on 2-D Neumann Laplacians. {machine()}; GPU: {gpu or 'none'}."
+    heading = (
+        'Milliseconds for an iteration, or for a whole answer with M="auto", on 2-D Neumann Laplacians. '
+        f"{machine()}; GPU: {gpu or 'none'}."
+    )
     text = f"{heading}\n\n{body}\n\n{verdict}"
     picture, axes = figure(1, 1, 6, 4)
     for name in names:
         axes.loglog(list(rows), [1e3 * row[name] for row in rows.values()], marker="o", label=name)
-    axes.set(xlabel="unknowns", ylabel="milliseconds per iteration", title=gpu or "CPU only")
+    axes.set(xlabel="unknowns", ylabel="milliseconds", title=gpu or "CPU only")
     axes.legend()
     print(text)
     save(arguments.output, "devices.md", text)

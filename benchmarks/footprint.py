@@ -18,7 +18,7 @@ import time, numpy
 from minares_gpu import gallery, minares
 A, b = gallery.neumann(100, 100), numpy.arange(1e4)
 started = time.perf_counter()
-assert minares(A, b).engine == "numba"
+assert minares(A, b, M={M!r}).engine == "numba"
 print(time.perf_counter() - started)
 """
 
@@ -37,12 +37,12 @@ def solve_vectors(A: Any, b: Any, **options: Any) -> float:
     return peak_vectors(lambda: minares(A, b, **options), b)
 
 
-def first_call() -> tuple[float, float]:
+def first_call(M: str | None = None) -> tuple[float, float]:
     """Seconds for a whole solve with 10,000 unknowns in a new process: with nothing compiled, and after."""
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"NUMBA_CACHE_DIR": cache}
         times = [
-            float(subprocess.check_output([sys.executable, "-c", _FIRST_CALL], env=environment))
+            float(subprocess.check_output([sys.executable, "-c", _FIRST_CALL.format(M=M)], env=environment))
             for _ in range(6)
         ]
     return times[0], statistics.median(times[1:])

@@ -13,6 +13,7 @@ ACQUITTAL = 0.01  # a suspicion that proved false lowers the threshold for the n
 GAIN = 0.9  # a restart gains if it brings ||r|| below this share of the best so far ...
 LEVEL, AR_GAIN = 1.01, 0.5  # ... or keeps ||r|| level, as an inconsistent system must, and halves ||Ar||
 PATIENCE = 3  # restarts in a row that may fail to gain; the first may be on its way to mend a drifted run
+EARLIEST = 0.15  # of its patience, before a preconditioner is judged: convergence often begins on a plateau
 MAX_LIFTS = 4  # minimum-norm corrections that may fail their check
 
 # What a run aims at.
@@ -31,6 +32,7 @@ MAX_STEPS = 8  # each gains many digits, so more would be going round in circles
 UNLUCKY = 1e-4  # a random vector rarely has less than this share of 1 / sqrt(n) in a given direction
 FEW = 8  # null vectors that are worth finding all of; of more, only those that x holds are
 GUARDED = 16  # found null vectors that are worth projecting out in every iteration
+UNEVEN = 1e-4  # faint rows over ||A||, below which even exact ones are
 
 # Estimates.
 DRAWS = 3  # random products that measure a size; with fewer, it would too often look tiny by chance

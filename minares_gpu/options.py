@@ -13,6 +13,7 @@ import numpy as np
 
 from .result import Step
 
+PRECONDITIONERS = ("auto", "amg", "ldl", "equilibrate", "jacobi")
 ENGINES = ("auto", "array", "numba", "cuda")
 
 
@@ -59,8 +60,9 @@ maxiter : int
     Limit on all iterations together. The default is max(10 n, 100).
 time_limit : float
     Limit in seconds.
-M : matrix, operator, function or "jacobi"
-    A positive definite approximation of inv(A).
+M : {"auto", "amg", "ldl", "equilibrate", "jacobi"}, matrix, operator, function or PyAMG hierarchy
+    A positive definite approximation of inv(A). "auto" chooses one. The first four names imply
+    ``nullspace="auto"``.
 nullspace : array or sparse matrix of shape (n,) or (n, k), or "auto"
     Known null vectors of A, which need not be orthonormal. "auto" finds as many as the minimum-norm
     least-squares solution needs, whatever M and x0 are.
@@ -122,13 +124,17 @@ class Settings:
     @property
     def finds_nullspace(self) -> bool:
         """Whether the answer is to be A^+ b whatever M and x0 are, with no help from the user."""
-        return isinstance(self.nullspace, str)
+        return isinstance(self.nullspace, str) or (self.nullspace is None and self._implies_auto)
+
+    @property
+    def _implies_auto(self) -> bool:
+        return isinstance(self.M, str) and self.M != "jacobi"
 
     @property
     def deflates(self) -> bool:
         """Whether null vectors are taken out of the problem. Otherwise the iterates are the method's own."""
         plain = self.ar_rtol or self.ar_atol or not self.min_norm or self.rcond is not None
-        return self.finds_nullspace or not (plain or self.M is not None)
+        return self.finds_nullspace or self._implies_auto or not (plain or self.M is not None)
 
 
 def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
@@ -179,8 +185,11 @@ def _validate(name: str, value: Any) -> Any:
             raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}, but is {value!r}.")
         case "nullspace" if isinstance(value, str) and value != "auto":
             raise ValueError(f'nullspace must be an array, a sparse matrix or "auto", but is {value!r}.')
-        case "M" if isinstance(value, str) and value != "jacobi":
-            raise ValueError(f'M must be a matrix, an operator, a function or "jacobi", but is {value!r}.')
+        case "M" if isinstance(value, str) and value not in PRECONDITIONERS:
+            names = ", ".join(map(repr, PRECONDITIONERS))
+            raise ValueError(
+                f"M must be a matrix, an operator, a function or one of {names}, but is {value!r}."
+            )
     return value
 
 

@@ -80,6 +80,8 @@ class Result:
         An estimate of ||x - pinv(A) b|| / ||x||, apart from null components unless `min_norm` is set.
     cond : float or None
         An estimate of the condition number on the range, of the system with M if there is one.
+    preconditioner : str or None
+        The one in use at the end: its name, or "user".
     """
 
     x: Any = field(repr=False)
@@ -96,6 +98,7 @@ class Result:
     history: History | None = field(repr=False)
     error: float | None = None
     cond: float | None = None
+    preconditioner: str | None = None
 
     @property
     def converged(self) -> bool:

@@ -96,7 +96,7 @@ class Solver:
         """Solve A x = b, starting from x0."""
         return _warn(self._solve(b, x0))
 
-    def _problem_for(self, space: Space) -> Problem:
+    def _problem_for(self, space: Space, started: float | None = None) -> Problem:
         """The problem that was prepared last, if it fits."""
 
         def kind(of: Space) -> tuple[Any, ...]:
@@ -104,7 +104,7 @@ class Solver:
 
         if not all(self._team.gather(self._problem is not None and self._kind == kind(space))):
             self._problem = None  # frees the old workspace first
-            self._problem = prepare(self._A, self._settings, space)
+            self._problem = prepare(self._A, self._settings, space, started)
             self._kind: tuple[Any, ...] = kind(space)
         assert self._problem is not None
         return self._problem
@@ -122,13 +122,15 @@ class Solver:
                 with self._team.together():
                     vectors = {name: conform(name, vector, space) for name, vector in vectors.items()}
                 earlier, products = self._problem, self._problem.engine.A.products if self._problem else 0
-                problem = self._problem_for(space)
+                problem = self._problem_for(space, started)
                 vectors = {name: problem.space.cast(vector) for name, vector in vectors.items()}
                 with problem.engine.running():
                     products = products if problem is earlier else 0
                     known = Knowledge(problem)
                     result = answer(known, self._method, self._settings, started, products, **vectors)
-                if known.complete and not problem.complete:  # a survey need not be repeated
+                if problem.ladder.overdue:
+                    self._problem = None
+                elif known.complete and not problem.complete:  # a survey need not be repeated
                     self._problem = known.lasting()
                 return result
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from .result import Status
@@ -18,17 +17,21 @@ class Team:
     rank = 0
     neighbours = 1  # the processes on this machine, which share its cores
     distributed = False
+    comm: Any = None
 
     def sum(self, values: Sequence[float]) -> Sequence[float]:
         return values
 
     def sum_array(self, shares: NDArray[Any]) -> NDArray[Any]:
-        parts = self.sum(shares.view(shares.real.dtype).ravel().tolist())
-        return np.array(parts, shares.real.dtype).view(shares.dtype).reshape(shares.shape)
+        return shares
 
     def gather(self, value: Any) -> list[Any]:
         """Everyone's `value`, by rank."""
         return [value]
+
+    def swap(self, parts: list[Any]) -> list[Any]:
+        """Send each rank its part, and return the part that each has sent."""
+        return parts
 
     def fail(self, error: Exception) -> None:
         """Have `error` raised everywhere, at the next collective call at the latest."""

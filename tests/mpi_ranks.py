@@ -17,6 +17,7 @@ import minares_gpu
 from minares_gpu import Solver, Status, eigenpair, gallery, lanczos, minares, null_vector
 from minares_gpu.files import read_matrix
 from minares_gpu.libraries import to_host
+from minares_gpu.preconditioners.multigrid.graph import Graph
 
 comm = MPI.COMM_WORLD
 LAST = comm.rank == comm.size - 1
@@ -87,6 +88,43 @@ def null_spaces():
     assert found.complete and np.allclose(Z.T @ Z, np.eye(6)) and np.allclose(graph @ Z, 0)
 
 
+def preconditioners():
+    rng = np.random.default_rng(0)
+    kkt, scales = gallery.kkt(60, 20, 2), sp.diags(10 ** rng.uniform(-1, 1, 82))
+    for A, M, used in [
+        (sp.csr_array(scales @ kkt @ scales), "equilibrate", "equilibrate"),
+        (kkt, "auto", None),
+        (
+            sp.block_diag([gallery.diffusion(20, 2, 1e3), sp.csr_array((1, 1)), gallery.dirichlet(9)], "csr"),
+            "amg",
+            "amg",
+        ),
+    ]:
+        b = rng.standard_normal(A.shape[0]) * (1 + 1j * (M == "amg"))
+        for rows in shares(len(b)):
+            result = minares(A[rows], b[rows], comm=comm, M=M)
+            assert result.min_norm and result.preconditioner == used
+            assert error(whole(result.x), pseudoinverse_solution(A, b)) < 1e-6
+    with pytest.raises(ValueError, match="one process"):
+        minares(kkt[shares(82)[0]], np.ones(82)[shares(82)[0]], comm=comm, M="ldl")
+
+
+def multigrid():
+    """Two levels stay spread over the ranks, and none of them ever holds the finest graph."""
+    gathered, gather = [], Graph.gathered
+    Graph.gathered = lambda graph: gathered.append(graph.ghosts.total) or gather(graph)
+    for A, share in [
+        (gallery.inclusions(350, 2), 0.2),
+        (gallery.diffusion(30, 3, 1e4), 0.5),
+        (gallery.neighbours(20_000), 0.9),
+    ]:
+        b = np.random.default_rng(0).standard_normal(n := A.shape[0])
+        rows = slice(n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size)
+        result, serial = minares(A[rows], b[rows], comm=comm, M="auto"), minares(A, b, M="amg")
+        assert result.preconditioner == "amg" and result.iterations <= 1.5 * serial.iterations
+        assert error(whole(result.x), serial.x) < 1e-6 and gathered.pop() <= share * n
+
+
 def laser(folder):
     A = sp.csr_array(read_matrix(Path(folder) / "laser.mtx.gz"))
     A /= abs(A).max()
@@ -99,6 +137,8 @@ def cuda():
     machine = cuda_machine()
     for rows in shares(156)[1:]:
         check_against_serial(NEUMANN, B, rows, stack=Stack("cuda"))
+        result = Stack("cuda").call("minares", NEUMANN[rows], B[rows], comm=comm, M="amg")
+        assert error(whole(result.x), pseudoinverse_solution(NEUMANN, B)) < 1e-7
     assert machine is None or not machine.faults, machine.faults
 
 

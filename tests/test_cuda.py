@@ -36,7 +36,7 @@ def test_every_kernel_compiles_without_spills(gpu, monkeypatch, dtype, index, ar
     monkeypatch.setenv("CUDA_CACHE_DISABLE", "1")  # a cached compilation reports nothing
     source = kernels.source(np.dtype(dtype), np.dtype(index))
     names = re.findall(r"^KERNEL (\w+)", source, re.MULTILINE)
-    assert len(names) == 8 and local_memory(source, architecture) == dict.fromkeys(names, 0)
+    assert len(names) == 9 and local_memory(source, architecture) == dict.fromkeys(names, 0)
 
 
 def test_a_spill_would_be_seen(gpu):
@@ -69,6 +69,16 @@ def test_the_cost_of_an_iteration(machine, rng, method, M, launches, synchronisa
     assert 2 <= cost[0] <= launches and 0 < cost[1] <= synchronisations and not cost[2:].any()
     assert max(machine.downloads) <= 512, "only scalars come to the host"
     assert ("row_product" if scrambled else "band_product") in {launch.kernel for launch in machine.launches}
+
+
+def test_a_multigrid_cycle_neither_waits_for_the_host_nor_allocates(machine):
+    engine = Solver(CUDA.put(gallery.neumann(40, 40)), M="amg")._problem.engine
+    y, z = engine.copy(engine.wrap(CUDA.put(np.cos(np.arange(1600.0))))), engine.zeros()
+    machine.clear()
+    engine.precondition(z, y)
+    assert len(machine.launches) > 10 and not any(
+        machine.counts[name] for name in ("synchronisations", "allocations", "uploads")
+    )
 
 
 def test_the_work_is_on_the_device_of_b_and_the_current_stream(machine):

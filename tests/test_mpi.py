@@ -31,6 +31,15 @@ def test_ranks_stop_and_raise_together(ranks):
     run(ranks, "decisions")
 
 
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_named_preconditioners_across_ranks(ranks):
+    run(ranks, "preconditioners")
+
+
+def test_multigrid_on_four_ranks_takes_about_the_serial_iterations():
+    run(4, "multigrid")
+
+
 def test_an_iteration_sends_only_the_halo_and_two_small_sums():
     run(3, "traffic")
 

@@ -103,7 +103,10 @@ def test_an_installation_with_nowhere_to_cache_works(tmp_path):
     """A file stands where each cache folder would go, which stops even the superuser."""
     package = Path(minares_gpu.__file__).parent
     copy = shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__"))
-    for blocked in (copy / "engines" / "numba" / "__pycache__", tmp_path / "home"):
+    for blocked in (
+        *(path.with_name("__pycache__") for path in copy.rglob("__init__.py")),
+        tmp_path / "home",
+    ):
         blocked.touch()
     home = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
     out = run(

@@ -14,7 +14,7 @@ from ..options import integer, real
 from ..solver import quiet_solver
 from . import device
 
-_ROW = "{:<14}{:>9}{:>12}{:>13}{:>15}{:>12}  {}"
+_ROW = "{:<18}{:>9}{:>12}{:>13}{:>15}{:>12}  {}"
 TRIAL = 10  # iterations by which a peer's speed is judged
 
 
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--side", type=int, default=100, help="points on each side of the cube (default: 100)"
     )
-    parser.add_argument("--time-limit", type=float, default=15.0, help="seconds for each peer (default: 15)")
+    parser.add_argument("--time-limit", type=float, default=10.0, help="seconds for each peer (default: 10)")
     device.add_device(parser)
 
 
@@ -77,15 +77,18 @@ def run(arguments: argparse.Namespace) -> int:
 
     system = device.move(A, arguments.device), device.move(b, arguments.device)
     started = time.perf_counter()
-    engine = quiet_solver(system[0], "minares", maxiter=2 * TRIAL)(system[1]).engine
+    for M in (None, "auto"):
+        engine = quiet_solver(system[0], "minares", M=M, maxiter=2 * TRIAL)(system[1]).engine
     print(f"Warming up the {engine} engine took {time.perf_counter() - started:.1f} s (it compiles once).\n")
     print(
         _ROW.format("solver", "seconds", "iterations", "||r||/||b||", "||Ar||/||Ab||", "error in x", "says")
     )
-    started = time.perf_counter()
-    result = quiet_solver(system[0], "minares")(system[1])
-    x = to_host(result.x)
-    report("minares", time.perf_counter() - started, x, result.iterations, result.status.name)
+    converged = True
+    for name, M in {'minares M="auto"': "auto", "minares": None}.items():
+        started = time.perf_counter()
+        result = quiet_solver(system[0], "minares", M=M)(system[1])
+        x, converged = to_host(result.x), converged and result.converged
+        report(name, time.perf_counter() - started, x, result.iterations, result.status.name)
 
     for name, peer in _peers(A, b).items():
         started = time.perf_counter()
@@ -95,4 +98,4 @@ def run(arguments: argparse.Namespace) -> int:
         x, iterations, success = peer(limit)
         report(name, time.perf_counter() - started, x, iterations, "success" if success else "out of time")
     print("\nResiduals are recomputed from each x. The error is relative to the exact minimum-norm solution.")
-    return 0 if result.converged else 1
+    return 0 if converged else 1

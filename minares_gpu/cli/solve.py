@@ -15,7 +15,7 @@ import numpy as np
 from ..inputs.operators import normalise, require_square
 from ..libraries import to_host
 from ..methods import METHODS
-from ..options import ENGINES, LanczosOptions, parse
+from ..options import ENGINES, PRECONDITIONERS, LanczosOptions, parse
 from ..plot import draw_history, require_matplotlib
 from ..result import Result
 from ..solver import quiet_solver
@@ -45,6 +45,7 @@ _FIELDS = (
     "min_norm",
     "error",
     "cond",
+    "preconditioner",
 )
 
 
@@ -60,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=list(METHODS), default="minares", help="(default: minares)")
     for name, (kind, text) in _NUMBERS.items():
         add(f"--{name.replace('_', '-')}", type=kind, help=text)
-    add("--precondition", choices=("jacobi",), help="precondition with the diagonal of A")
+    add("--precondition", choices=PRECONDITIONERS, help="auto is the fastest way to the answer")
     add("--no-check", action="store_true", help="do not probe that A is Hermitian")
     add("--engine", choices=ENGINES, default="auto", help="(default: auto)")
     device.add_device(parser)
@@ -132,10 +133,11 @@ def _report(result: Result, seconds: float, as_json: bool) -> str:
         return json.dumps(
             {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in fields.items()}
         )
+    helped = f" with {result.preconditioner}" if result.preconditioner else ""
     return (
         f"{result.status.name}: {result.message}\n"
-        f"{result.method} on the {result.engine} engine: n = {x.size}, {result.iterations} iterations, "
-        f"{result.matvecs} products, {seconds:.3g} s\n"
+        f"{result.method} on the {result.engine} engine{helped}: n = {x.size}, "
+        f"{result.iterations} iterations, {result.matvecs} products, {seconds:.3g} s\n"
         f"||r|| = {result.r_norm:.6e}   ||Ar|| = {result.ar_norm:.6e}   ||x|| = {x_norm:.6e}"
         f"{' (the least possible)' if result.min_norm else ''}\n"
         f"estimated error = {_figure(result.error)}   estimated condition number = {_figure(result.cond)}"

@@ -37,12 +37,9 @@ def _asked(system: System, settings: Settings) -> Tolerances:
     rtol, ar = system.space.eps**0.5 if settings.rtol is None else settings.rtol, -1.0
     if settings.ar_atol or settings.ar_rtol:
         ar = max(ar_atol, settings.ar_rtol and settings.ar_rtol * system.ab_norm())
-    tainted = system.engine.M is not None or system.x0 is not None
     asked = _tolerances(system.known, settings, max(rtol * system.b_norm, atol), ar)
     share = RANGE_SHARE if settings.rtol is None and not settings.atol else 1.0
-    return asked._replace(
-        range_share=share, survey=settings.finds_nullspace and settings.min_norm and tainted
-    )
+    return asked._replace(range_share=share, survey=settings.finds_nullspace and settings.min_norm)
 
 
 def _survey(known: Knowledge, settings: Settings, watch: Watch, asked: Tolerances, rtol: float) -> Survey:
@@ -74,6 +71,9 @@ def answer(
     system = System(known, b, x0, anchored=settings.nullspace is None and not settings.finds_nullspace)
     watch, asked = Watch(engine, system.units, settings, started), _asked(system, settings)
     survey, status = _survey(known, settings, watch, asked, asked.r / (system.b_norm or 1.0)), None
+    system.enough, system.follows_ar = asked.range_share * asked.r, settings.history or asked.ar >= 0
+    if known.ladder.overdue:
+        watch.give_up()
     runner = survey.polisher.runner._replace(method=METHODS[method])
     with engine.scope() as scope:
         try:
@@ -88,13 +88,12 @@ def answer(
         error, cond = estimate(known, outcome, system.b_norm, by_rcond)
         scope.keep(x)
 
-    in_range = engine.M is None and system.x0 is None  # x is then built from b and its products by A
     if by_rcond:
-        min_norm = in_range and course.lifted
+        min_norm = seen.in_range and course.lifted
     else:
         surveyed = settings.finds_nullspace and (known.complete or (course.surveyed and survey.settled))
         vouched = settings.gives_nullspace or surveyed or not seen.x_norm
-        min_norm = status in (Status.SOLVED, Status.LEAST_SQUARES) and (in_range or vouched)
+        min_norm = status in (Status.SOLVED, Status.LEAST_SQUARES) and (seen.in_range or vouched)
     r_norm, ar_norm, a_norm = system.units.norms_out(seen.r_norm, seen.ar_norm, known.a_norm)
     relative = float(seen.r_norm / (system.b_norm or 1.0))
     return Result(
@@ -114,4 +113,5 @@ def answer(
         history=watch.history(),
         error=error,
         cond=cond,
+        preconditioner=known.ladder.current.name,
     )

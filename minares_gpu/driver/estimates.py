@@ -63,7 +63,7 @@ def estimate(known: Knowledge, outcome: Outcome, b_norm: float, by_rcond: bool) 
         defect = max(course.rcond / RUN_SHARE * known.a_norm, eps * known.a_norm)
         distance = (defect * seen.outside / smallest + seen.noise) / smallest
     elif seen.preconditioned:
-        spread = seen.correction / seen.outside if seen.outside else known.problem.m_norm
+        spread = seen.correction / seen.outside if seen.outside else known.ladder.current.norm
         distance = spread * (seen.outside + noise) / smallest
     else:
         distance = (seen.outside + noise) / smallest

@@ -10,6 +10,7 @@ from ..margins import (
     ACQUITTAL,
     AGREEMENT,
     AR_GAIN,
+    EARLIEST,
     EXTENSION_AIM,
     FLOOR,
     GAIN,
@@ -34,7 +35,7 @@ class Tolerances(NamedTuple):
     explicit_rcond: bool = False  # it then defines what is null; else it only raises a suspicion
     deflate: bool = False  # a null vector is taken out of the problem; else the iterates stay the method's
     min_norm: bool = True
-    survey: bool = False  # M or x0 may have put null vectors into x, and they are to be looked for
+    survey: bool = False  # null vectors that M or x0 may have put into x are to be looked for
     backward_stable: bool = False  # a residual at its rounding floor needs no restart
 
 
@@ -54,7 +55,10 @@ class Reading(NamedTuple):
     correction: float = 0.0  # the Euclidean norm of M times that part
     null_defect: float = 0.0  # ||A M r|| / (||A|| ||M r||), if there is an M
     preconditioned: bool = False
+    in_range: bool = False  # neither M nor x0 can have put a null vector into x
     nullity: int = 0  # null vectors that are known
+    patience: float = math.inf  # the iterations that this M may promise to need, if there is another to try
+    has_fallback: bool = False
     complete: bool = False  # they are all that there are
 
     @property
@@ -81,6 +85,7 @@ class Course(NamedTuple):
     lifts: int = 0
     surveyed: bool = False  # the null vectors in x have been looked for
     obstacle: Status | None = None  # a breakdown, or a limit that has been reached
+    stalled: bool = False  # the last run promised to need more iterations than it may
     strikes: int = 0  # restarts in a row that did not gain
 
 
@@ -90,6 +95,7 @@ class Next(Enum):
     LAST_RESORT = auto()
     LIFT = auto()
     SURVEY = auto()
+    SWITCH = auto()
 
 
 class Goal(NamedTuple):
@@ -101,6 +107,7 @@ class Goal(NamedTuple):
     rcond: float = 0.0  # ||Ar|| / (||A|| ||r||) at which A looks singular; but the run goes on ...
     content: float = 0.0  # ... until the part of r in the range seems to be below this ...
     least_rcond: float = 0.0  # ... or that ratio is
+    patience: float = math.inf
 
 
 def judge(seen: Reading, course: Course, asked: Tolerances) -> Status | Next:
@@ -108,7 +115,7 @@ def judge(seen: Reading, course: Course, asked: Tolerances) -> Status | Next:
     if not math.isfinite(seen.x_norm + seen.r_norm):
         return Status.NOT_FINITE
     if kept := promise(seen, course, asked):
-        unsure = asked.survey and seen.x_norm and not (seen.complete or course.surveyed)
+        unsure = asked.survey and seen.x_norm and not (seen.in_range or seen.complete or course.surveyed)
         return Next.SURVEY if unsure and kept is not Status.A_RESIDUAL else kept
     if _trusts_rcond(course, asked) and _is_null(seen, course.witnessed, _rcond(seen, asked)):
         if asked.min_norm and not course.lifted:
@@ -119,11 +126,12 @@ def judge(seen: Reading, course: Course, asked: Tolerances) -> Status | Next:
     if may_examine and (course.suspect or _is_null(seen, False, _thresholds(seen, course, asked)[1])):
         return Next.EXAMINE
     if (failure := _failure(seen, course, asked)) is None:
-        return Next.RUN
-    baffled = failure in (Status.STAGNATED, Status.BAD_PRECONDITIONER) and not seen.at_floor
-    return (
-        Next.LAST_RESORT if baffled and may_examine and asked.deflate and not course.last_resort else failure
-    )
+        return Next.SWITCH if course.stalled else Next.RUN
+    if failure not in (Status.STAGNATED, Status.BAD_PRECONDITIONER) or seen.at_floor:
+        return failure
+    if may_examine and asked.deflate and not course.last_resort:
+        return Next.LAST_RESORT
+    return Next.SWITCH if seen.has_fallback else failure
 
 
 def promise(seen: Reading, course: Course, asked: Tolerances) -> Status | None:
@@ -211,7 +219,7 @@ def run_goal(seen: Reading, course: Course, asked: Tolerances, eps: float) -> Go
         ar = aim * asked.ar / seen.ar_norm * seen.weighted_ar / seen.weighted
     rcond, least = _thresholds(seen, course, asked)
     # A null vector that is to be deflated must be exact, and running on is the cheapest way there.
-    return Goal(r, ar, floor, rcond, 0.0 if asked.deflate else r, least)
+    return Goal(r, ar, floor, rcond, 0.0 if asked.deflate else r, least, seen.patience)
 
 
 def _room(seen: Reading, asked: Tolerances) -> float:
@@ -228,15 +236,32 @@ def lift_goal(seen: Reading, course: Course, eps: float, size: float) -> Goal:
     return Goal(eps, allowance / size, eps, RUN_SHARE * rcond, 0.0, RUN_SHARE * rcond)
 
 
-def extended(goal: Goal, r: float, ar: float, size: float, seen: Reading, asked: Tolerances) -> Goal | None:
+def stalls(goal: Goal, step: int, before: tuple[float, float], now: tuple[float, float]) -> bool:
+    """From the estimates of ||r|| and ||Ar|| now and halfway here: whether to leave this preconditioner.
+
+    On an inconsistent system ||r|| levels off, and the run ends when ||Ar|| is down to rounding.
+    """
+    if step < EARLIEST * goal.patience:
+        return False
+    ends = goal.r, max(goal.least_rcond * now[0], goal.ar)
+    needed = [
+        step / 2 * math.log(end / new) / math.log(new / old) if 0 < new < old and end > 0 else math.inf
+        for old, new, end in zip(before, now, ends, strict=True)
+    ]
+    return min(needed) > goal.patience
+
+
+def extended(goal: Goal, r: float, ar: float, seen: Reading, last: Reading, asked: Tolerances) -> Goal | None:
     """Lower goals for a run whose estimates r and ar met them in M's norm, but whose x reads as `seen`.
 
-    Unlike a restart, that keeps the Krylov space. It is sound while the estimates are within a factor of 2.
+    Unlike a restart, that keeps the Krylov space. It is sound for as long as the true norms keep falling.
     """
-    if promise(seen, Course(), asked) or not 0 < seen.weighted <= 2 * size * r:
+    if promise(seen, Course(), asked) or seen.at_floor:
         return None
     if ar <= goal.ar:
-        if not seen.weighted_ar <= 2 * size * ar:
+        if not seen.ar_norm <= GAIN * last.ar_norm:
             return None
         goal = goal._replace(ar=EXTENSION_AIM * ar * asked.ar / seen.ar_norm)
+    elif not seen.outside <= GAIN * last.outside:
+        return None
     return goal._replace(r=max(EXTENSION_AIM * r * _room(seen, asked) / seen.outside, goal.floor))

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..engines.base import Engine, Vector
 from ..engines.nullspace import Deflated
-from ..margins import DRAWS, GUARDED, LEAST_RCOND
+from ..margins import DRAWS, GUARDED, LEAST_RCOND, UNEVEN
+from ..preconditioners.pace import Pace
 from ..problem import Problem
 
 
@@ -18,10 +19,13 @@ class Knowledge:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.engine, self.space = problem, problem.engine, problem.space
         self.nullspace, self.complete = problem.nullspace, problem.complete
-        self.a_norm, self.split_norm = problem.a_norm, problem.split_norm  # from below
+        self.ladder, self.a_norm = problem.ladder, problem.a_norm  # norms are known from below
+        self.split_norm = self.ladder.current.split_norm
         self.largest = 0.0  # a closer bound than `split_norm`
         self.smallest = problem.smallest  # from above: the least nonzero magnitude in the split spectrum
+        self.used_m = self.engine.M is not None
         self._draws = itertools.count()
+        self.learn()
 
     def product_eps(self, eps: float) -> float:
         """The relative rounding error of a product, which a shift enlarges by cancellation."""
@@ -29,7 +33,7 @@ class Knowledge:
 
     @property
     def least_rcond(self) -> float:
-        return LEAST_RCOND * self.product_eps(self.problem.null_eps)
+        return LEAST_RCOND * self.product_eps(self.problem.null_eps) * self.ladder.current.blur
 
     def learn(self, split_norm: float = 0.0, a_norm: float = 0.0, smallest: float = math.inf) -> None:
         self.a_norm = max(self.a_norm, a_norm if a_norm < math.inf else 0.0)
@@ -37,14 +41,22 @@ class Knowledge:
         if self.engine.M is None:
             self.a_norm = self.split_norm = max(self.a_norm, self.split_norm)
 
+    def switch(self, pace: Pace) -> None:
+        """Move to the next preconditioner, and forget what held for the last."""
+        self.ladder.climb(pace)
+        self.engine.use(self.ladder.current.M)
+        self.used_m |= self.engine.M is not None
+        self.split_norm, self.largest, self.smallest = self.ladder.current.split_norm, 0.0, math.inf
+        self.learn()
+
     def lasting(self) -> Problem:
         """The problem, with the null space that is now known."""
-        guard = self.guarded() is not self.engine
+        inexact = self.problem.inexact or len(self.nullspace) > len(self.problem.nullspace)
         return replace(
             self.problem,
             nullspace=self.nullspace,
             complete=self.complete,
-            needs_guard=guard,
+            inexact=inexact,
             smallest=self.smallest,
         )
 
@@ -55,7 +67,12 @@ class Knowledge:
         vectors are inexact, as found ones are, or if M is unsound on them.
         """
         found = len(self.nullspace) - len(self.problem.nullspace)
-        needed = len(self.nullspace) and (self.problem.needs_guard or 0 < found <= GUARDED)
+        problem = self.problem
+        # Where rows differ vastly in scale, the rounding of the largest hides in the null space, and
+        # multigrid brings it out.
+        uneven = self.ladder.current.name == "amg" and problem.least_row < UNEVEN * problem.a_norm
+        unsafe = problem.inexact or uneven or not self.ladder.current.trusted or 0 < found <= GUARDED
+        needed = len(self.nullspace) and unsafe
         return Deflated(self.engine, self.nullspace) if needed else self.engine
 
     def random(self) -> Vector:

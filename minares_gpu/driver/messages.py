@@ -59,7 +59,7 @@ def explain(
     unsettled: bool,
 ) -> str:
     preconditioner = (
-        'a preconditioner M, such as M="jacobi"' if settings.M is None else "a better preconditioner M"
+        "a better preconditioner M" if settings.M is not None else 'a preconditioner, such as M="auto"'
     )
     parts = [
         _MESSAGES[status].format(residual=f"||r||/||b|| = {residual:.2e}", preconditioner=preconditioner)

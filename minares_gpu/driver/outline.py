@@ -49,14 +49,13 @@ class Driver(NamedTuple):
                         )
                     case Next.LIFT:
                         current, course = self._lift(current, course)
+                    case Next.SWITCH:
+                        current, course = self._switch(current if course.stalled else best, course)
                     case Next.SURVEY:
                         current, course = self._survey(current, course)
-                # A change of the null space, or of x along it, begins the comparison anew.
-                if (
-                    course.lifted
-                    or current.seen.nullity > best.seen.nullity
-                    or rules.is_better(current.seen, best.seen)
-                ):
+                # A change of M, of the null space, or of x along it, begins the comparison anew.
+                renewed = verdict in (Next.SWITCH, Next.LIFT) or current.seen.nullity > best.seen.nullity
+                if renewed or rules.is_better(current.seen, best.seen):
                     best = current
                 scope.drop_all_but(best.x, current.x, current.residual.r, current.residual.z)
             if verdict is Status.STAGNATED and best is not current:
@@ -66,13 +65,14 @@ class Driver(NamedTuple):
 
     def _run(self, start: Iterate, course: Course, best: Reading) -> State:
         system, watch, seen = self.system, self.runner.watch, start.seen
+        glances = [seen]
 
         def extend(candidate: Callable[[Vector], Vector], goal: Goal, r: float, ar: float) -> Goal | None:
             if not seen.preconditioned or r <= goal.floor:
                 return None
             with system.engine.scope():
-                peek = system.measure(candidate(system.engine.empty())).seen
-            return rules.extended(goal, r, ar, seen.weighted, peek, self.asked)
+                glances.append(system.glance(candidate(system.engine.empty()), goal.ar >= 0))
+            return rules.extended(goal, r, ar, glances[-1], glances[-2], self.asked)
 
         watch.unseen = 0.0 if seen.preconditioned else seen.inside, 0.0
         goal = rules.run_goal(seen, course, self.asked, system.space.eps)
@@ -88,6 +88,7 @@ class Driver(NamedTuple):
             suspect=ending.singular,
             witnessed=ending.singular and rules.agrees(ending.estimate, new.seen),
             rcond=ending.rcond,
+            stalled=ending.stalled,
             examined=False,
             lifted=False,
             obstacle=watch.stop if excused else ending.breakdown or watch.stop,
@@ -112,6 +113,14 @@ class Driver(NamedTuple):
         if not deflated.seen.outside < first.outside:  # x was lost in the growth of its null component
             deflated = system.start()
         return deflated, Course(runs=course.runs, surveyed=course.surveyed, obstacle=watch.stop)
+
+    def _switch(self, start: Iterate, course: Course) -> State:
+        system, watch = self.system, self.runner.watch
+        system.known.switch(watch.pace)
+        if system.known.ladder.overdue:
+            watch.give_up()
+        watch.renew()
+        return system.measure(start.x), Course(surveyed=course.surveyed, obstacle=watch.stop)
 
     def _survey(self, start: Iterate, course: Course) -> State:
         assert self.survey is not None

@@ -59,7 +59,7 @@ class Polisher(NamedTuple):
             if not units:
                 return None
             z = min(units, key=known.gain) if units[1:] else units[0]
-            last, step = math.inf, _Step(z, math.inf, math.inf)
+            last, retry, step = math.inf, False, _Step(z, math.inf, math.inf)
             for _ in range(MAX_STEPS):
                 scope.drop_all_but(z)
                 is_null, defect, magnitude = self._test(z)
@@ -68,9 +68,12 @@ class Polisher(NamedTuple):
                 if is_null and step.length <= SHORT_STEP:
                     scope.keep(z)
                     return NullVector(z, max(step.left, self._slow_noise(magnitude)))
-                if not is_null and (self.runner.watch.stop or not defect <= PROGRESS * last):
+                # In M's norm a step may look done while the Euclidean one has hardly begun to fall.
+                levelled = not is_null and not defect <= PROGRESS * last
+                if (levelled and (retry or engine.M is None)) or (self.runner.watch.stop and not is_null):
                     break
-                last, step = defect, self._step(z, magnitude, is_null)
+                retry |= levelled
+                last, step = defect, self._step(z, magnitude, is_null, retry)
                 if not self._is_new(z := step.z):
                     break
         return None
@@ -100,7 +103,7 @@ class Polisher(NamedTuple):
         engine.assign(z, trial)
         return True
 
-    def _step(self, z: Vector, magnitude: float, is_null: bool) -> _Step:
+    def _step(self, z: Vector, magnitude: float, is_null: bool, deep: bool) -> _Step:
         known = self.runner.known
         itself = NullSpace(known.engine).plus(z)
         engine = Deflated(known.guarded(), itself)
@@ -116,6 +119,7 @@ class Polisher(NamedTuple):
         share = max(
             min(for_angle, 1.0 if is_null else RESTART_AIM * self._bound(magnitude) / defect), known.space.eps
         )
+        share = min(share, known.space.eps ** (2 / 3)) if deep and not is_null else share
         if share >= 1:
             return _Step(z, 0.0, defect)
         # Among many null vectors, the noise in A z is inconsistent, and only ||Ar|| can fall.

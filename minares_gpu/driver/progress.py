@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import sys
 import time
 
+from ..bar import draw
 from ..result import Status
 from .judge import Reading, Tolerances
 
-WIDTH = 30
 REDRAW_SECONDS = 0.1
 
 
@@ -46,5 +45,4 @@ class ProgressBar:
         self._draw(iterations, "interrupted" if status is None else status.name, end="\n")
 
     def _draw(self, iteration: int, note: str, end: str = "") -> None:
-        bar = ("#" * round(WIDTH * min(self._done, 1.0))).ljust(WIDTH, "-")
-        print(f"\r[{bar}] iteration {iteration}  {note:24}", end=end, file=sys.stderr, flush=True)
+        draw(self._done, f"iteration {iteration}  {note}", end)

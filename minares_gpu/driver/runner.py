@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 from ..engines.base import Engine, Update, Vector
 from ..methods.run import Breakdown, Method, Run
 from ..result import Status
-from .judge import Goal
+from .judge import Goal, stalls
 from .knowledge import Knowledge
 from .system import Residual
 from .watch import Watch
@@ -24,6 +24,7 @@ class Ending(NamedTuple):
     singular: bool
     rcond: float  # at which
     breakdown: Status | None
+    stalled: bool
 
 
 class Runner(NamedTuple):
@@ -38,6 +39,7 @@ class Runner(NamedTuple):
         """Iterate until the estimates, the method or a limit says stop."""
         known, watch, (r, z, size) = self.known, self.watch, residual
         x, rcond, r_norm, least, breakdown = engine.zeros(), goal.rcond, 1.0, 1.0, None
+        look, before, stalled = 8, (1.0, 1.0), False
         run = Run(engine, r, z, x, known.split_norm, rcond, known.product_eps(known.space.eps), self.block)
 
         def candidate(y: Vector) -> Vector:
@@ -62,6 +64,10 @@ class Runner(NamedTuple):
                         if not (lower := extend and extend(candidate, goal, r_norm, ar_norm)):
                             break
                         goal = lower
+                    if step == look:
+                        if stalled := stalls(goal, step, before, (r_norm, ar_norm)):
+                            break
+                        look, before = 2 * look, (r_norm, ar_norm)
             except Breakdown as error:
                 breakdown = error.status
             run.settle()
@@ -71,7 +77,7 @@ class Runner(NamedTuple):
         if breakdown in (None, Status.NOT_DEFINITE):
             known.largest = max(known.largest, run.t.largest(run.a_norm) if run.t.alphas else 0.0)
             known.learn(smallest=_smallest(run, goal) if run.singular or breakdown else run.t.smallest())
-        return Ending(x, size * r_norm, size * least, run.singular, rcond, breakdown)
+        return Ending(x, size * r_norm, size * least, run.singular, rcond, breakdown, stalled)
 
 
 def _smallest(run: Run, goal: Goal) -> float:

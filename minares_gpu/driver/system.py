@@ -49,6 +49,12 @@ class System:
         self.b_norm = self._b_factor * self.engine.norm(self._b)
         self.x0 = x0 if x0 is not None and self.b_norm and self.space.peak(x0) else None
         self.anchored = anchored and self.x0 is not None
+        self.enough, self.follows_ar = 0.0, False  # a residual that ends the solve; whether ||Ar|| is wanted
+
+    @property
+    def in_range(self) -> bool:
+        """Whether x is built from b and its products by A alone, and so holds no stray null vector."""
+        return self.x0 is None and not self.known.used_m
 
     def start(self) -> Iterate:
         if self.x0 is None:
@@ -82,44 +88,62 @@ class System:
             terms = min(terms, 2 * known.magnitude(x, DRAWS if self.space.total < 1000 else 1))
         return eps * (terms + self.b_norm)
 
-    def measure(self, x: Vector) -> Iterate:
-        """Settle x, and compute its true residual."""
+    def _residual(self, x: Vector, with_ar: bool) -> tuple[Vector, Reading]:
+        """Settle x. Returns the unit residual outside the null space, and all that needs no M."""
         engine, known = self.engine, self.known
-        self._settle(x)
-        x_norm = engine.norm(x)
+        if x_norm := engine.norm(x):
+            self._settle(x)
+            x_norm = engine.norm(x)
         if 0 < x_norm < math.inf:
             engine.multiply(r := engine.empty(), x, -1.0, -self._b_factor, self._b)
         else:
             r = engine.copy(self._b, self._b_factor)
         r_norm = outside = engine.normalise(r)
-        gain = known.gain(r) if 0 < r_norm < math.inf else 0.0
+        gain = math.inf if not with_ar else known.gain(r) if 0 < r_norm < math.inf else 0.0
         known.learn(a_norm=gain)
         if known.nullspace and 0 < r_norm < math.inf:
             outside *= known.nullspace.purify(r)
-
-        guarded, z_norm, weighted_gain, null_defect = known.guarded(), 1.0, gain, 0.0
-        residual = weigh(guarded, r, outside)
-        if (known.nullspace or engine.M is not None) and 0 < residual.size < math.inf:
-            with engine.scope():
-                guarded.multiply(image := engine.empty(), residual.z)
-                z_norm, az_norm = engine.norm(residual.z), engine.normalise(image)
-                weighted_gain, null_defect = weigh(guarded, image, az_norm).size, az_norm / (z_norm or 1.0)
         noise = self._noise(x, x_norm, outside)
-        seen = Reading(
+        return r, Reading(
             x_norm=x_norm,
             r_norm=r_norm,
             ar_norm=gain * r_norm,
             outside=outside,
             noise=noise,
-            weighted=residual.size,
-            weighted_ar=weighted_gain * residual.size,
-            weighted_noise=noise * known.problem.m_norm**0.5,
+            weighted=outside,
+            weighted_ar=gain * outside,
+            weighted_noise=noise * known.ladder.current.norm**0.5,
             split_norm=known.split_norm,
             least_rcond=known.least_rcond,
-            correction=z_norm * residual.size,
-            null_defect=null_defect / (known.a_norm or 1.0),
+            correction=outside,
             preconditioned=engine.M is not None,
+            in_range=self.in_range,
             nullity=len(known.nullspace),
+            patience=known.ladder.patience,
+            has_fallback=known.ladder.has_more,
             complete=known.complete,
+        )
+
+    def glance(self, x: Vector, with_ar: bool) -> Reading:
+        """The Euclidean norms alone."""
+        return self._residual(x, with_ar)[1]
+
+    def measure(self, x: Vector) -> Iterate:
+        """Settle x, and compute its true residual."""
+        known, engine = self.known, self.known.guarded()
+        r, seen = self._residual(x, with_ar=True)
+        residual = weigh(engine, r, seen.outside)
+        if not (known.nullspace or seen.preconditioned):
+            return Iterate(x, residual, seen)
+        z_norm = engine.norm(residual.z) if seen.preconditioned else 1.0
+        size, gain, defect = residual.size, known.split_norm, 1.0
+        # This costs as much as an iteration, and serves only to tell a null vector, or a caller who asks.
+        if 0 < size < math.inf and (self.follows_ar or not (known.complete or seen.outside <= self.enough)):
+            with engine.scope():
+                engine.multiply(image := engine.empty(), residual.z)
+                az_norm = engine.normalise(image)
+                gain, defect = weigh(engine, image, az_norm).size, az_norm / (z_norm * known.a_norm or 1.0)
+        seen = seen._replace(
+            weighted=size, weighted_ar=gain * size, correction=z_norm * size, null_defect=defect
         )
         return Iterate(x, residual, seen)

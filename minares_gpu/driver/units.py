@@ -15,7 +15,7 @@ class Units:
 
     def __init__(self, problem: Problem, b: Array) -> None:
         self._engine, self._space = problem.engine, problem.space
-        self._a, self._m, self._b = problem.a_exponent, problem.m_exponent, exponent_of(self._space.peak(b))
+        self._a, self._ladder, self._b = problem.a_exponent, problem.ladder, exponent_of(self._space.peak(b))
         self._x = self._b - self._a
 
     def b_in(self, b: Array) -> tuple[Vector, float]:
@@ -48,9 +48,9 @@ class Units:
 
     def estimates_out(self, r: float, ar: float) -> tuple[float, float]:
         """These are in M's norm, which carries half of M's exponent; and ||Ar|| holds one more M."""
-        half, odd = divmod(self._m, 2)
+        half, odd = divmod(m := self._ladder.current.exponent, 2)
         factor, exponent = 2**0.5 if odd else 1.0, self._b + half
-        return _ldexp(factor * r, exponent), _ldexp(factor * ar, exponent + self._a + self._m)
+        return _ldexp(factor * r, exponent), _ldexp(factor * ar, exponent + self._a + m)
 
 
 def _ldexp(value: float, exponent: int) -> float:

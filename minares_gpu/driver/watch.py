@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from ..engines.base import Engine, Vector
 from ..options import Settings
+from ..preconditioners.pace import Pace
 from ..result import History, Status, Step
 from .judge import Reading, Tolerances
 from .progress import ProgressBar
@@ -24,13 +24,14 @@ class Watch:
         self._engine, self._settings, self._team, self._units = engine, settings, engine.space.team, units
         self._allowance = max(10 * engine.space.total, 100)
         self._maxiter = self._allowance if settings.maxiter is None else settings.maxiter
-        self._deadline = started + (math.inf if settings.time_limit is None else settings.time_limit)
+        self.pace = Pace(self._team, settings, started)
         self._observed = bool(settings.history or settings.progress or settings.monitor or settings.callback)
         self._estimates: list[tuple[float, float]] = []
         self._shown = (0.0, 0.0)
         self._bar: ProgressBar | None = None
         self._resting: Vector | None = None  # the x of the solve, while the work is on something else
         self._wish: Status | None = None
+        self._given_up: Status | None = None
         self.unseen = (0.0, 0.0)  # what the current run does not see of ||r|| and ||Ar||
         self.iterations = 0
         self.stop: Status | None = None
@@ -55,9 +56,9 @@ class Watch:
         self._check_limits()
 
     def _check_limits(self) -> None:
-        if self._wish is None and time.perf_counter() >= self._deadline:
+        if self._wish is None and self.pace.remaining() <= 0:
             self._wish = Status.TIME_LIMIT
-        self.stop = self._team.poll(self._wish)
+        self.stop = self._team.poll(self._wish) or self._given_up
         if self.stop is None and self.iterations >= self._maxiter:
             self.stop = Status.MAX_ITERATIONS
 
@@ -77,6 +78,10 @@ class Watch:
                 self._wish = Status.STOPPED
         except Exception as error:
             self._team.fail(error)
+
+    def give_up(self) -> None:
+        """On all ranks at once, for a set-up that could not end in time."""
+        self._given_up = self.stop = Status.TIME_LIMIT
 
     def renew(self) -> None:
         """The default limit is meant for one system, and a search for the null space solves many."""

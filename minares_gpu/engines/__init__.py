@@ -63,6 +63,13 @@ def _automatic(space: Space, A: Operator) -> str:
     return "numba"
 
 
+def compiles(name: str, space: Space, A: Operator) -> bool:
+    """Whether A is a real SciPy matrix on one process, whose solve will use Numba in any case."""
+    if A.csr is None or space.library != "numpy" or space.dtype.char not in "fd" or space.team.distributed:
+        return False
+    return _automatic(space, A) == "numba" if name == "auto" else name == "numba" and not numba_failure()
+
+
 def _local(name: str, space: Space, A: Operator, M: Operator | None, frugal: bool) -> Engine:
     if name == "auto":
         name = _automatic(space, A)

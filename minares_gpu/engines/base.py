@@ -39,12 +39,17 @@ class Engine(ABC):
     """The vector work of a solve with the operators A and M, each with its scale and shift applied."""
 
     name: str
-    block = 1  # how many Lanczos steps it pays to take per visit to the host
+    block = 1  # how many Lanczos steps it pays to keep, for one pass to update x by all of them
+    runs_ahead = True  # whether to take them in one visit to the host, though the last may go unused
 
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:
         self.space, self.A, self.M = space, A, M
         self.store = Store()
         self._negligible = space.eps**2
+
+    def use(self, M: Operator | None) -> None:
+        """Precondition with M from now on."""
+        self.M = M
 
     # The four passes over vectors.
 
@@ -154,7 +159,11 @@ class Wrapper(Engine):
     def __init__(self, inner: Engine) -> None:
         super().__init__(inner.space, inner.A, inner.M)
         self.inner, self.name, self.block = inner, inner.name, inner.block
-        self.store = inner.store
+        self.store, self.runs_ahead = inner.store, inner.runs_ahead
+
+    def use(self, M: Operator | None) -> None:
+        self.inner.use(M)
+        self.M, self.runs_ahead = M, self.inner.runs_ahead
 
     def multiply(
         self, y: Vector, v: Vector, a: Scalar = 1.0, c: Scalar = 0.0, u: Vector | None = None

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..inputs.operators import Operator
 from .base import Engine, Pair, Scalar, Update, Vector, Wrapper
 
 
@@ -24,8 +25,13 @@ class Distributed(Wrapper):
     def __init__(self, inner: Engine, a_halo: Any, m_halo: Any) -> None:
         super().__init__(inner)
         self.name, self.block = "distributed", min(self.space.team.gather(inner.block))
+        self.runs_ahead = all(self.space.team.gather(inner.runs_ahead))
         self._a_halo, self._m_halo = a_halo, m_halo
         self._waiting: list[_Share] = []
+
+    def use(self, M: Operator | None) -> None:
+        super().use(M)
+        self.runs_ahead = all(self.space.team.gather(self.runs_ahead))
 
     def _share(self, local: Scalar, of_halo: float = 0.0) -> _Share:
         self._waiting.append(_Share(local, of_halo))

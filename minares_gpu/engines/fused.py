@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Protocol
+from collections.abc import Callable
+from typing import Protocol, TypeAlias
 
 from ..inputs.operators import Operator
 from ..space import Space
 from .base import Engine, Scalar, Vector
+from .plan import Plan
 
 BLOCK = 7
+Program: TypeAlias = Callable[[int, int], None]  # takes the addresses of its target and its source
 
 
 class Product(Protocol):
@@ -22,17 +25,28 @@ class FusedEngine(Engine):
 
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:
         super().__init__(space, A, M)
-        self._a, self._m = self.product(A), None
-        self._diagonal, self._scale = Vector(None), 0.0
+        self._a = self.product(A)
+        self.use(M)
+        if A.csr is not None and (self.runs_ahead or (M is not None and M.plan is not None)):
+            self.block = BLOCK
+
+    def use(self, M: Operator | None) -> None:
+        self.M, self._diagonal, self._scale = M, Vector(None), 0.0
+        self._m: Product | None = None
+        self._cycle: Program | None = None
         if M is not None and M.diagonal is not None:
             # Kernels see a complex vector as a real one, so each entry is needed twice.
-            self._diagonal = self.wrap((1 + 1j) * M.diagonal if space.is_complex else M.diagonal)
+            self._diagonal = self.wrap((1 + 1j) * M.diagonal if self.space.is_complex else M.diagonal)
             self._scale = M.scale
+        elif M is not None and M.plan is not None:
+            self._cycle = self.program(M.plan)
         elif M is not None:
             self._m = self.product(M)
-        # Where a product may be dear, none is taken ahead.
-        if A.csr is not None and (M is None or M.csr is not None or M.diagonal is not None):
-            self.block = BLOCK
+        self.runs_ahead = M is None or M.csr is not None or M.diagonal is not None
+
+    @abstractmethod
+    def program(self, plan: Plan) -> Program:
+        """The plan, ready to run."""
 
     @abstractmethod
     def product(self, operator: Operator) -> Product:
@@ -48,8 +62,12 @@ class FusedEngine(Engine):
         return self._a.multiply(y, v, a, c if u else 0.0, u or v)
 
     def precondition(self, z: Vector, y: Vector, c: Scalar = 0.0, u: Vector | None = None) -> Scalar:
-        if self._m is None:
+        if self._m is None and self._cycle is None:
             return self.sweep(z, y, c if u else 0.0, u or y, self._scale, self._diagonal)
         if u is not None:
             self.sweep(y, y, c, u, 0.0, y)
-        return self._m.multiply(z, y, 1.0, 0.0, y)
+        if self._m is not None:
+            return self._m.multiply(z, y, 1.0, 0.0, y)
+        assert self._cycle is not None
+        self._cycle(z.address, y.address)
+        return self.combine((), [(y, z)])[0]

@@ -34,6 +34,7 @@ class Operator:
     matrix: Any = None  # when the entries are known; `apply` then returns a new array
     diagonal: Array = None  # when that is all there is; real
     halo: Any = None  # under MPI, the columns of other ranks; `matrix` is then the local square block
+    plan: Any = None  # when it is a `Plan`, which the fused engines run with their own kernels
     eps: float = 0.0  # of the dtype in which it was given, if that is narrower than the space's
     shift: float = 0.0
     scale: float = 1.0
@@ -58,6 +59,11 @@ class Operator:
 def is_matrix(operand: Any) -> bool:
     """Whether the entries of a normalised operand are known."""
     return is_sparse(operand) or foreign.is_foreign_sparse(operand) or compat.is_array_api_obj(operand)
+
+
+def is_hierarchy(operand: Any) -> bool:
+    """Whether this is a PyAMG MultilevelSolver."""
+    return hasattr(operand, "levels") and hasattr(operand, "aspreconditioner")
 
 
 def normalise(name: str, operand: Any) -> Any:
@@ -190,14 +196,14 @@ def diagonal_operator(name: str, diagonal: Array, space: Space) -> Operator:
 
 def simplify(operator: Operator, space: Space) -> Operator:
     """Recognise a real diagonal matrix, which the fused engines apply within another pass."""
-    matrix, xp = operator.matrix, space.xp
-    if matrix is None or operator.halo is not None or foreign.is_foreign_sparse(matrix):
-        return operator
-    diagonal = diagonal_of(operator, space)
-    if operator.csr is not None:
-        plain = only_diagonal(matrix) if matrix.nnz else True
-    else:
-        plain = int(xp.count_nonzero(matrix)) == int(xp.count_nonzero(diagonal))
-    if not plain or (space.is_complex and bool(xp.any(xp.imag(diagonal) != 0))):
+    matrix, xp, diagonal = operator.matrix, space.xp, None
+    if plain := matrix is not None and operator.halo is None and not foreign.is_foreign_sparse(matrix):
+        diagonal = diagonal_of(operator, space)
+        if operator.csr is not None:
+            plain = only_diagonal(matrix) if matrix.nnz else True
+        else:
+            plain = int(xp.count_nonzero(matrix)) == int(xp.count_nonzero(diagonal))
+        plain = plain and not (space.is_complex and bool(xp.any(xp.imag(diagonal) != 0)))
+    if not all(space.team.gather(plain)):
         return operator
     return diagonal_operator(operator.name, xp.real(diagonal) if space.is_complex else diagonal, space)

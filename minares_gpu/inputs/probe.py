@@ -10,6 +10,7 @@ import numpy as np
 from ..libraries import Array, to_host
 from ..space import Space, unit_vector
 from .operators import Operator
+from .rows import Sizes
 
 # Relative defects of symmetry: in rounding errors, one that is not worth a word; and those that are refused.
 NOISE = 1000
@@ -117,8 +118,7 @@ class Probe:
         """A lower bound of ||A - shift I||, from two steps of the power method."""
         return self.sizes(operator)[0]
 
-    def sizes(self, operator: Operator) -> tuple[float, float]:
-        """`norm`, and a mean norm of the rows that are not empty, in which faint rows weigh the most."""
+    def sizes(self, operator: Operator) -> Sizes:
         space, xp = self._space, self._space.xp
         vector, norm, rows = self._random(), 1.0, None
         for _ in range(2):
@@ -131,10 +131,10 @@ class Probe:
             vector = unit_vector(image, norm, self._space)
             rows = xp.abs(vector) if rows is None else xp.maximum(rows, xp.abs(vector))
         if rows is None:
-            return norm, math.inf
+            return Sizes(norm, math.inf)
         # A harmonic mean: the least of many random numbers would be tiny by chance.
         inverses = xp.where(rows > 0, 1 / rows, xp.zeros_like(rows))
-        return norm, norm * space.total / (space.norm(space.cast(inverses)) or 1.0)
+        return Sizes(norm, norm * space.total / (space.norm(space.cast(inverses)) or 1.0))
 
     def split_norm(self, A: Operator, M: Operator) -> float:
         """A lower bound of the norm of the scaled M^(1/2) A M^(1/2); 0 if M hides it."""

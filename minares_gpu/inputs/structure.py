@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..libraries import Matrix, to_host
-from ..margins import NULL, RAYLEIGH, ROW_SLACK
+from ..loops import HostArray, unsigned
+from ..margins import NULL, RAYLEIGH
 from ..space import Space
 from .blocks import Blocks, Constant, SparseColumns
-from .operators import Operator, diagonal_of
+from .operators import Operator
+from .rows import Rows, by_products, label_components
 
 
 class Structure(NamedTuple):
@@ -20,27 +22,36 @@ class Structure(NamedTuple):
     complete: bool = False
 
 
-def _components(A: Operator, sizes: Any, space: Space) -> tuple[Any, int]:
-    """A label for each row, and how many of the labels, the lowest, are shared with other ranks."""
+def _local_components(A: Operator, sizes: HostArray, compiled: bool) -> tuple[int, HostArray]:
+    """A link that both its rows lose in rounding, such as a stored zero, joins nothing."""
+    graph: Matrix = to_host(A.csr)
+    if compiled:
+        labels = np.arange(sizes.size, dtype=np.uint32)
+        count = label_components(
+            unsigned(graph.indptr), unsigned(graph.indices), graph.data, sizes, A.eps / 2, labels
+        )
+        return count, labels.view(np.int32)
     import scipy.sparse as sp
     from scipy.sparse.csgraph import connected_components
 
-    graph: Matrix = to_host(A.csr)
-    weights = graph.data if graph.dtype == np.float64 else abs(graph.data).astype(np.float64)
-    faint = A.eps * sizes.max(initial=0)
-    if ((weights <= faint) & (weights >= -faint)).any():
-        # A link that both its rows lose in rounding, such as a stored zero, joins nothing.
-        ends = np.minimum(np.repeat(sizes, np.diff(graph.indptr)), sizes[graph.indices])
-        graph = sp.csr_array(
-            (abs(weights) > A.eps * ends / 2, graph.indices, graph.indptr), graph.shape, copy=True
-        )
+    links = abs(graph.data) > A.eps / 2 * np.minimum(
+        np.repeat(sizes, np.diff(graph.indptr)), sizes[graph.indices]
+    )
+    graph = sp.csr_array(
+        (links.astype(np.float64), graph.indices, graph.indptr), graph.shape, copy=not links.all()
+    )
+    if not links.all():
         graph.eliminate_zeros()
-    else:
-        graph = sp.csr_array((weights, graph.indices, graph.indptr), graph.shape)
     # In a symmetric graph all components are strong, and those are found without a transposed copy.
-    count, labels = connected_components(graph, connection="strong") if space.size else (0, np.zeros(0, int))
+    return connected_components(graph, connection="strong") if sizes.size else (0, np.zeros(0, int))
+
+
+def _components(A: Operator, count: int, labels: HostArray, space: Space) -> tuple[HostArray, int]:
+    """The labels, renamed so that the lowest are shared with other ranks; and how many those are."""
     if not space.team.distributed:
         return labels, 0
+    import scipy.sparse as sp
+    from scipy.sparse.csgraph import connected_components
 
     first = sum(space.team.gather(count)[: space.team.rank])
     links = np.empty((2, 0), np.int64) if A.halo is None else A.halo.links(labels.astype(np.int64) + first)
@@ -51,19 +62,6 @@ def _components(A: Operator, sizes: Any, space: Space) -> tuple[Any, int]:
     names[joined[mine] - first] = groups[mine]
     names[names < 0] = shared + np.arange(np.count_nonzero(names < 0))
     return names[labels], shared
-
-
-def _is_laplacian(A: Operator, diagonal: Any, sums: Any, slack: Any, space: Space) -> bool:
-    """Whether, up to sign, no entry off the diagonal is positive and no row sum negative."""
-    values = [A.csr.data] + ([] if A.halo is None else [A.halo.coupling.data])
-    real = not space.is_complex or not any(bool(part.imag.any()) for part in values)
-
-    def holds(sign: int) -> bool:
-        beyond = np.greater if sign > 0 else np.less
-        stray = sum(int(beyond(part.real, 0).sum()) for part in values) - int(beyond(diagonal.real, 0).sum())
-        return real and not stray and bool((sign * sums.real >= -slack).all())
-
-    return any(all(space.team.gather(holds(sign))) for sign in (1, -1))
 
 
 def is_rounding(defect: float, rayleigh: float, rounding: float, space: Space) -> bool:
@@ -86,25 +84,27 @@ def _ignores_constants(A: Operator, a_norm: float, space: Space) -> bool:
     )
 
 
-def read_structure(A: Operator, a_norm: float, space: Space) -> Structure:
+def read_structure(A: Operator, a_norm: float, inspected: Rows | None, space: Space) -> Structure:
     """Of A - shift I, whose scaled norm is about `a_norm`. Only a sparse matrix shows its components."""
     if not all(space.team.gather(A.csr is not None)):
         return Structure(Constant(space) if _ignores_constants(A, a_norm, space) else None)
-    sums, diagonal = to_host(A(space.zeros() + 1) - A.shift), to_host(diagonal_of(A, space))
-    sizes = 2 * (abs(diagonal) + abs(A.shift))  # of a row of |A|, if A is a Laplacian
-    slack = A.eps * (ROW_SLACK + np.sqrt(np.diff(to_host(A.csr.indptr)))) * sizes
-    complete, unbalanced = _is_laplacian(A, diagonal, sums, slack, space), ~(abs(sums) <= slack)
+    sizes, drifts, signs = inspected or by_products(A, space)
+    complete, unbalanced = bool(set.intersection(*space.team.gather(signs))), np.isnan(drifts)
     if all(space.team.gather(bool(unbalanced.all()))):
         return Structure(None, complete)
 
-    labels, shared = _components(A, sizes, space)
+    count, labels = _local_components(A, sizes, compiled=inspected is not None and space.size < 2**31)
+    labels, shared = _components(A, count, labels, space)
 
-    def totals(values: Any) -> Any:
-        own = np.bincount(labels, None if values is None else values.astype(np.float64), shared)
+    def totals(values: HostArray) -> HostArray:
+        if count == 1 and not space.team.distributed:
+            return np.array([space.size if values is None else values.sum(dtype=np.float64)])
+        own = np.bincount(labels, values, shared)
         return np.concatenate([space.team.sum(own[:shared].tolist()), own[shared:]])
 
-    rows, relative = totals(None), sums.real / np.where(sizes > 0, sizes, 1)
-    null = (totals(unbalanced) == 0) & (abs(totals(relative)) <= A.eps * rows)
+    # Rounding errors may be a few in each row, but not in their mean. One NaN rules its component out.
+    rows = totals(None)
+    null = abs(totals(drifts)) <= A.eps * rows
     if not any(space.team.gather(bool(null.any()))):
         return Structure(None, complete)
     if any(space.team.gather(bool((rows == space.total).any()))):

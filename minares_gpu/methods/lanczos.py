@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
@@ -31,12 +32,14 @@ def lanczos(run: Run, before_overwrite: Callable[[], None] = lambda: None) -> It
     p, p_old = run.r, ring[-1] if engine.M is None else run.vector()
     square, norm, norm_old = 1.0, 1.0, 0.0  # of p and p_old, as the engine has them
     beta = 0.0  # the entry of T above alpha
+    stride = run.block if engine.runs_ahead else 1
 
-    while True:
-        before_overwrite()
+    for taken in itertools.count(0, stride):
+        if not taken % run.block:
+            before_overwrite()
         vectors: list[Vector] = []
         scalars: list[Scalar] = []
-        for _ in range(run.block):
+        for _ in range(stride):
             z, z_new = ring[0], ring[1]
             p_new = z_new if engine.M is None else p_old
             dot = multiply(p_new, z, quotient(1.0, norm), quotient(norm, norm_old), p_old)

@@ -9,8 +9,8 @@ import numpy as np
 from ..inputs.operators import Operator, as_operator, convert_matrix, declared_dtype, is_matrix
 from ..libraries import is_sparse, to_host
 from ..space import Space
+from .ghosts import Ghosts
 from .halo import Halo
-from .team import MpiTeam
 
 
 def _split(csr: Any, first: int) -> tuple[Any, Any, Any, Any]:
@@ -47,10 +47,10 @@ def _has_global_columns(name: str, operand: Any, space: Space) -> bool:
     return True
 
 
-def distributed_operator(name: str, operand: Any, space: Space) -> Operator:
-    """The counterpart of `as_operator`. It is collective."""
-    team = space.team
-    assert isinstance(team, MpiTeam)
+def operator_on(name: str, operand: Any, space: Space) -> Operator:
+    """The operator of a normalised operand, on one process or across many. It is collective."""
+    if not (team := space.team).distributed:
+        return as_operator(name, operand, space)
     starts = np.cumsum([0, *team.gather(space.size)])
     rows = ghosts = np.empty(0, np.int64)
     coupling = None
@@ -64,6 +64,6 @@ def distributed_operator(name: str, operand: Any, space: Space) -> Operator:
             )
         else:
             operator = as_operator(name, operand, space)
-    halo = Halo(space, team.comm, starts, rows, ghosts, coupling)
-    operator.halo = None if halo.is_idle else halo
+    if not (wanted := Ghosts(team, space.size, ghosts)).is_idle:
+        operator.halo = Halo(space, wanted, rows, coupling)
     return operator

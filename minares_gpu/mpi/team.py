@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..result import Status
 from ..team import Team
@@ -78,6 +79,13 @@ class MpiTeam(Team):
                 known = kind[0] in ("TypeError", "ValueError", "MemoryError")
                 raise (getattr(builtins, kind[0]) if known else RuntimeError)(f"On rank {rank}: {text}")
         return [theirs for theirs, _, _ in everyone]
+
+    def swap(self, parts: list[Any]) -> list[Any]:
+        return self.comm.alltoall(parts)
+
+    def sum_array(self, shares: NDArray[Any]) -> NDArray[Any]:
+        self.comm.Allreduce(np.ascontiguousarray(shares), total := np.empty(shares.shape, shares.dtype))
+        return total
 
     def fail(self, error: Exception) -> None:
         self._error = self._error or error

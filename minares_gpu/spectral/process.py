@@ -125,7 +125,8 @@ def lanczos(
         with worker.running():
             first = worker.copy(worker.wrap(unit_vector(space.cast(b), norm or 1.0, space)))
             basis, alpha, beta = _steps(worker, first, steps, reorthogonalize)
-        root, exponent = 2.0 ** (problem.m_exponent / 2), problem.a_exponent + problem.m_exponent
+        m_exponent = problem.ladder.current.exponent
+        root, exponent = 2.0 ** (m_exponent / 2), problem.a_exponent + m_exponent
         beta = np.append(norm * root * beta[0], np.ldexp(beta[1:], exponent))
         return Lanczos(
             root * space.xp.stack([v.data for v in basis], axis=1), np.ldexp(alpha, exponent), beta

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..inputs.probe import Probe
 from ..libraries import Array
+from ..mpi.rows import operator_on
 from ..options import real
-from ..problem import operator_on
 from ..result import Result, Status
 from ..solver import quiet_solver
 from ..space import Space, unit_vector

@@ -13,8 +13,8 @@ from ..inputs.arrays import numpy_dtype
 from ..inputs.operators import convert_matrix, is_matrix, normalise, stand_in
 from ..inputs.probe import Probe
 from ..libraries import Array, is_sparse, transpose
+from ..mpi.rows import operator_on
 from ..options import real
-from ..problem import operator_on
 from ..space import Space, space_of
 from ..team import Team
 from .eigen import Outcome, announce

@@ -10,9 +10,11 @@ from ...inputs.operators import Operator
 from ...libraries import Array
 from ...space import Space
 from ..base import Pair, Row, Scalar, Update, Vector
-from ..fused import FusedEngine, Product
+from ..fused import FusedEngine, Product, Program
+from ..plan import Plan
 from .kernels import MAX_DOTS, MAX_ROWS, MAX_UPDATES, Structure, kernel
 from .products import CudaProduct, threads_per_row
+from .program import CudaProgram
 from .scalars import Dot, Grid, Quotient, Root, coefficient
 
 
@@ -33,6 +35,9 @@ class CudaEngine(FusedEngine):
 
     def product(self, operator: Operator) -> Product:
         return CudaProduct(operator, self._grid)
+
+    def program(self, plan: Plan) -> Program:
+        return CudaProgram(plan, self._grid)
 
     def sweep(self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector) -> Dot:
         (dot,) = self._grid.claim(1)

@@ -17,7 +17,7 @@ import numpy as np
 THREADS = 256
 RESIDENT_BLOCKS = 4  # per multiprocessor, which leaves 64 registers to a thread and lets a launch be one wave
 MAX_UPDATES, MAX_DOTS, MAX_ROWS = 8, 4, 8
-SOURCES = ("sums.cu", "vectors.cu", "products.cu")
+SOURCES = ("sums.cu", "vectors.cu", "products.cu", "steps.cu")
 OPTIONS = ("--std=c++17",)
 
 

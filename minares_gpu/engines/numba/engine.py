@@ -13,7 +13,8 @@ from ...inputs.operators import Operator
 from ...libraries import Array
 from ...space import Space
 from ..base import Pair, Row, Update, Vector
-from ..fused import FusedEngine, Product
+from ..fused import FusedEngine, Product, Program
+from ..plan import Plan
 from . import kernels
 from .grid import Grid
 from .launch import compiled, launcher, padded
@@ -47,6 +48,11 @@ class NumbaEngine(FusedEngine):
             return OpaqueProduct(operator, self._grid)
         # MINARES has block + 7 vectors, and may have 16 by default and 9 with block=1.
         return SparseProduct(operator, self._grid, 0.9 if self._frugal else 1.9)
+
+    def program(self, plan: Plan) -> Program:
+        from .program import NumbaProgram
+
+        return NumbaProgram(plan, self._grid)
 
     def sweep(self, z: Vector, y: Vector, c: float, u: Vector, scale: float, diagonal: Vector) -> float:
         grid = self._grid
@@ -84,7 +90,9 @@ class NumbaEngine(FusedEngine):
         self._run(self._replay, len(rows), len(d), vectors, numbers, x.address)
 
     def read(self, scalars: Sequence[float]) -> Sequence[float]:
-        if self._pacer is not None:
+        if self._pacer is not None and len(scalars) < 2:  # not a method's: there is serial work around it
+            self._pacer.restart(self.A.products)
+        elif self._pacer is not None:
             self._grid.use_threads(self._pacer.update(self.A.products))
         return scalars
 

@@ -44,9 +44,9 @@ class Grid:
         self._allocated = itertools.count()
         self.use_threads(1)
 
-    def balanced(self, work: Any) -> Cuts:
+    def balanced(self, work: Any, size: int | None = None) -> Cuts:
         self.useful_threads = max(self.useful_threads, int(work[-1]) // GRAIN)
-        return Cuts(work, self.size)
+        return Cuts(work, self.size if size is None else size)
 
     def use_threads(self, count: int) -> None:
         self.threads, self.cuts = count, self._even[count]

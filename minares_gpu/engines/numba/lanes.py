@@ -152,6 +152,28 @@ def gather(typing: Any, pointer: Any, stride: Any) -> Any:
 
 
 @intrinsic
+def pick(typing: Any, pointer: Any, places: Any) -> Any:
+    """The entries at these places; zero where a place is negative."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (base, indices), zero = arguments, context.get_value_type(signature.return_type)(None)
+        bases = ir.VectorType(_INT64, WIDTH)
+        start = _shuffle(
+            builder,
+            builder.insert_element(bases(None), builder.ptrtoint(base, _INT64), _INT32(0)),
+            [0] * WIDTH,
+        )
+        offsets = builder.mul(builder.sext(indices, bases), bases([pointer.dtype.bitwidth // 8] * WIDTH))
+        addresses = builder.inttoptr(builder.add(start, offsets), ir.VectorType(base.type, WIDTH))
+        operands = [addresses, _INT32(1), builder.icmp_signed(">=", indices, indices.type(None)), zero]
+        kind = ir.FunctionType(zero.type, [operand.type for operand in operands])
+        name = f"llvm.masked.gather.v{WIDTH}f{pointer.dtype.bitwidth}.v{WIDTH}p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+    return Lanes(pointer.dtype)(pointer, places), code
+
+
+@intrinsic
 def store(typing: Any, pointer: Any, start: Any, size: Any, lanes: Any) -> Any:
     """The reverse of `load`. Lanes outside the array are dropped."""
 

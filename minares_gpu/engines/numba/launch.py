@@ -7,8 +7,6 @@ Numba takes several times longer to compile a parallel function than a serial on
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from types import FunctionType
 from typing import Any
 
 import numba
@@ -17,6 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ...loops import cached
 from .kernels import DOTS, TILE
 
 _POINTERS = 8
@@ -27,22 +26,12 @@ def padded(*addresses: int, after: int = 0) -> tuple[int, ...]:
     return addresses + (0,) * (_POINTERS - after - len(addresses))
 
 
-def _cached(decorator: Callable[..., Any], signature: Any, function: Any, label: str, **options: Any) -> Any:
-    # A name of its own for each signature: processes that fill the cache at once would mix up their files.
-    copy = FunctionType(function.__code__, function.__globals__, function.__name__)
-    copy.__qualname__ += label
-    try:
-        return decorator(signature, cache=True, error_model="numpy", **options)(copy)
-    except Exception:  # nowhere to write, or a damaged file; any other fault is raised again by the retry
-        return decorator(signature, error_model="numpy", **options)(copy)
-
-
 @functools.cache
 def compiled(kernel: Any, *pointees: np.dtype[Any]) -> Any:
     """The kernel as a C function, whose pointers point to these dtypes."""
     common = (types.int64, types.int64, types.CPointer(types.float64), *[types.float64] * 3)
     signature = types.void(*common, *(types.CPointer(numba.from_dtype(dtype)) for dtype in pointees))
-    return _cached(numba.cfunc, signature, kernel, "".join(f"_{dtype.name}" for dtype in pointees))
+    return cached(numba.cfunc, signature, kernel, "".join(f"_{dtype.name}" for dtype in pointees))
 
 
 @intrinsic
@@ -82,7 +71,7 @@ def launcher() -> Any:
     signature = types.float64(
         types.int64, types.int64[::1], types.float64[:, ::1], *[types.float64] * 3, *[types.int64] * _POINTERS
     )
-    return _cached(numba.njit, signature, _spread, "", parallel=True, nogil=True)
+    return cached(numba.njit, signature, _spread, "", parallel=True, nogil=True)
 
 
 def sums_for(size: int) -> Any:

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 
 import numba
 
+from ...loops import cores
 from ..origin import IMPORTING_PROCESS
 
 WINDOW = 0.02  # seconds over which a pace is measured
@@ -32,7 +33,7 @@ def reserve(wanted: int, neighbours: int) -> Iterator[int]:
         return
     allowed = numba.get_num_threads()
     try:
-        count = max(1, min(wanted, allowed, (os.cpu_count() or 1) // neighbours))
+        count = max(1, min(wanted, allowed, cores() // neighbours))
         numba.set_num_threads(count)
         yield count
     finally:
@@ -51,6 +52,10 @@ class Pacer:
         self._all = self.threads = threads
         self._serial_pace, self._parallel_pace = 0.0, math.inf
         self._rest = self._rested = 0
+        self.restart(products)
+
+    def restart(self, products: int) -> None:
+        """Begin a new window, and judge nothing by the time before."""
         self._start = time.perf_counter(), time.process_time(), products
 
     def update(self, products: int) -> int:

@@ -1,0 +1,32 @@
+// One Step of plan.py: t = a K v + b, for a matrix in slices. A thread takes a row; absent arrays are null.
+
+constexpr int SLICE = 16;
+
+struct Step {
+    Offset rows, smooths;
+    const Offset* starts;
+    const int* columns;
+    const void* values;
+    const float *mass, *weights;
+    const Real *v, *b;
+    Real *y, *scaled;
+    double a;
+
+    __device__ void run() const {
+        FOR_EACH(row, rows) {
+            const Real vi = mass || smooths ? v[row] : 0;
+            Real t = mass ? Real(mass[row]) * vi : 0;
+            for (Offset k = starts[row / SLICE] + row % SLICE, end = starts[row / SLICE + 1]; k < end; k += SLICE) {
+                const int column = columns[k];
+                const Real vj = column < 0 ? 0 : v[column];
+                if (mass) t += static_cast<const float*>(values)[k] * (vi - vj);
+                else t += values ? static_cast<const Real*>(values)[k] * vj : vj;
+            }
+            t = Real(a) * t + (b ? b[row] : 0);
+            if (y) y[row] = smooths ? vi + Real(weights[row]) * t : t;
+            if (scaled) scaled[row] = Real(weights[row]) * t;
+        }
+    }
+};
+
+KERNEL sparse_step(Step step) { step.run(); }

@@ -1,0 +1,78 @@
+"""The entries of other ranks that this rank's rows refer to, and how to fetch them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..libraries import Array, module_of, to_host
+from ..loops import HostArray
+from ..team import Team
+
+
+class Ghosts:
+    """`wanted` are their global indices, ascending. Building this is collective; alone, it is trivial."""
+
+    def __init__(self, team: Team, size: int, wanted: HostArray) -> None:
+        self.team, self.size, self.wanted, self.count = team, size, wanted, wanted.size
+        starts = np.cumsum([0, *team.gather(size)])
+        self.first, self.total = int(starts[team.rank]), int(starts[-1])
+        self._cuts = np.searchsorted(wanted, starts)
+        parts = [wanted[a:b] - start for a, b, start in zip(self._cuts, self._cuts[1:], starts, strict=False)]
+        self._sends = [(rank, places) for rank, places in enumerate(team.swap(parts)) if places.size]
+        self._sources = np.flatnonzero(np.diff(self._cuts)).tolist()
+
+    @classmethod
+    def none(cls, size: int) -> Ghosts:
+        return cls(Team(), size, np.zeros(0, np.int64))
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._sources or self._sends)
+
+    def names(self) -> HostArray:
+        """The global index of each own entry, and then of each ghost."""
+        return np.append(np.arange(self.first, self.first + self.size), self.wanted)
+
+    def post(self, values: Array) -> tuple[HostArray, list[Any]]:
+        """Start to fetch: where the ghosts of `values` will arrive, and the requests to wait for.
+
+        Entries on a GPU pass through the host, so MPI need not know of CUDA.
+        """
+        comm, cuts, ghosts = (
+            self.team.comm,
+            self._cuts,
+            np.empty((self.count, *values.shape[1:]), values.dtype),
+        )
+        self._outgoing = [
+            (rank, to_host(values[places])) for rank, places in self._sends
+        ]  # must outlive this
+        requests = [comm.Irecv(ghosts[cuts[rank] : cuts[rank + 1]], rank) for rank in self._sources]
+        return ghosts, requests + [comm.Isend(buffer, rank) for rank, buffer in self._outgoing]
+
+    def fetch(self, values: Array) -> HostArray:
+        ghosts, requests = self.post(values)
+        for request in requests:
+            request.Wait()
+        return ghosts
+
+    def refresh(self, vector: Array) -> None:
+        """Of a vector that has room for its ghosts after its own entries."""
+        vector[self.size :] = module_of(vector).asarray(self.fetch(vector))
+
+    def add_up(self, vector: Array) -> None:
+        vector[:] = module_of(vector).asarray(self.team.sum_array(to_host(vector)))
+
+    def merged(self, group: HostArray, count: int) -> tuple[Ghosts, HostArray]:
+        """The ghosts once every rank has put its entries in groups; and `group`, with the ghosts' appended.
+
+        A negative group stands for none.
+        """
+        if not self.team.distributed:
+            return Ghosts.none(count), group
+        first = sum(self.team.gather(count)[: self.team.rank])
+        theirs = self.fetch(np.where(group < 0, -1, group.astype(np.int64) + first))
+        wanted = np.unique(theirs[theirs >= 0])
+        local = np.where(theirs < 0, -1, count + np.searchsorted(wanted, theirs))
+        return Ghosts(self.team, count, wanted), np.append(group, local.astype(group.dtype))

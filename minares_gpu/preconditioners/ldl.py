@@ -1,0 +1,92 @@
+"""M="ldl": with A = L D L^T, the inverse of L |D| L^T (Gill, Murray, Ponceleon and Saunders).
+
+M A then has only the eigenvalues 1 and -1, but for the small diagonal that lets any order of pivots do.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..engines import numba_failure
+from ..libraries import Array, Matrix, to_host
+from ..loops import HostArray, Loop, unsigned
+from ..space import Space
+from .diagonal import ruiz
+from .host import HostRows, Unsuitable
+
+
+@Loop
+def _substitute(
+    indptr: HostArray, indices: HostArray, lower: HostArray, inverses: HostArray, x: HostArray
+) -> None:
+    """x <- inv(L^T) diag(inverses) inv(L) x, where L is a unit diagonal plus these columns."""
+    for j in range(len(x)):
+        xj = x[j]
+        for k in range(indptr[j], indptr[j + 1]):
+            x[indices[k]] -= lower[k] * xj
+    for j in range(len(x) - 1, -1, -1):
+        xj = inverses[j] * x[j]
+        for k in range(indptr[j], indptr[j + 1]):
+            xj -= lower[k] * x[indices[k]]
+        x[j] = xj
+
+
+def real_form(rows: HostRows) -> tuple[Matrix, HostArray]:
+    """The equilibrated matrix, which if complex acts on real and imaginary parts in turn; and its scales."""
+    import scipy.sparse as sp
+
+    if len(rows.ghosts.team.gather(None)) > 1:
+        raise Unsuitable(
+            'M="ldl" needs the whole matrix on one process. With comm=, use M="auto", "amg" or "equilibrate".'
+        )
+    A = rows.shifted()
+    scales = ruiz(A, rows.ghosts)
+    A = sp.csr_array(
+        (A.data * np.repeat(scales, np.diff(A.indptr)) * scales[A.indices], A.indices, A.indptr),
+        A.shape,
+        copy=True,
+    )
+    if A.dtype.kind == "c":
+        A, scales = (
+            sp.csr_array(sp.kron(A.real, np.eye(2)) + sp.kron(A.imag, [[0, -1], [1, 0]])),
+            np.repeat(scales, 2),
+        )
+    A.eliminate_zeros()
+    return A, scales
+
+
+class Factors:
+    """The map v -> M v. The substitutions are serial by nature, so a vector on a GPU visits the host."""
+
+    def __init__(self, A: Matrix, scales: HostArray, small: float, space: Space) -> None:
+        import qdldl
+        import scipy.sparse as sp
+
+        # A zero diagonal is taken for a constraint's, with the other sign than the rest. Random sizes keep
+        # the additions from cancelling each other.
+        diagonal = A.diagonal()
+        signs = np.where(diagonal != 0, np.sign(diagonal), -1.0 if diagonal.sum() >= 0 else 1.0)
+        added = small * signs * np.random.default_rng(0).uniform(0.5, 1, signs.size)
+        try:
+            lower, pivots, order = qdldl.Solver(
+                sp.csc_matrix(sp.triu(A + sp.diags_array(added))), upper=True
+            ).factors()
+        except RuntimeError:
+            pivots = np.zeros(1)
+        if not (np.isfinite(pivots).all() and pivots.all()):
+            raise Unsuitable('M="ldl" met a zero pivot. Use M="auto" or "equilibrate".')
+        self._arrays = unsigned(lower.indptr), unsigned(lower.indices), lower.data, 1 / abs(pivots)
+        self._order, self._scales, self._space = order, scales[order], space
+        self._substitute = _substitute.interpreted if numba_failure() else _substitute
+
+    def __call__(self, vector: Array) -> Array:
+        space = self._space
+        # One column; or two, if a real matrix meets a complex vector.
+        columns = np.ascontiguousarray(to_host(vector)).view(space.real_dtype).reshape(self._order.size, -1)
+        result = np.empty_like(columns)
+        for column, out in zip(columns.T, result.T, strict=True):
+            self._substitute(
+                *self._arrays, x := np.multiply(column[self._order], self._scales, dtype=np.float64)
+            )
+            out[self._order] = x * self._scales
+        return space.from_host(result.ravel().view(space.dtype))
