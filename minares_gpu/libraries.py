@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
@@ -53,6 +54,27 @@ def sparse_like(csr: Matrix, like: Array) -> Matrix:
     import cupyx.scipy.sparse
 
     return cupyx.scipy.sparse.csr_matrix(csr)
+
+
+@functools.cache
+def _hashing_kernel() -> Any:
+    """SplitMix64 of each entry's index."""
+    return sys.modules["cupy"].ElementwiseKernel(
+        "uint64 seed",
+        "T out",
+        """
+        unsigned long long z = seed + (i + 1ull) * 0x9E3779B97F4A7C15ull;
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9ull;
+        z = (z ^ z >> 27) * 0x94D049BB133111EBull;
+        out = T((z ^ z >> 31) >> 40) * T(1.0 / 16777216) - T(0.5);
+        """,
+        "minares_uniform",
+    )
+
+
+def uniform_on_gpu(rng: np.random.Generator, size: int, dtype: np.dtype[Any]) -> Array:
+    """A real CuPy array in [-1/2, 1/2). Only its seed is drawn on the host."""
+    return _hashing_kernel()(rng.integers(2**63, dtype=np.uint64), sys.modules["cupy"].empty(size, dtype))
 
 
 def native_dtype(dtype: np.dtype[Any], xp: Any) -> Any:

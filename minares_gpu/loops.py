@@ -5,10 +5,12 @@ from __future__ import annotations
 import functools
 import itertools
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from types import FunctionType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -18,8 +20,31 @@ PART = 32_768  # rows that repay a thread of their own
 MAX_PARTS = 16  # each part may need a scratch array of full length
 
 
+_Value = TypeVar("_Value")
+_hurried = ContextVar("hurried", default=False)
+
+
+class _NotLoaded(Exception):
+    pass
+
+
+def if_loaded(work: Callable[[], _Value], *, wait: bool = False) -> _Value | None:
+    """What `work` returns; but unless it may `wait`, None as soon as it needs code that is not in memory."""
+    if not wait and sys.modules.get("numba") is None:
+        return None
+    token = _hurried.set(not wait)
+    try:
+        return work()
+    except _NotLoaded:
+        return None
+    finally:
+        _hurried.reset(token)
+
+
 def cached(decorator: Callable[..., Any], signature: Any, function: Any, label: str, **options: Any) -> Any:
     """`function`, compiled by one of Numba's decorators, and kept on disk if that can be done."""
+    if _hurried.get():
+        raise _NotLoaded
     # A name of its own for each signature: processes that fill the cache at once would mix up their files.
     copy = FunctionType(function.__code__, function.__globals__, function.__name__)
     copy.__qualname__ += label
@@ -66,14 +91,12 @@ class Loop:
         The parts depend on the size alone, so the number of threads changes no bit. An index stands for
         `unit` rows.
         """
-        import numba
-
         function, parts = (
             self._for((0, 0, *arguments)),
             1 << min(max(size * unit // PART, 1), MAX_PARTS).bit_length() - 1,
         )
         ranges = list(itertools.pairwise(size * part // parts for part in range(parts + 1)))
-        if (threads := min(parts, numba.config.NUMBA_NUM_THREADS, cores())) == 1:
+        if (threads := 1 if parts == 1 else min(parts, allowed_threads())) == 1:
             return [function(*bounds, *arguments) for bounds in ranges]
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(lambda bounds: function(*bounds, *arguments), ranges))
@@ -82,6 +105,18 @@ class Loop:
 def cores() -> int:
     """Those that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def allowed_threads(neighbours: int = 1) -> int:
+    """Numba's setting, within this process's share of the cores. Numba's own threads are never started."""
+    import numba
+
+    try:
+        numba.threading_layer()
+        allowed = numba.get_num_threads()
+    except ValueError:  # there are none, so the user has not called `set_num_threads` either
+        allowed = numba.config.NUMBA_NUM_THREADS
+    return max(1, min(allowed, cores() // neighbours))
 
 
 def unsigned(indices: HostArray) -> HostArray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -111,7 +112,10 @@ def _prepare(operand: Any, settings: Settings, space: Space, started: float | No
         return Problem(space, engine, NullSpace(engine))
 
     doubts: tuple[str, ...] = ()
-    if not (inspected := engines.compiles(settings.engine, space, given) and rows.inspect(given, NOISE)):
+    compiled, inspected = partial(engines.compiled, settings.engine, space, given), None
+    if given.csr is not None and not (space.is_complex or space.team.distributed):
+        inspected = compiled(lambda: rows.inspect(given, NOISE))
+    if not inspected:
         probe = Probe(space)
         doubts = probe.require_hermitian(given) if settings.check else ()
     seen, (a_norm, least_row) = inspected or (None, probe.sizes(given))

@@ -42,6 +42,18 @@ class Step(NamedTuple):
     ar_norm: float
 
 
+class ColumnStep(Step):
+    """The same for one of several right-hand sides. It still unpacks as three numbers."""
+
+    column: int
+
+    @classmethod
+    def of(cls, step: Step, column: int) -> ColumnStep:
+        new = cls(*step)
+        new.column = column
+        return new
+
+
 @dataclass(frozen=True, eq=False)
 class History:
     """The method's estimates from iteration 0 on, in M's norm if there is an M."""
@@ -58,7 +70,7 @@ class Result:
 
     Attributes
     ----------
-    x : array, shape (n,)
+    x : array, shape (n,) or (n, k)
         The solution, in b's array library and on its device.
     status : Status
     message : str
@@ -82,6 +94,9 @@ class Result:
         An estimate of the condition number on the range, of the system with M if there is one.
     preconditioner : str or None
         The one in use at the end: its name, or "user".
+    columns : tuple of Result, or None
+        For b of shape (n, k), each column's own result. The whole then has the worst status, the largest
+        `iterations`, `error` and `cond`, and Frobenius norms.
     """
 
     x: Any = field(repr=False)
@@ -99,6 +114,7 @@ class Result:
     error: float | None = None
     cond: float | None = None
     preconditioner: str | None = None
+    columns: tuple[Result, ...] | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:

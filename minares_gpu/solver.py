@@ -13,10 +13,12 @@ from typing import Any, TypeVar, Unpack
 
 import numpy as np
 
+from . import engines
 from .driver.answer import answer
 from .driver.knowledge import Knowledge
-from .inputs.arrays import as_vector, conform
+from .inputs.arrays import as_columns, conform
 from .inputs.operators import is_matrix, normalise, require_square, stand_in
+from .libraries import Array
 from .methods import LANCZOS_METHODS, METHODS
 from .mpi.team import join
 from .options import BLOCK_DOC, OPTIONS_DOC, LanczosOptions, Options, parse
@@ -114,25 +116,48 @@ class Solver:
         with self._turn, np.errstate(all="ignore"):
             self._team.reset()
             with self._team.together():
-                vectors = {"b": as_vector("b", b)} | ({} if x0 is None else {"x0": as_vector("x0", x0)})
+                vectors = _right_hand_sides(b, x0)
                 dtype = working_dtype(self._A, self._settings, *vectors.values())
-            self._team.require_same(dtype=dtype.name, x0="none" if x0 is None else "given")
+            columns = tuple(vectors["b"].shape[1:])
+            self._team.require_same(
+                dtype=dtype.name, x0="none" if x0 is None else "given", **{"The shape of b's rows": columns}
+            )
             space = space_of(vectors["b"], dtype, self._team)
             with space.activate():
                 with self._team.together():
                     vectors = {name: conform(name, vector, space) for name, vector in vectors.items()}
                 earlier, products = self._problem, self._problem.engine.A.products if self._problem else 0
                 problem = self._problem_for(space, started)
-                vectors = {name: problem.space.cast(vector) for name, vector in vectors.items()}
-                with problem.engine.running():
-                    products = products if problem is earlier else 0
-                    known = Knowledge(problem)
-                    result = answer(known, self._method, self._settings, started, products, **vectors)
-                if problem.ladder.overdue:
-                    self._problem = None
-                elif known.complete and not problem.complete:  # a survey need not be repeated
-                    self._problem = known.lasting()
-                return result
+                return self._answer(problem, started, products if problem is earlier else 0, vectors)
+
+    def _answer(self, problem: Problem, started: float, products: int, vectors: dict[str, Array]) -> Result:
+        with problem.engine.running(*vectors["b"].shape[1:]):
+            if vectors["b"].ndim == 1:
+                known, vectors = (
+                    Knowledge(problem),
+                    {name: problem.space.cast(v) for name, v in vectors.items()},
+                )
+                result = answer(known, self._method, self._settings, started, products, **vectors)
+            else:
+                from .driver.columns import Columns
+
+                columns = Columns(problem, self._method, self._settings, started)
+                known, result = columns.known, columns.answer(products, **vectors)
+        engines.note_products(problem.engine, result.matvecs)
+        if problem.ladder.overdue:
+            self._problem = None
+        elif known.complete and not problem.complete:  # a survey need not be repeated
+            self._problem = known.lasting(problem.engine)
+        return result
+
+
+def _right_hand_sides(b: Any, x0: Any) -> dict[str, Array]:
+    b = as_columns("b", b)
+    if x0 is None:
+        return {"b": b}
+    if (x0 := as_columns("x0", x0)).shape[1:] != b.shape[1:]:
+        raise ValueError(f"x0 must have b's shape, {tuple(b.shape)}, but has shape {tuple(x0.shape)}.")
+    return {"b": b, "x0": x0}
 
 
 def quiet_solver(
@@ -156,9 +181,10 @@ Parameters
 ----------
 A : matrix, operator or function
     Symmetric or Hermitian: a dense array, a sparse matrix, anything with ``@``, or ``v -> A v``.
-b : array, shape (n,) or (n, 1)
+b : array, shape (n,) or (n, k)
+    Each column is a solve of its own, and they share the passes over A. The shape (n, 1) counts as (n,).
 x0 : array, optional
-    A first guess.
+    A first guess, of the same shape.
 
 Returns
 -------

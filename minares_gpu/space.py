@@ -10,7 +10,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from .libraries import Array, activate, library_of, native_dtype, to_host
+from .libraries import Array, activate, library_of, native_dtype, to_host, uniform_on_gpu
 from .team import Team
 
 
@@ -72,7 +72,10 @@ class Space:
 
     def random(self, rng: np.random.Generator) -> Array:
         """Entries whose real and imaginary parts are uniform in [-1/2, 1/2)."""
-        parts = rng.random(2 * self.size if self.is_complex else self.size)
+        size = 2 * self.size if self.is_complex else self.size
+        if self.library == "cupy":
+            return uniform_on_gpu(rng, size, self.real_dtype).view(self.dtype)
+        parts = rng.random(size)
         parts -= 0.5
         return self.from_host(parts.view(np.complex128) if self.is_complex else parts)
 

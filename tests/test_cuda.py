@@ -2,6 +2,7 @@
 
 import io
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 from support import DTYPES, Stack, error, run_python
 
-from minares_gpu import Solver, gallery, minares
+from minares_gpu import ConvergenceWarning, Solver, engines, gallery, minares
 from minares_gpu.cli import main
 from minares_gpu.engines.cuda import kernels
 
@@ -36,7 +37,7 @@ def test_every_kernel_compiles_without_spills(gpu, monkeypatch, dtype, index, ar
     monkeypatch.setenv("CUDA_CACHE_DISABLE", "1")  # a cached compilation reports nothing
     source = kernels.source(np.dtype(dtype), np.dtype(index))
     names = re.findall(r"^KERNEL (\w+)", source, re.MULTILINE)
-    assert len(names) == 9 and local_memory(source, architecture) == dict.fromkeys(names, 0)
+    assert len(names) == 10 and local_memory(source, architecture) == dict.fromkeys(names, 0)
 
 
 def test_a_spill_would_be_seen(gpu):
@@ -48,37 +49,113 @@ def test_a_spill_would_be_seen(gpu):
     assert local_memory(greedy, 80, "--maxrregcount=32")["greedy"] > 0
 
 
-@pytest.mark.parametrize(
-    ("method", "M", "launches", "synchronisations"),
-    [("minares", None, 2.5, 0.15), ("minares", "jacobi", 2.5, 0.15), ("car", None, 4, 1)],
-)
-@pytest.mark.parametrize("scrambled", [False, True], ids=["by diagonals", "by rows"])
-def test_the_cost_of_an_iteration(machine, rng, method, M, launches, synchronisations, scrambled):
-    order = rng.permutation(1500) if scrambled else np.arange(1500)
-    matrix, b, marks = CUDA.put(gallery.dirichlet(1500)[order][:, order]), CUDA.put(np.ones(1500)), {}
+def cost_of_an_iteration(machine, matrix, b, method="minares", **options):
+    """Kernels run, submissions, synchronisations, allocations and uploads, in the steady state."""
+    names, marks = ("submissions", "synchronisations", "allocations", "uploads"), {}
 
     def monitor(step):
-        marks[step.iteration] = np.array([len(machine.launches), *map(machine.counts.__getitem__, names)])
-        return step.iteration == 98
+        marks.setdefault(step.iteration, [len(machine.launches), *map(machine.counts.__getitem__, names)])
+        return step.iteration == 58
 
-    names = ("synchronisations", "allocations", "uploads")
-    solver = Solver(matrix, method, M=M, monitor=monitor)
+    solver = Solver(matrix, method, monitor=monitor, **options)
     machine.clear()
     solver.solve(b)
-    cost = (marks[98] - marks[14]) / 84
-    assert 2 <= cost[0] <= launches and 0 < cost[1] <= synchronisations and not cost[2:].any()
-    assert max(machine.downloads) <= 512, "only scalars come to the host"
-    assert ("row_product" if scrambled else "band_product") in {launch.kernel for launch in machine.launches}
+    return np.subtract(marks[58], marks[30]) / 28
 
 
-def test_a_multigrid_cycle_neither_waits_for_the_host_nor_allocates(machine):
+def arrow(size):
+    matrix = sp.lil_array(gallery.dirichlet(size))
+    matrix[0, 2:] = matrix[2:, [0]] = 1e-7
+    return matrix.tocsr()
+
+
+@pytest.mark.parametrize(
+    ("method", "M", "kernels_run"),
+    [
+        ("minares", None, 2.5),
+        ("minares", "jacobi", 2.5),
+        ("car", None, 3.5),
+        ("cr", None, 3.5),
+        ("cg", "jacobi", 3.5),
+    ],
+)
+@pytest.mark.parametrize("kernel", ["band_product", "row_product", "segment_sums"])
+def test_the_cost_of_an_iteration(machine, rng, method, M, kernels_run, kernel):
+    order = rng.permutation(1500) if kernel == "row_product" else np.arange(1500)
+    matrix = arrow(1500) if kernel == "segment_sums" else gallery.dirichlet(1500)[order][:, order]
+    cost = cost_of_an_iteration(machine, CUDA.put(matrix), CUDA.put(np.ones(1500)), method, M=M)
+    assert 2 <= cost[0] <= kernels_run + (kernel == "segment_sums")
+    assert 0 < cost[1] <= 0.5 and 0 < cost[2] <= 0.15 and not cost[3:].any()
+    assert max(machine.downloads) <= 8 * 1501, "only scalars, and the lengths of rows, come to the host"
+    assert kernel in {launch.kernel for launch in machine.launches}
+
+
+@pytest.mark.parametrize("kind", ["sparse", "dense", "amg", "cg"])
+def test_the_columns_of_a_panel_cost_no_more_launches_than_two(machine, rng, kind):
+    matrix = gallery.inclusions(16, 2, 1e3) if kind == "amg" else gallery.dirichlet(256)
+    options = {"amg": {"M": "amg", "rtol": 0, "maxiter": 8}, "cg": {"method": "cg"}}.get(kind, {})
+    matrix, costs = CUDA.put(matrix.toarray() if kind == "dense" else matrix), []
+    for columns in (2, 8):
+        b = CUDA.put(rng.standard_normal((256, columns)))
+        if kind != "amg":
+            costs.append(cost_of_an_iteration(machine, matrix, b, **options)[:3].tolist())
+            continue
+        marks = {}
+
+        def monitor(step, marks=marks):
+            marks.setdefault(step.iteration, [len(machine.launches), machine.counts["synchronisations"]])
+            return step.iteration == 6
+
+        Solver(matrix, monitor=monitor, **options).solve(b)
+        costs.append(np.subtract(marks[6], marks[3]).tolist())
+    assert costs[0] == costs[1] and all(costs[0])
+
+
+def test_plain_launches_serve_when_capture_fails(machine, monkeypatch):
+    from minares_gpu.engines.cuda.launches import Script
+
+    def refuse(self):
+        raise RuntimeError("operation not permitted when stream is capturing")
+
+    matrix, b = gallery.dirichlet(300), np.ones(300)
+    expected = CUDA.solve(matrix, b).x
+    monkeypatch.setattr(Script, "_capture", refuse)
+    assert_array_equal(CUDA.solve(matrix, b).x, expected)
+    assert cost_of_an_iteration(machine, CUDA.put(matrix), CUDA.put(b))[1] > 2
+
+
+def test_a_multigrid_cycle_is_a_graph_that_neither_waits_for_the_host_nor_allocates(machine):
     engine = Solver(CUDA.put(gallery.neumann(40, 40)), M="amg")._problem.engine
     y, z = engine.copy(engine.wrap(CUDA.put(np.cos(np.arange(1600.0))))), engine.zeros()
+    engine.precondition(z, y)
+    first = z.data.get()
     machine.clear()
     engine.precondition(z, y)
-    assert len(machine.launches) > 10 and not any(
-        machine.counts[name] for name in ("synchronisations", "allocations", "uploads")
-    )
+    assert len(machine.launches) > 10 and machine.counts["submissions"] <= 6
+    assert not any(machine.counts[name] for name in ("synchronisations", "allocations", "uploads"))
+    assert_array_equal(z.data.get(), first)
+
+
+def test_probe_vectors_are_drawn_on_the_device(machine):
+    matrix = CUDA.put(gallery.dirichlet(3000))
+    machine.clear()
+    solver = Solver(lambda v: matrix @ v, maxiter=0)
+    with pytest.warns(ConvergenceWarning):
+        solver.solve(matrix.diagonal())
+    assert machine.counts["uploaded bytes"] < 3000
+    u, v = (solver._problem.space.random(np.random.default_rng(seed)).get() for seed in (0, 1))
+    assert abs(u).max() <= 0.5 and abs(12 * u.var() - 1) < 0.1 and abs(np.corrcoef(u, v)[0, 1]) < 0.1
+
+
+def test_a_cupy_that_cannot_build_the_kernels_is_named(machine, monkeypatch):
+    import cupy
+
+    with monkeypatch.context() as patch:
+        patch.setattr(cupy, "__version__", "12.3.0")
+        with pytest.raises(ValueError, match=r"CuPy 12\.3\.0 is older than 14\.2"):
+            minares(CUDA.put(A), CUDA.put(B))
+    volta = SimpleNamespace(Device=lambda: SimpleNamespace(compute_capability="70"), nvrtc=cupy.cuda.nvrtc)
+    assert re.search('V100.*"cuda12"', engines._unfit(SimpleNamespace(__version__="14.2.0", cuda=volta)))
 
 
 def test_the_work_is_on_the_device_of_b_and_the_current_stream(machine):
@@ -122,14 +199,6 @@ def test_without_a_gpu_the_error_says_what_to_do():
 def test_the_array_engine_runs_on_cupy(gpu):
     result = minares(CUDA.put(A), CUDA.put(B), engine="array", M="jacobi")
     assert result.engine == "array" and error(result.x.get(), X) < 1e-6
-
-
-def test_a_few_very_long_rows_go_to_cusparse(gpu):
-    arrow = sp.lil_array(sp.diags(np.linspace(2, 3, 1500)))
-    arrow[0, 1:] = arrow[1:, [0]] = 0.01
-    solver = Solver(CUDA.put(arrow.tocsr()), rtol=1e-12)
-    assert solver._problem.engine._a.kernel_name == "finish_product"
-    assert error(arrow @ solver.solve(CUDA.put(np.ones(1500))).x.get(), np.ones(1500)) < 1e-11
 
 
 def test_the_bits_do_not_depend_on_the_order_of_threads(machine, rng):

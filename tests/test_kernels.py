@@ -25,7 +25,7 @@ def stack(request):
     return Stack(request.param.split()[0])
 
 
-def make_engine(stack, A, M=None, *, index="int32", opaque=False):
+def make_engine(stack, A, M=None, *, index="int32", opaque=False, frugal=False):
     space = space_of(stack.put(np.zeros(A.shape[0], A.dtype)), A.dtype, Team())
     matrix = stack.put(A)
     operator = as_operator("A", (lambda v: matrix @ v) if opaque else matrix, space)
@@ -35,7 +35,7 @@ def make_engine(stack, A, M=None, *, index="int32", opaque=False):
     if M is not None:
         M = simplify(as_operator("M", stack.put(M), space), space)
         M.scale = 2.0
-    return engines.create(stack.engine, space, operator, M)
+    return engines.create(stack.engine, space, operator, M, frugal=frugal)
 
 
 def compare(stack, rng, A, passes, count, M=None, **settings):
@@ -87,6 +87,15 @@ def test_multiply_with_rows_of_any_length(stack, rng, longest):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+def test_multiply_with_a_few_very_long_rows(stack, rng, dtype):
+    A = sp.lil_array(ragged(rng, 2500, dtype))
+    for row, length in [(0, 2500), (7, 256), (8, 511), (1200, 1800), (2499, 700)]:
+        A[row, :length] = random_array(rng, length, dtype) / 16
+    engine = compare(stack, rng, sp.csr_array(A), products, 5)
+    assert stack.engine != "cuda" or len(engine._a._launches) == 2
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("kind", ["none", "diagonal", "sparse"])
 def test_precondition(stack, rng, dtype, kind):
     def passes(engine, vectors):
@@ -108,11 +117,13 @@ def test_combine_with_more_updates_and_dots_than_one_launch_takes(stack, rng, dt
         p, q, r, s = vectors
         pp, qq = engine.combine([Update(s, np.nan, s, 0.0)], [(p, p), (q, q)])
         late, later = engine.quotient(pp, pp), engine.quotient(qq, qq)
+        back = engine.negative(engine.quotient(engine.sqrt(pp), engine.sqrt(pp)))
         updates = [
             Update(s, 2.0, p, 0.0),
             Update(p, 0.5, q, late),
             Update(q, 1.0, r, later),
             Update(r, 0.5, r, -1.0),
+            Update(s, back, q, late),
         ]
         updates += [Update(vectors[j % 4], 0.1 * j, vectors[(j + 1) % 4], 0.5) for j in range(10)]
         return engine.combine(updates, [(u, v) for u in vectors[:3] for v in vectors[1:]])
@@ -151,52 +162,71 @@ def changed(A, row, column, value):
 GRID = gallery.neumann(5, 13, 37)
 WEIGHTS = sp.diags(np.random.default_rng(0).uniform(1, 2, GRID.shape[0]))
 VARIABLE = sp.csr_array(WEIGHTS @ GRID + GRID @ WEIGHTS)
+PHASES = sp.diags(np.exp(1j * np.arange(GRID.shape[0])))
+MAGNETIC = sp.csr_array(PHASES @ VARIABLE @ PHASES.conj())
+MAGNETIC = sp.csr_array(MAGNETIC + MAGNETIC.conj().T)
+# Each matrix, and the kernel and the dtype of its best form on the CPU.
 STENCILS = {
-    "integers": (GRID, True),
-    "scaled": (GRID * 0.3, True),
-    "single": (GRID.astype("float32"), True),
-    "variable": (VARIABLE, False),
-    "variable single": (VARIABLE.astype("float32"), False),
+    "integers": (GRID, "band_product", "int8"),
+    "scaled": (GRID * 0.3, "band_product", "int8"),
+    "single": (GRID.astype("float32"), "band_product", "int8"),
+    "variable": (VARIABLE, "band_product", "float64"),
+    "variable single": (VARIABLE.astype("float32"), "band_product", "float32"),
+    "complex": (MAGNETIC, "complex_band_product", "complex128"),
+    "complex single": (MAGNETIC.astype("complex64"), "complex_band_product", "complex64"),
     # Each of these differs in one entry, which the sample that plans the copy does not see.
-    "one odd value": (changed(GRID, 1001, 1001, 6.5), False),
-    "one stray entry": (changed(GRID, 1001, 5, 1.0), False),
-    "one asymmetry": (changed(GRID, 1001, 1000, -2.0), False),
+    "one odd value": (changed(GRID, 1001, 1001, 6.5), "band_product", "float64"),
+    "one stray entry": (changed(GRID, 1001, 5, 1.0), "run_product", "int64"),
+    "one asymmetry": (changed(GRID, 1001, 1000, -2.0), "band_product", "float64"),
+    "one complex asymmetry": (changed(MAGNETIC, 1001, 1000, 1j), "complex_band_product", "complex128"),
 }
 
 
 @pytest.mark.parametrize("index", ["int32", "int64"])
 @pytest.mark.parametrize("name", STENCILS)
 def test_a_copy_by_diagonals_is_used_only_if_it_is_exact(stack, rng, name, index):
-    A, is_exact = STENCILS[name]
+    A, kernel, dtype = STENCILS[name]
 
     def passes(engine, vectors):
-        for _ in range(20 if engine.name == "numba" else 0):
+        for _ in range(100 if engine.name == "numba" else 0):
             engine.multiply(vectors[0], vectors[3])
         return products(engine, vectors)
 
-    otherwise = "row_product" if stack.engine == "cuda" else "run_product"
-    assert compare(stack, rng, A, passes, 5, index=index)._a.kernel_name == (
-        "band_product" if is_exact else otherwise
-    )
+    product = compare(stack, rng, A, passes, 5, index=index)._a
+    if stack.engine == "cuda":
+        assert product.kernel_name == ("band_product" if dtype == "int8" else "row_product")
+    else:
+        assert (product.kernel_name, product._arrays[-1].dtype) == (kernel, dtype)
+
+
+def same_bits_as_rows(rng, A, count, frugal=False):
+    engine = make_engine(Stack("numba"), A, frugal=frugal)
+    v, by_rows, faster = engine.wrap(random_array(rng, A.shape[0], A.dtype)), engine.empty(), engine.empty()
+    with engine.running():
+        dots = {engine.multiply(by_rows, v), *(engine.multiply(faster, v) for _ in range(count))}
+    assert len(dots) == 1
+    assert_array_equal(by_rows.data, faster.data)
+    assert_allclose(faster.data, 0.25 * (A @ v.data - 0.5 * v.data), rtol=0, atol=500 * np.finfo(A.dtype).eps)
+    return engine._a
 
 
 @pytest.mark.parametrize("name", STENCILS)
 def test_diagonals_and_runs_give_the_same_bits_as_rows(rng, name):
-    engine = make_engine(Stack("numba"), A := STENCILS[name][0])
-    v, by_rows, faster = engine.wrap(random_array(rng, A.shape[0], A.dtype)), engine.empty(), engine.empty()
-    dots = {engine.multiply(by_rows, v), *(engine.multiply(faster, v) for _ in range(30))}
-    assert len(dots) == 1 and engine._a.kernel_name != "row_product"
-    assert_array_equal(by_rows.data, faster.data)
+    assert same_bits_as_rows(rng, STENCILS[name][0], 100).kernel_name != "row_product"
 
 
-@pytest.mark.parametrize("factor", [1, 1 + 2j])
-def test_fetching_ahead_gives_the_same_bits_as_rows(rng, factor):
+def test_a_frugal_engine_makes_no_copy_of_the_values(rng):
+    assert same_bits_as_rows(rng, VARIABLE, 100, frugal=True).kernel_name == "run_product"
+
+
+@pytest.mark.parametrize("kind", ["float64", "whole numbers", "float32", "complex128", "frugal"])
+def test_the_forms_for_scattered_columns_give_the_same_bits_as_rows(rng, kind):
     n = 600_001
-    places = rng.integers(n, size=(2, n))
-    A = sp.csr_array((factor * rng.standard_normal(n), tuple(places)), shape=(n, n))
-    engine = make_engine(Stack("numba"), A)
-    v, by_rows, faster = engine.wrap(random_array(rng, n, A.dtype)), engine.empty(), engine.empty()
-    dots = {engine.multiply(by_rows, v), *(engine.multiply(faster, v) for _ in range(20))}
-    assert len(dots) == 1 and engine._a.is_scattered[0]
-    assert_array_equal(by_rows.data, faster.data)
-    assert_allclose(faster.data, 0.25 * (A @ v.data - 0.5 * v.data), rtol=0, atol=1e-13)
+    values = random_array(rng, n, kind if kind in DTYPES else "float64")
+    A = sp.csr_array(
+        (values.round() if kind == "whole numbers" else values, rng.integers(n, size=(2, n))), (n, n)
+    )
+    product = same_bits_as_rows(rng, A, 60, frugal=kind == "frugal")
+    assert product.is_scattered[0] and product.kernel_name == (
+        "row_product" if kind == "frugal" else "sweep_product"
+    )

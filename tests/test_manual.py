@@ -89,7 +89,9 @@ def test_the_device_benchmark_reports_no_emulated_time(machine, tmp_path, monkey
     devices.main()
     assert "Only the CPU was timed: the GPU is emulated" in capsys.readouterr().out
     (row,) = json.loads((tmp_path / "devices.json").read_text())["seconds"].values()
-    assert list(row) == ["minares, CPU", "SciPy minres"] and (tmp_path / "devices.png").exists()
+    assert (
+        list(row) == ["minares, CPU", "SciPy minres", "answer, CPU"] and (tmp_path / "devices.png").exists()
+    )
 
     # The GPU's part does run. Its times are thrown away.
     machine.clear()
@@ -100,7 +102,7 @@ def test_the_device_benchmark_reports_no_emulated_time(machine, tmp_path, monkey
         n: {"minares, CPU": 2.0, "minares, GPU": gpu}
         for n, gpu in {10: 1.0, 20: 3.0, 30: 1.0, 40: 1.0}.items()
     }
-    assert "from 30 unknowns" in devices.crossover(times)
+    assert "from 30 unknowns" in devices.crossover(times, "minares")
 
 
 def test_the_paper_benchmark_runs_on_what_it_finds(matrix_folder, tmp_path):

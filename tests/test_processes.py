@@ -1,5 +1,6 @@
 """Threads, child processes, signals, imports and broken installations, each in a fresh interpreter."""
 
+import os
 import shutil
 import signal
 import subprocess
@@ -7,14 +8,12 @@ import sys
 import textwrap
 import time
 from pathlib import Path
-from types import SimpleNamespace
 
-import numpy as np
 import pytest
 from support import run_python
 
 import minares_gpu
-from minares_gpu import gallery, minares
+from minares_gpu import gallery
 
 # Large enough that every pass is spread over threads.
 PRELUDE = """
@@ -141,22 +140,95 @@ def test_neither_the_import_nor_a_toy_problem_loads_anything_heavy():
     )
 
 
-def test_auto_picks_numba_by_size():
-    engines = [minares(gallery.dirichlet(side, side), np.ones(side**2)).engine for side in (30, 100)]
-    assert engines == ["array", "numba"]
+def test_small_problems_take_numba_once_it_is_loaded_and_never_wait_for_it(tmp_path):
+    body = """
+        import sys
+        small, b = gallery.dirichlet(10, 10), np.ones(100)
+        print(minares(small, b).engine, "numba" in sys.modules)
+        digest(0)
+        print(minares(small, b).engine)
+        print("LATER", minares(small.astype("float32"), b.astype("float32")).engine)
+    """
+    log = run(tmp_path, body, NUMBA_DEBUG_CACHE="1")
+    lines = [line for line in log.splitlines() if not line.startswith("[cache]")]
+    assert lines == ["array False", "numba", "LATER array"] and log.endswith("numba\nLATER array\n")
 
 
-@pytest.mark.parametrize(("share", "parallel_pace", "mostly"), [(1.0, 0.5, 4), (0.5, 0.7, 4), (0.5, 20.0, 1)])
-def test_threads_are_given_up_only_while_one_is_faster(monkeypatch, share, parallel_pace, mostly):
-    from minares_gpu.engines.numba import threads
+def test_many_small_solves_come_to_load_numba(tmp_path):
+    body = "print(*{minares(gallery.dirichlet(30, 30), np.ones(900)).engine: 0 for _ in range(250)})"
+    assert run(tmp_path, body) == "array numba\n"
 
-    clock = SimpleNamespace(
-        wall=0.0, busy=0.0, perf_counter=lambda: clock.wall, process_time=lambda: clock.busy
-    )
-    monkeypatch.setattr(threads, "time", clock)
-    pacer, used = threads.Pacer(4, 0), []
-    for products in range(1, 200):
-        seconds = 1.0 if pacer.threads == 1 else parallel_pace
-        clock.wall, clock.busy = clock.wall + seconds, clock.busy + seconds * share * pacer.threads
-        used.append(pacer.update(products))
-    assert used.count(mostly) >= 190 and 4 in used[100:]
+
+PARALLEL = """
+        import numba
+        @numba.njit(parallel=True, nogil=True)
+        def theirs(v):
+            total = 0.0
+            for i in numba.prange(v.size):
+                total += v[i]
+            return total
+        theirs(np.ones(1000))
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no fork")
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_worker_that_is_forked_after_parallel_numba_code_may_import_us_and_solve(layer):
+    script = f"""{textwrap.dedent("        import os, numpy as np" + PARALLEL)}
+if not (child := os.fork()):
+    exec({PRELUDE!r})
+    os._exit(len(digest(0)))
+print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+"""
+    assert run_python("-c", script, NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS="2") == "64\n"
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_another_thread_may_run_parallel_numba_code_during_a_solve(tmp_path, layer):
+    body = """
+        from concurrent.futures import ThreadPoolExecutor
+        expected, v = digest(0), np.ones(100_000)
+        with ThreadPoolExecutor(1) as pool:
+            ours, totals = pool.submit(lambda: {digest(0) for _ in range(5)}), set()
+            while not ours.done():
+                totals.add(theirs(v))
+        print(ours.result() == {expected}, totals)
+    """
+    assert run(tmp_path, PARALLEL + body, NUMBA_THREADING_LAYER=layer) == "True {100000.0}\n"
+
+
+def test_an_operator_keeps_its_own_number_of_threads(tmp_path):
+    body = """
+        seen = set()
+        def operator(v):
+            seen.add((numba.get_num_threads(), theirs(np.ones(10))))
+            return A @ v
+        digest(0, lambda b: minares(operator, b))
+        print(seen)
+    """
+    assert run(tmp_path, PARALLEL + body, NUMBA_NUM_THREADS="16") == "{(16, 10.0)}\n"
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="there is no affinity mask")
+def test_every_allowed_thread_works_from_the_first_iteration_and_none_outlives_the_solve(tmp_path):
+    body = """
+        import os, threading
+        for mask in (sorted(os.sched_getaffinity(0))[:2], [min(os.sched_getaffinity(0))]):
+            os.sched_setaffinity(0, mask)
+            seen = set()
+            digest(0, lambda b: minares(A, b, monitor=lambda step: seen.add(threading.active_count())))
+            print(seen == {len(mask)}, threading.active_count())
+    """
+    assert run(tmp_path, body) == "True 1\nTrue 1\n"
+
+
+def test_a_solve_goes_on_when_no_thread_can_be_started(tmp_path):
+    body = """
+        import threading
+        expected = digest(0)
+        def refuse(thread):
+            raise RuntimeError("can't start new thread")
+        threading.Thread.start = refuse
+        print(digest(0) == expected)
+    """
+    assert run(tmp_path, body) == "True\n"

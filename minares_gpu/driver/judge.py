@@ -134,6 +134,11 @@ def judge(seen: Reading, course: Course, asked: Tolerances) -> Status | Next:
     return Next.SWITCH if seen.has_fallback else failure
 
 
+def teaches(step: Next, asked: Tolerances) -> bool:
+    """Whether the step may change the null space or M, which all columns share."""
+    return step in (Next.SWITCH, Next.SURVEY) or (asked.deflate and step in (Next.EXAMINE, Next.LAST_RESORT))
+
+
 def promise(seen: Reading, course: Course, asked: Tolerances) -> Status | None:
     """The tolerance that x meets, if any."""
     if seen.r_norm <= asked.r:

@@ -24,7 +24,7 @@ class Knowledge:
         self.largest = 0.0  # a closer bound than `split_norm`
         self.smallest = problem.smallest  # from above: the least nonzero magnitude in the split spectrum
         self.used_m = self.engine.M is not None
-        self._draws = itertools.count()
+        self._draws, self._switches = itertools.count(), 0
         self.learn()
 
     def product_eps(self, eps: float) -> float:
@@ -35,6 +35,11 @@ class Knowledge:
     def least_rcond(self) -> float:
         return LEAST_RCOND * self.product_eps(self.problem.null_eps) * self.ladder.current.blur
 
+    @property
+    def edition(self) -> tuple[int, int]:
+        """When this changes, as another column may make it, a measured residual is out of date."""
+        return len(self.nullspace), self._switches
+
     def learn(self, split_norm: float = 0.0, a_norm: float = 0.0, smallest: float = math.inf) -> None:
         self.a_norm = max(self.a_norm, a_norm if a_norm < math.inf else 0.0)
         self.split_norm, self.smallest = max(self.split_norm, split_norm), min(self.smallest, smallest)
@@ -43,18 +48,20 @@ class Knowledge:
 
     def switch(self, pace: Pace) -> None:
         """Move to the next preconditioner, and forget what held for the last."""
+        self._switches += 1
         self.ladder.climb(pace)
         self.engine.use(self.ladder.current.M)
         self.used_m |= self.engine.M is not None
         self.split_norm, self.largest, self.smallest = self.ladder.current.split_norm, 0.0, math.inf
         self.learn()
 
-    def lasting(self) -> Problem:
-        """The problem, with the null space that is now known."""
+    def lasting(self, engine: Engine) -> Problem:
+        """The problem on that engine, with the null space that is now known."""
         inexact = self.problem.inexact or len(self.nullspace) > len(self.problem.nullspace)
         return replace(
             self.problem,
-            nullspace=self.nullspace,
+            engine=engine,
+            nullspace=self.nullspace.on(engine),
             complete=self.complete,
             inexact=inexact,
             smallest=self.smallest,
@@ -76,7 +83,7 @@ class Knowledge:
         return Deflated(self.engine, self.nullspace) if needed else self.engine
 
     def random(self) -> Vector:
-        """Entries with a variance of 1, which do not depend on how ranks share the rows."""
+        """Entries with a variance of 1. On the host, they do not depend on how ranks share the rows."""
         space, bits = self.space, np.random.PCG64([0x4E554C, next(self._draws)])
         bits.advance(sum(space.team.gather(space.size)[: space.team.rank]) * (1 + space.is_complex))
         return self.engine.wrap(

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+
 from ..margins import DOUBTFUL
 from ..options import Settings
-from ..result import CONVERGED, Status
+from ..result import CONVERGED, Result, Status
 
 _MESSAGES = {
     Status.SOLVED: "Solved: {residual} meets the tolerance.",
@@ -45,6 +47,7 @@ _MESSAGES = {
         "and M, or rescale the system."
     ),
 }
+NAMED = 20  # columns in one message
 _STUCK = (Status.STAGNATED, Status.MAX_ITERATIONS, Status.BAD_PRECONDITIONER, Status.NOT_DEFINITE)
 
 
@@ -84,3 +87,21 @@ def explain(
         if status in CONVERGED:
             parts.append(f"Lower rtol, use a wider dtype, or pass {preconditioner}.")
     return " ".join(parts)
+
+
+def _named(columns: list[int]) -> str:
+    shown = ", ".join(map(str, columns[:NAMED])) + (
+        f" and {len(columns) - NAMED} more" if columns[NAMED:] else ""
+    )
+    return f"Column{'s' * (len(columns) > 1)} {shown}"
+
+
+def explain_columns(columns: Sequence[Result], rank: Callable[[Status], int]) -> str:
+    """For each status, from the worst on: its columns, and the message of the one that is least accurate."""
+    parts = []
+    for status in sorted({column.status for column in columns}, key=rank, reverse=True):
+        places = [j for j, column in enumerate(columns) if column.status is status]
+        worst = max(places, key=lambda j: columns[j].error or 0.0)
+        example = f" (the figures are column {worst}'s)" if places[1:] else ""
+        parts.append(f"{_named(places)} of {len(columns)}{example}: {columns[worst].message}")
+    return " ".join(parts) or "Solved: b has no columns."

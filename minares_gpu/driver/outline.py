@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple, TypeAlias
 
 from ..engines.base import Update, Vector
@@ -33,28 +34,21 @@ class Driver(NamedTuple):
 
     def solve(self) -> Outcome:
         """The vectors of the outcome belong to the caller's scope."""
-        system, watch = self.system, self.runner.watch
+        system, watch, known = self.system, self.runner.watch, self.system.known
         with system.engine.scope() as scope:
             best = current = first = system.start()
-            course = Course(obstacle=watch.begin(first.seen, self.asked))
+            course, edition = Course(obstacle=watch.begin(first.seen, self.asked)), known.edition
             while isinstance(verdict := rules.judge(current.seen, course, self.asked), Next):
-                match verdict:
-                    case Next.RUN:
-                        current, course = self._run(current, course, best.seen)
-                    case Next.EXAMINE:
-                        current, course = self._examine(current, course, first.seen)
-                    case Next.LAST_RESORT:
-                        current, course = self._examine(
-                            system.measure(best.x), course._replace(last_resort=True), first.seen
-                        )
-                    case Next.LIFT:
-                        current, course = self._lift(current, course)
-                    case Next.SWITCH:
-                        current, course = self._switch(current if course.stalled else best, course)
-                    case Next.SURVEY:
-                        current, course = self._survey(current, course)
+                before = edition
+                with system.engine.alone() if rules.teaches(verdict, self.asked) else nullcontext():
+                    if edition == known.edition:
+                        current, course = self._take(verdict, current, best, course, first.seen)
+                        edition = known.edition
+                if edition != known.edition:  # another column has learnt something meanwhile
+                    current, course = self._afresh(current.x, course, first.seen)
+                    edition = known.edition
                 # A change of M, of the null space, or of x along it, begins the comparison anew.
-                renewed = verdict in (Next.SWITCH, Next.LIFT) or current.seen.nullity > best.seen.nullity
+                renewed = edition != before or verdict is Next.LIFT
                 if renewed or rules.is_better(current.seen, best.seen):
                     best = current
                 scope.drop_all_but(best.x, current.x, current.residual.r, current.residual.z)
@@ -62,6 +56,33 @@ class Driver(NamedTuple):
                 current = system.measure(best.x)
             scope.keep(current.x, current.residual.r)
         return Outcome(verdict, current, course, first.seen)
+
+    def _take(self, step: Next, current: Iterate, best: Iterate, course: Course, first: Reading) -> State:
+        match step:
+            case Next.RUN:
+                return self._run(current, course, best.seen)
+            case Next.EXAMINE:
+                return self._examine(current, course, first)
+            case Next.LAST_RESORT:
+                return self._examine(self.system.measure(best.x), course._replace(last_resort=True), first)
+            case Next.LIFT:
+                return self._lift(current, course)
+            case Next.SWITCH:
+                self.system.known.switch(self.runner.watch.pace)
+                return self._afresh((current if course.stalled else best).x, course._replace(runs=0), first)
+            case Next.SURVEY:
+                return self._survey(current, course)
+
+    def _afresh(self, x: Vector, course: Course, first: Reading) -> State:
+        """Go on from x with a larger null space, or another M."""
+        system, watch = self.system, self.runner.watch
+        if system.known.ladder.overdue:
+            watch.give_up()
+        watch.renew()
+        iterate = system.measure(x)
+        if iterate.seen.nullity > first.nullity and not iterate.seen.outside < first.outside:
+            iterate = system.start()  # x was lost in the growth of its null component
+        return iterate, Course(runs=course.runs, surveyed=course.surveyed, obstacle=watch.stop)
 
     def _run(self, start: Iterate, course: Course, best: Reading) -> State:
         system, watch, seen = self.system, self.runner.watch, start.seen
@@ -97,7 +118,7 @@ class Driver(NamedTuple):
 
     def _examine(self, start: Iterate, course: Course, first: Reading) -> State:
         """See whether the residual, or M times it, polishes to a null vector, and if so deflate that."""
-        system, watch, known = self.system, self.runner.watch, self.system.known
+        watch, known = self.runner.watch, self.system.known
         course = course._replace(examined=True, suspect=False)
         with watch.aside(start.x, counted=self.asked.deflate):
             found = self.polisher.polish(start.residual.z, start.residual.r)
@@ -108,19 +129,7 @@ class Driver(NamedTuple):
         if not self.asked.deflate:
             return start, course._replace(verified=True)
         known.nullspace = known.nullspace.plus(*found)
-        watch.renew()
-        deflated = system.measure(start.x)
-        if not deflated.seen.outside < first.outside:  # x was lost in the growth of its null component
-            deflated = system.start()
-        return deflated, Course(runs=course.runs, surveyed=course.surveyed, obstacle=watch.stop)
-
-    def _switch(self, start: Iterate, course: Course) -> State:
-        system, watch = self.system, self.runner.watch
-        system.known.switch(watch.pace)
-        if system.known.ladder.overdue:
-            watch.give_up()
-        watch.renew()
-        return system.measure(start.x), Course(surveyed=course.surveyed, obstacle=watch.stop)
+        return self._afresh(start.x, course, first)
 
     def _survey(self, start: Iterate, course: Course) -> State:
         assert self.survey is not None

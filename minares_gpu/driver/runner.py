@@ -52,7 +52,8 @@ class Runner(NamedTuple):
                 for step, (r_norm, ar_norm) in enumerate(self.method(run)):
                     if step:
                         watch.step(size * r_norm, size * ar_norm, candidate)
-                    least = min(least, r_norm)
+                    if r_norm < least:
+                        least = r_norm
                     if r_norm > goal.r and ar_norm <= rcond * run.a_norm * r_norm:
                         rcond = min(rcond, _run_on(run, goal, r_norm))
                         run.singular = ar_norm <= rcond * run.a_norm * r_norm

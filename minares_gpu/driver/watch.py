@@ -26,6 +26,7 @@ class Watch:
         self._maxiter = self._allowance if settings.maxiter is None else settings.maxiter
         self.pace = Pace(self._team, settings, started)
         self._observed = bool(settings.history or settings.progress or settings.monitor or settings.callback)
+        self._only_counts = not (self._observed or self._team.distributed or settings.time_limit is not None)
         self._estimates: list[tuple[float, float]] = []
         self._shown = (0.0, 0.0)
         self._bar: ProgressBar | None = None
@@ -49,6 +50,8 @@ class Watch:
     def step(self, r_norm: float, ar_norm: float, form_x: Callable[[Vector], Vector]) -> None:
         """Note that an iteration is complete."""
         self.iterations += 1
+        if self.iterations < self._maxiter and self._only_counts:
+            return
         if self._observed:
             if self._resting is None:
                 self._shown = math.hypot(r_norm, self.unseen[0]), math.hypot(ar_norm, self.unseen[1])

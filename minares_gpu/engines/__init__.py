@@ -3,30 +3,47 @@
 from __future__ import annotations
 
 import functools
+import re
+import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..inputs.operators import Operator
+from ..loops import if_loaded
 from ..space import Space
-from . import origin  # noqa: F401
 from .array import ArrayEngine
 from .base import Engine
+from .numba import failure as numba_failure
+
+_Value = TypeVar("_Value")
 
 # Unknowns plus stored entries from which "auto" compiles; see "When auto picks Numba" in the manual.
 NUMBA_FROM = 20_000
+# Products of smaller problems on the array engine, which together lose as much time as loading Numba takes.
+RENT = 10_000
+OLDEST_CUPY = (14, 2)
+_rented = 0
 
 
-@functools.cache
-def numba_failure() -> str | None:
-    """Why Numba cannot be used, or None if it can."""
-    try:
-        from .numba.engine import self_test
-
-        self_test()
-    except Exception as error:
-        return f"{type(error).__name__}: {error}".splitlines()[0]
+def _unfit(cupy: Any) -> str | None:
+    """Why this CuPy cannot build the kernels for the current GPU."""
+    if tuple(map(int, re.findall(r"\d+", cupy.__version__)[:2])) < OLDEST_CUPY:
+        return (
+            f"CuPy {cupy.__version__} is older than {OLDEST_CUPY[0]}.{OLDEST_CUPY[1]}. Uninstall it, and "
+            'install this package with its extra "cuda12" or "cuda13"'
+        )
+    capability = int(cupy.cuda.Device().compute_capability)
+    if capability < 70:
+        return f"the GPU has compute capability {capability / 10}, and the kernels need 7.0. Use a newer one"
+    if capability < 75 and cupy.cuda.nvrtc.getVersion()[0] >= 13:
+        return (
+            f"CUDA 13 cannot compile for compute capability {capability / 10}, such as a V100's. Uninstall "
+            'cupy-cuda13x, and install this package with its extra "cuda12"'
+        )
     return None
 
 
@@ -38,7 +55,7 @@ def cuda_failure() -> str | None:
         return 'CuPy is not installed. Install this package with its extra "cuda12" or "cuda13"'
     try:
         if cupy.cuda.runtime.getDeviceCount():
-            return None
+            return _unfit(cupy)
         reason = "the driver lists none"
     except RuntimeError as error:
         reason = str(error)
@@ -51,32 +68,54 @@ def _warn_once(failure: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def _automatic(space: Space, A: Operator) -> str:
-    if space.library == "cupy":
-        return "cuda"
-    work = space.size + (0 if A.csr is None else A.csr.nnz)
-    if space.library != "numpy" or space.scalar is np.longdouble or work < NUMBA_FROM:
-        return "array"
-    if failure := numba_failure():
-        _warn_once(failure)
-        return "array"
-    return "numba"
+def note_products(engine: Engine, count: int) -> None:
+    """Tell of a finished solve."""
+    global _rented
+    _rented += count * (engine.name == "array")
 
 
-def compiles(name: str, space: Space, A: Operator) -> bool:
-    """Whether A is a real SciPy matrix on one process, whose solve will use Numba in any case."""
-    if A.csr is None or space.library != "numpy" or space.dtype.char not in "fd" or space.team.distributed:
-        return False
-    return _automatic(space, A) == "numba" if name == "auto" else name == "numba" and not numba_failure()
+def _may_wait(name: str, space: Space, A: Operator) -> bool:
+    """Whether the solve is worth loading or compiling code for."""
+    return name == "numba" or _rented > RENT or space.size + (0 if A.csr is None else A.csr.nnz) >= NUMBA_FROM
+
+
+def compiled(name: str, space: Space, A: Operator, work: Callable[[], _Value]) -> _Value | None:
+    """What some compiled work returns, if the engine of that name would use Numba on this problem."""
+    if name not in ("auto", "numba") or space.library != "numpy" or space.scalar is np.longdouble:
+        return None
+    if (wait := _may_wait(name, space, A)) and (failure := numba_failure()):
+        if name == "auto":
+            _warn_once(failure)
+        return None
+    return if_loaded(work, wait=wait)
+
+
+def _numba(name: str, space: Space, A: Operator, M: Operator | None, frugal: bool) -> Engine | None:
+    name = (
+        "numba" if M is not None and M.plan is not None and name == "auto" else name
+    )  # its set-up has waited
+
+    def build() -> Engine:
+        from .numba.engine import NumbaEngine
+
+        return NumbaEngine(space, A, M, frugal, _may_wait(name, space, A))
+
+    if not _may_wait(name, space, A) and f"{__name__}.numba.engine" not in sys.modules:
+        return None
+    return compiled(name, space, A, build)
 
 
 def _local(name: str, space: Space, A: Operator, M: Operator | None, frugal: bool) -> Engine:
+    if engine := _numba(name, space, A, M, frugal):
+        return engine
     if name == "auto":
-        name = _automatic(space, A)
+        name = "cuda" if space.library == "cupy" else "array"
     if name == "array":
         return ArrayEngine(space, A, M)
     if name == "cuda":
         if space.library == "cupy":
+            if failure := _unfit(sys.modules["cupy"]):
+                raise ValueError(f'The CUDA engine cannot run: {failure}, or pass engine="array".')
             from .cuda.engine import CudaEngine
 
             return CudaEngine(space, A, M)
@@ -91,11 +130,9 @@ def _local(name: str, space: Space, A: Operator, M: Operator | None, frugal: boo
             f'engine="numba" needs NumPy arrays in single or double precision, not {space.library} arrays of '
             f'{space.dtype}. Use engine="auto".'
         )
-    if failure := numba_failure():
-        raise ValueError(f'engine="numba" does not work ({failure}). Reinstall numba, or use engine="auto".')
-    from .numba.engine import NumbaEngine
-
-    return NumbaEngine(space, A, M, frugal)
+    raise ValueError(
+        f'engine="numba" does not work ({numba_failure()}). Reinstall numba, or use engine="auto".'
+    )
 
 
 def create(name: str, space: Space, A: Operator, M: Operator | None, *, frugal: bool = False) -> Engine:

@@ -1,7 +1,8 @@
-"""A tiny copy of a stencil: a symmetric matrix with a few diagonals, of small multiples of one number."""
+"""A copy of a stencil, a matrix with a few diagonals, that needs no indices."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,14 @@ SPARE = 64  # entries past the end of a diagonal that a kernel may read
 
 
 class Bands(NamedTuple):
-    """The main diagonal and those above it, with no indices. Those below are the same numbers, shifted."""
+    """If the matrix is exactly Hermitian, the diagonals below the main one are those above it, shifted.
 
-    table: (
-        Array  # n, the number of diagonals, then for each its offset and the place of its row 0 in `values`
-    )
-    unit: Array  # that one number
-    values: Array  # the multiples, a byte each
+    `table` has n, the number of diagonals, and then each one's offset and the place of its row 0 in `values`.
+    """
+
+    table: Array
+    unit: Array  # 1; or, if all entries are small multiples of one number, that number ...
+    values: Array  # ... and these are the multiples, a byte each
 
 
 def sample(csr: Any) -> tuple[Any, Any]:
@@ -37,28 +39,31 @@ def sample(csr: Any) -> tuple[Any, Any]:
     return np.abs(take(csr.indices, places) - np.repeat(rows, lengths)), np.abs(take(csr.data, places))
 
 
-def blank_copy(csr: Any, vectors: float) -> Bands | None:
-    """Room for the copy, if `csr` seems to allow one, and it takes no more than so many vectors.
+def blank_copy(csr: Any, room: float) -> Iterator[Bands]:
+    """Space for each copy that `csr` seems to allow within so many bytes, the smallest first.
 
-    This is a guess from a sample. An engine fills the copy in, and uses it only if it matches every entry.
+    These are guesses from a sample. An engine fills a copy in, and uses it only if it matches every entry.
     """
-    if csr.dtype.kind != "f" or not csr.nnz:
-        return None
+    if not csr.nnz:
+        return
     xp, size = module_of(csr), csr.shape[0]
     distances, entries = sample(csr)
     upper = np.unique(distances)
-    # Diagonals that are less than half full are slower than rows.
-    if not entries.any() or upper.size > min(vectors * csr.dtype.itemsize, csr.nnz / size):
-        return None
-    unit = entries[entries > 0].min()
+    if not entries.any() or upper.size > csr.nnz / size:  # less than half full, they are slower than rows
+        return
+    offsets, unit = np.union1d(-upper, upper), entries[entries > 0].min()
     multiples = np.rint(entries / unit)
-    if multiples.max() > 127 or not np.array_equal(multiples * unit, entries):
-        return None
+    in_bytes = csr.dtype.kind == "f" and multiples.max() <= 127 and np.array_equal(multiples * unit, entries)
     # Diagonals an odd number of cache lines apart do not compete for the same cache sets.
     stride = (((size + SPARE) // LINE + 1) | 1) * LINE
-    offsets = np.union1d(-upper, upper)
-    places = np.searchsorted(upper, np.abs(offsets)) * stride + np.minimum(offsets, 0)
-    places -= places.min()
-    table = np.concatenate([[size, offsets.size], np.column_stack([offsets, places]).ravel()])
-    values = xp.zeros(int(places.max()) + stride, np.int8)
-    return Bands(xp.asarray(table, np.int64), xp.asarray([unit], csr.dtype), values)
+    mirrored = np.searchsorted(upper, np.abs(offsets)) * stride + np.minimum(offsets, 0)
+    kinds = [(np.dtype(np.int8), unit, mirrored)] if in_bytes else []
+    for dtype, factor, places in [
+        *kinds,
+        (csr.dtype, 1, mirrored),
+        (csr.dtype, 1, np.arange(offsets.size) * stride),
+    ]:
+        places = places - places.min()
+        if (length := int(places.max()) + stride) * dtype.itemsize <= room + LINE**2 * offsets.size:
+            table = np.concatenate([[size, offsets.size], np.column_stack([offsets, places]).ravel()])
+            yield Bands(xp.asarray(table, np.int64), xp.asarray([factor], csr.dtype), xp.zeros(length, dtype))

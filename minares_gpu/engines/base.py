@@ -8,24 +8,25 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from ..inputs.operators import Operator
 from ..libraries import Array
 from ..space import Space, exponent_of
+from .scalars import Scalar
 from .store import Scope, Store, Vector
 
-# A float, or an engine's handle on a number that the host has not seen yet. Only the engine looks inside.
-Scalar: TypeAlias = Any
+MAX_WIDTH = 16  # columns in a panel: more would cost memory, and share little more
 
 
 class Update(NamedTuple):
     """y <- a x + b y. With b = 0, what y held is ignored."""
 
     y: Vector
-    a: float
+    a: Scalar
     x: Vector
     b: Scalar = 1.0
 
@@ -33,6 +34,25 @@ class Update(NamedTuple):
 # One step of `Engine.replay`: v, and the coefficients (d1, d2, step, w1, w2).
 Row: TypeAlias = tuple[Vector, tuple[float, float, float, float, float]]
 Pair: TypeAlias = tuple[Vector, Vector]
+Call: TypeAlias = tuple[Any, ...]  # all the arguments of one pass
+
+
+@dataclass(eq=False)
+class Tape:
+    """Passes that recur on the same vectors, so that an engine may record them once and then skip Python.
+
+    `steps(engine, *numbers)` asks for the passes and returns some of their dots. It looks inside no scalar.
+    """
+
+    steps: Callable[..., Sequence[Scalar]]
+    products: int  # by A
+    recording: Any = None  # the engine's
+
+
+class Recurrence(Protocol):
+    """An object whose attributes are floats or other such objects, and whose methods are arithmetic."""
+
+    def advance(self, alpha: float, beta: float, floor: float) -> Any: ...
 
 
 class Engine(ABC):
@@ -41,6 +61,8 @@ class Engine(ABC):
     name: str
     block = 1  # how many Lanczos steps it pays to keep, for one pass to update x by all of them
     runs_ahead = True  # whether to take them in one visit to the host, though the last may go unused
+    records = False  # whether it plays a tape without calling its steps
+    remote = False  # whether each pass, and each visit to the host, has a latency that is worth sharing
 
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:
         self.space, self.A, self.M = space, A, M
@@ -80,7 +102,50 @@ class Engine(ABC):
         If d is empty, the first line is skipped and w[0] takes the place of d[0].
         """
 
+    # Several passes at once.
+
+    def play(self, tape: Tape, numbers: Sequence[float]) -> Sequence[float]:
+        """Make a tape's passes, and read its dots."""
+        return self.read(tape.steps(self, *numbers))
+
+    def width(self) -> int:
+        """How many right-hand sides it pays to advance `together`."""
+        shared = self.A.apply_all is not None or (self.M is not None and self.M.apply_all is not None)
+        return MAX_WIDTH if shared else 1
+
+    def together(self, name: str, calls: Sequence[Call]) -> list[Any]:
+        """The method of that name, for several columns, which share one pass over A or M."""
+        operator = self.A if name == "multiply" else self.M if name == "precondition" else None
+        if operator is None or operator.apply_all is None or len(calls) == 1:
+            return self._each(name, calls)
+        if name == "precondition":
+            self.subtract_first(calls)
+            calls = [(z, y, 0.0, None) for z, y, _, _ in calls]
+        with operator.anticipating(self.stack([call[1] for call in calls])):
+            return self._each(name, calls)
+
+    def _each(self, name: str, calls: Sequence[Call]) -> list[Any]:
+        return [getattr(self, name)(*call) for call in calls]
+
+    def subtract_first(self, calls: Sequence[Call]) -> None:
+        """The first half of some calls of `precondition`."""
+        updates = [[Update(y, self.negative(c), u)] for _, y, c, u in calls if u is not None]
+        if updates:
+            self.together("combine", [(update, ()) for update in updates])
+
+    def stack(self, vectors: Sequence[Vector]) -> Array:
+        """As the rows of a new array."""
+        return self.space.xp.stack([vector.data for vector in vectors])
+
+    def alone(self) -> AbstractContextManager[Any]:
+        """The context in which a solve may change what all columns rely on; see `Panel`."""
+        return nullcontext()
+
     # Scalars.
+
+    def compile(self, recurrence: Recurrence) -> Callable[[float, float, float], Any]:
+        """Its `advance`, or a faster equal, which may then work on a copy of the object."""
+        return recurrence.advance
 
     def read(self, scalars: Sequence[Scalar]) -> Sequence[float]:
         """Bring scalars to the host, in one transfer."""
@@ -89,6 +154,9 @@ class Engine(ABC):
     def quotient(self, a: Scalar, b: Scalar) -> Scalar:
         """a / b, or 0 if b is 0: steps taken blindly past a breakdown must stay harmless."""
         return a / b if b else 0.0
+
+    def negative(self, a: Scalar) -> Scalar:
+        return -a
 
     def sqrt(self, a: Scalar) -> Scalar:
         """The square root, or 0 if a is below eps**2."""
@@ -108,13 +176,13 @@ class Engine(ABC):
         """The entries, once every pass that has been asked for is reflected in them."""
         return v.data
 
-    def running(self) -> AbstractContextManager[Any]:
-        """The context in which the passes may be called."""
+    def running(self, columns: int = 1) -> AbstractContextManager[Any]:
+        """The context in which the passes may be called, for so many right-hand sides."""
         return self.space.activate()
 
-    def scope(self) -> AbstractContextManager[Scope]:
+    def scope(self) -> Scope:
         """Every vector from `empty`, `zeros` or `copy` belongs to the innermost scope."""
-        return self.store.scope()
+        return Scope(self.store)
 
     def empty(self) -> Vector:
         return self.store.take(self.allocate)
@@ -159,7 +227,7 @@ class Wrapper(Engine):
     def __init__(self, inner: Engine) -> None:
         super().__init__(inner.space, inner.A, inner.M)
         self.inner, self.name, self.block = inner, inner.name, inner.block
-        self.store, self.runs_ahead = inner.store, inner.runs_ahead
+        self.store, self.runs_ahead, self.remote = inner.store, inner.runs_ahead, inner.remote
 
     def use(self, M: Operator | None) -> None:
         self.inner.use(M)
@@ -185,6 +253,12 @@ class Wrapper(Engine):
     def quotient(self, a: Scalar, b: Scalar) -> Scalar:
         return self.inner.quotient(a, b)
 
+    def negative(self, a: Scalar) -> Scalar:
+        return self.inner.negative(a)
+
+    def compile(self, recurrence: Recurrence) -> Callable[[float, float, float], Any]:
+        return self.inner.compile(recurrence)
+
     def sqrt(self, a: Scalar) -> Scalar:
         return self.inner.sqrt(a)
 
@@ -197,5 +271,5 @@ class Wrapper(Engine):
     def array(self, v: Vector) -> Array:
         return self.inner.array(v)
 
-    def running(self) -> AbstractContextManager[Any]:
-        return self.inner.running()
+    def running(self, columns: int = 1) -> AbstractContextManager[Any]:
+        return self.inner.running(columns)

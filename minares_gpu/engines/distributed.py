@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ..inputs.operators import Operator
-from .base import Engine, Pair, Scalar, Update, Vector, Wrapper
+from .base import MAX_WIDTH, Call, Engine, Pair, Recurrence, Scalar, Update, Vector, Wrapper
 
 
 @dataclass(eq=False, slots=True)
@@ -24,7 +24,7 @@ class Distributed(Wrapper):
 
     def __init__(self, inner: Engine, a_halo: Any, m_halo: Any) -> None:
         super().__init__(inner)
-        self.name, self.block = "distributed", min(self.space.team.gather(inner.block))
+        self.name, self.block, self.remote = "distributed", min(self.space.team.gather(inner.block)), True
         self.runs_ahead = all(self.space.team.gather(inner.runs_ahead))
         self._a_halo, self._m_halo = a_halo, m_halo
         self._waiting: list[_Share] = []
@@ -32,6 +32,9 @@ class Distributed(Wrapper):
     def use(self, M: Operator | None) -> None:
         super().use(M)
         self.runs_ahead = all(self.space.team.gather(self.runs_ahead))
+
+    def width(self) -> int:
+        return MAX_WIDTH // 2  # what one launch takes, if the local engine is CUDA's
 
     def _share(self, local: Scalar, of_halo: float = 0.0) -> _Share:
         self._waiting.append(_Share(local, of_halo))
@@ -50,29 +53,50 @@ class Distributed(Wrapper):
                 share.total = total
         return scalar.total
 
+    def _with_halo(self, name: str, calls: Sequence[Call], halo: Any, factors: list[float]) -> list[Scalar]:
+        """Local products, during which the ghosts of all columns travel in one message to each neighbour."""
+        if halo is None:
+            return [self._share(local) for local in self.inner.together(name, calls)]
+        halo.send(*(call[1].data for call in calls))
+        dots = self.inner.together(name, calls)
+        return [
+            self._share(dots[j], halo.add_to(y.data, factors[j], v.data, j))
+            for j, (y, v, *_) in enumerate(calls)
+        ]
+
+    def together(self, name: str, calls: Sequence[Call]) -> list[Any]:
+        value = self._value
+        match name:
+            case "multiply":
+                calls = [(y, v, value(a), value(c), u) for y, v, a, c, u in calls]
+                return self._with_halo(name, calls, self._a_halo, [call[2] * self.A.scale for call in calls])
+            case "precondition":
+                calls = [(z, y, value(c), u) for z, y, c, u in calls]
+                if self.M is None or self._m_halo is None:
+                    return self._with_halo(name, calls, None, [])
+                self.subtract_first(calls)
+                calls = [(z, y, 0.0, None) for z, y, _, _ in calls]
+                return self._with_halo(name, calls, self._m_halo, [self.M.scale] * len(calls))
+            case "combine":
+                calls = [
+                    ([Update(y, value(a), x, value(b)) for y, a, x, b in updates], dots)
+                    for updates, dots in calls
+                ]
+                return [list(map(self._share, dots)) for dots in self.inner.together(name, calls)]
+            case "replay":
+                return self.inner.together(name, calls)
+        return self._each(name, calls)
+
     def multiply(
         self, y: Vector, v: Vector, a: Scalar = 1.0, c: Scalar = 0.0, u: Vector | None = None
     ) -> Scalar:
-        a, c = self._value(a), self._value(c)
-        if self._a_halo is None:
-            return self._share(self.inner.multiply(y, v, a, c, u))
-        self._a_halo.send(v.data)
-        local = self.inner.multiply(y, v, a, c, u)
-        return self._share(local, self._a_halo.add_to(y.data, a * self.A.scale, v.data))
+        return self.together("multiply", [(y, v, a, c, u)])[0]
 
     def precondition(self, z: Vector, y: Vector, c: Scalar = 0.0, u: Vector | None = None) -> Scalar:
-        c = self._value(c)
-        if self.M is None or self._m_halo is None:
-            return self._share(self.inner.precondition(z, y, c, u))
-        if u is not None:
-            self.inner.combine([Update(y, -c, u)])
-        self._m_halo.send(y.data)
-        local = self.inner.precondition(z, y)
-        return self._share(local, self._m_halo.add_to(z.data, self.M.scale, y.data))
+        return self.together("precondition", [(z, y, c, u)])[0]
 
     def combine(self, updates: Sequence[Update], dots: Sequence[Pair] = ()) -> list[Scalar]:
-        known = [Update(y, a, x, self._value(b)) for y, a, x, b in updates]
-        return [self._share(local) for local in self.inner.combine(known, dots)]
+        return self.together("combine", [(updates, dots)])[0]
 
     def read(self, scalars: Sequence[Scalar]) -> Sequence[float]:
         return [self._value(scalar) for scalar in scalars]
@@ -80,5 +104,11 @@ class Distributed(Wrapper):
     def quotient(self, a: Scalar, b: Scalar) -> Scalar:
         return Engine.quotient(self, self._value(a), self._value(b))
 
+    def negative(self, a: Scalar) -> Scalar:
+        return -self._value(a)
+
     def sqrt(self, a: Scalar) -> Scalar:
         return Engine.sqrt(self, self._value(a))
+
+    def compile(self, recurrence: Recurrence) -> Callable[[float, float, float], Any]:
+        return recurrence.advance  # ranks may have different local engines, but must round alike

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Protocol, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias
 
 from ..inputs.operators import Operator
 from ..space import Space
-from .base import Engine, Scalar, Vector
+from .base import Call, Engine, Tape, Vector
 from .plan import Plan
+from .scalars import DEFERRED, Quotient, Root, Scalar, as_quotient
 
 BLOCK = 7
-Program: TypeAlias = Callable[[int, int], None]  # takes the addresses of its target and its source
+LONGEST_TAPE = 16  # products; a longer one is not recorded
+Program: TypeAlias = Callable[[Sequence[tuple[int, int]]], None]  # takes each column's target and source
 
 
 class Product(Protocol):
@@ -43,6 +45,7 @@ class FusedEngine(Engine):
         elif M is not None:
             self._m = self.product(M)
         self.runs_ahead = M is None or M.csr is not None or M.diagonal is not None
+        self.records = self.runs_ahead and self.A.csr is not None and self.space.size > 0
 
     @abstractmethod
     def program(self, plan: Plan) -> Program:
@@ -56,18 +59,64 @@ class FusedEngine(Engine):
     def sweep(self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector) -> Scalar:
         """`precondition` with M = scale * diagonal; with no M, and z not touched, if `scale` is 0."""
 
+    @abstractmethod
+    def play_all(self, calls: Sequence[Call]) -> list[Sequence[float]]:
+        """`play` for one column or several, from recordings."""
+
+    @abstractmethod
+    def merged(self, method: Callable[..., Any], calls: Sequence[Call]) -> list[Any]:
+        """Call a method that only launches kernels, so that one launch does each for all columns."""
+
     def multiply(
         self, y: Vector, v: Vector, a: Scalar = 1.0, c: Scalar = 0.0, u: Vector | None = None
     ) -> Scalar:
         return self._a.multiply(y, v, a, c if u else 0.0, u or v)
 
     def precondition(self, z: Vector, y: Vector, c: Scalar = 0.0, u: Vector | None = None) -> Scalar:
-        if self._m is None and self._cycle is None:
+        if self._cycle is not None:
+            return self._cycles([(z, y, c, u)])[0]
+        if self._m is None:
             return self.sweep(z, y, c if u else 0.0, u or y, self._scale, self._diagonal)
         if u is not None:
             self.sweep(y, y, c, u, 0.0, y)
-        if self._m is not None:
-            return self._m.multiply(z, y, 1.0, 0.0, y)
+        return self._m.multiply(z, y, 1.0, 0.0, y)
+
+    def _cycles(self, calls: Sequence[Call]) -> list[Scalar]:
         assert self._cycle is not None
-        self._cycle(z.address, y.address)
-        return self.combine((), [(y, z)])[0]
+        self._each("sweep", [(y, y, c, u, 0.0, y) for _, y, c, u in calls if u is not None])
+        self._cycle([(z.address, y.address) for z, y, _, _ in calls])
+        return [dot for (dot,) in self._each("combine", [((), [(y, z)]) for z, y, _, _ in calls])]
+
+    def play(self, tape: Tape, numbers: Sequence[float]) -> Sequence[float]:
+        if self.records and tape.products <= LONGEST_TAPE:
+            return self.play_all([(tape, numbers)])[0]
+        return super().play(tape, numbers)
+
+    def together(self, name: str, calls: Sequence[Call]) -> list[Any]:
+        if name == "play" and all(tape.products <= LONGEST_TAPE for tape, _ in calls):
+            return self.play_all(calls)
+        if name == "precondition" and self._cycle is not None:
+            return self._cycles(calls)
+        operator = self.A if name == "multiply" else self.M if name == "precondition" else None
+        if operator is not None and operator.csr is not None:
+            return self._each(name, calls)
+        if operator is not None and operator.diagonal is None and operator.apply_all is None:
+            return Engine._each(self, name, calls)  # a function may return the same array every time
+        return super().together(name, calls)
+
+    def _each(self, name: str, calls: Sequence[Call]) -> list[Any]:
+        if len(calls) < 2 or name in ("read", "play"):
+            return super()._each(name, calls)
+        return self.merged(getattr(self, name), calls)
+
+    def quotient(self, a: Scalar, b: Scalar) -> Scalar:
+        return Quotient(a, b) if type(a) in DEFERRED or type(b) in DEFERRED else a / b if b else 0.0
+
+    def negative(self, a: Scalar) -> Scalar:
+        if type(a) not in DEFERRED:
+            return -a
+        top, bottom, factor = as_quotient(a)
+        return Quotient(top, bottom, -factor)
+
+    def sqrt(self, a: Scalar) -> Scalar:
+        return Root(a, self._negligible) if type(a) in DEFERRED else super().sqrt(a)

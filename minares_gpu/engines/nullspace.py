@@ -67,8 +67,7 @@ class Deflated(Wrapper):
 
     def precondition(self, z: Vector, y: Vector, c: Scalar = 0.0, u: Vector | None = None) -> Scalar:
         if u is not None:
-            (c,) = self.read([c])
-            self.combine([Update(y, -c, u)])
+            self.combine([Update(y, self.negative(c), u)])
         self._nullspace.remove_from(y)
         dot = self.inner.precondition(z, y)
         if self.M is None:

@@ -62,7 +62,7 @@ class Step(NamedTuple):
 
 
 class Exchange(NamedTuple):
-    """Under MPI: `update` brings the array in a slot up to date with the other ranks'."""
+    """Under MPI: `update` brings the columns in a slot up to date with the other ranks'."""
 
     slot: int
     update: Callable[[Array], None]
@@ -85,27 +85,30 @@ class ArrayProgram:
     def __init__(self, plan: Plan, space: Space) -> None:
         self._plan, self._space, xp = plan, space, space.xp
         self._matrix = once_each(lambda K: sparse_like(K.tocsr(), xp.zeros(0)))
-        self._weights = once_each(xp.asarray)
+        self._weights = once_each(lambda weights: xp.asarray(weights)[:, None])
 
     def __call__(self, source: Array) -> Array:
+        return self.apply_all(source[None])[0]
+
+    def apply_all(self, sources: Array) -> Array:
+        """To each row."""
         space, xp = self._space, self._space.xp
-        target = space.zeros()
-        slots = [xp.ravel(vector).view(space.real_dtype) for vector in (source, target)]
-        slots += [xp.zeros(size) for size in self._plan.sizes]
+        targets, count = xp.zeros(sources.shape, dtype=space.dtype), sources.shape[0]
+        slots = [xp.ascontiguousarray(rows).view(space.real_dtype).T for rows in (sources, targets)]
+        slots += [xp.zeros((size, count)) for size in self._plan.sizes]
         for step in self._plan.steps:
             if isinstance(step, Exchange):
                 step.update(slots[step.slot])
                 continue
             (rows, columns), v, weights = step.K.shape, slots[step.v], self._weights(step.weights)
-            t = (
-                step.a * (self._matrix(step.K) @ v[:columns])
-                if step.K.columns.size or step.K.mass is not None
-                else xp.zeros(rows)
-            )
+            if step.K.columns.size or step.K.mass is not None:
+                t = step.a * (self._matrix(step.K) @ v[:columns])
+            else:
+                t = xp.zeros((rows, count))
             if step.b is not None:
                 t += slots[step.b][:rows]
             if step.y is not None:
                 slots[step.y][:rows] = v[:rows] + weights * t if step.smooths else t
             if step.scaled is not None:
                 slots[step.scaled][:rows] = weights * t
-        return target
+        return targets

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from ..libraries import Array
 
@@ -21,9 +20,17 @@ class Vector:
 class Scope:
     """Owns the vectors that are taken while it is the innermost, and hands them back when it ends."""
 
-    def __init__(self, outer: Scope | None, spare: list[Vector]) -> None:
-        self.outer, self._spare = outer, spare
+    def __init__(self, store: Store) -> None:
+        self.outer, self._store = store.innermost, store
         self.owned: list[Vector] = []
+
+    def __enter__(self) -> Scope:
+        self._store.innermost = self
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._store.spare += self.owned
+        self._store.innermost = self.outer
 
     def keep(self, *vectors: Vector) -> None:
         """Let these outlive the scope: they pass to the one around it, or else to the caller."""
@@ -32,7 +39,7 @@ class Scope:
         self.owned = [vector for vector in self.owned if vector not in vectors]
 
     def drop_all_but(self, *vectors: Vector) -> None:
-        self._spare += [vector for vector in self.owned if vector not in vectors]
+        self._store.spare += [vector for vector in self.owned if vector not in vectors]
         self.owned = [vector for vector in self.owned if vector in vectors]
 
 
@@ -40,20 +47,11 @@ class Store:
     """Reuses vectors, so that a solve allocates no more than it holds at once."""
 
     def __init__(self) -> None:
-        self._spare: list[Vector] = []
-        self._innermost: Scope | None = None
+        self.spare: list[Vector] = []
+        self.innermost: Scope | None = None
 
     def take(self, allocate: Callable[[], Vector]) -> Vector:
-        vector = self._spare.pop() if self._spare else allocate()
-        if self._innermost is not None:
-            self._innermost.owned.append(vector)
+        vector = self.spare.pop() if self.spare else allocate()
+        if self.innermost is not None:
+            self.innermost.owned.append(vector)
         return vector
-
-    @contextmanager
-    def scope(self) -> Iterator[Scope]:
-        self._innermost = scope = Scope(self._innermost, self._spare)
-        try:
-            yield scope
-        finally:
-            scope.drop_all_but()
-            self._innermost = scope.outer

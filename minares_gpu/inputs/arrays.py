@@ -40,17 +40,20 @@ def as_array(name: str, value: Any) -> Array:
     return value
 
 
+def as_columns(name: str, value: Any) -> Array:
+    """`value`, of shape (n,) or (n, k). The shape (n, 1) becomes (n,)."""
+    array = as_array(name, value)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{name} must have shape (n,) or (n, k), but has shape {tuple(array.shape)}.")
+    return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
+
+
 def as_vector(name: str, value: Any) -> Array:
     """`value`, of shape (n,) or (n, 1), with shape (n,)."""
     array = as_array(name, value)
-    if array.ndim == 2 and array.shape[1] == 1:
-        return array[:, 0]
-    if array.ndim != 1:
-        raise ValueError(
-            f"{name} must have shape (n,) or (n, 1), but has shape {tuple(array.shape)}. For several "
-            "right-hand sides, make a Solver and call its solve on each."
-        )
-    return array
+    if array.ndim != 1 and tuple(array.shape[1:]) != (1,):
+        raise ValueError(f"{name} must have shape (n,) or (n, 1), but has shape {tuple(array.shape)}.")
+    return as_columns(name, array)
 
 
 def require_place(name: str, array: Array, space: Space) -> None:
@@ -69,15 +72,21 @@ def require_place(name: str, array: Array, space: Space) -> None:
         raise ValueError(f"{name} is on device {device} but b on {space.device}. Use one device{remedy}")
 
 
-def conform(name: str, vector: Array, space: Space) -> Array:
-    """A finite vector of the space, which may share memory with `vector`."""
-    require_place(name, vector, space)
-    if vector.shape[0] != space.size:
-        raise ValueError(f"{name} has {vector.shape[0]} entries, but b has {space.size}.")
-    xp = space.xp
-    vector = space.cast(vector)
-    if not bool(xp.all(xp.isfinite(vector))):
-        first = int(xp.nonzero(~xp.isfinite(vector))[0][0])
-        value = (complex if space.is_complex else float)(vector[first])
-        raise ValueError(f"{name} must be finite, but {name}[{first}] is {value}.")
-    return vector
+def conform(name: str, array: Array, space: Space) -> Array:
+    """A finite vector of the space, which may share memory with `array`.
+
+    Several columns are only checked, a few at a time, and keep their dtype.
+    """
+    require_place(name, array, space)
+    if array.shape[0] != space.size:
+        unit = "entries" if array.ndim == 1 else "rows"
+        raise ValueError(f"{name} has {array.shape[0]} {unit}, but b has {space.size}.")
+    xp, count = space.xp, array.shape[1] if array.ndim == 2 else 1
+    for first in range(0, count, 8):
+        part = space.cast(array[:, first : min(first + 8, count)] if array.ndim == 2 else array)
+        if not bool(xp.all(xp.isfinite(part))):
+            place = [int(indices[0]) for indices in xp.nonzero(~xp.isfinite(part))]
+            value = (complex if space.is_complex else float)(part[tuple(place)])
+            place[-1] += first
+            raise ValueError(f"{name} must be finite, but {name}{place} is {value}.")
+    return array if array.ndim == 2 else part

@@ -79,3 +79,20 @@ def product_of(operator: Any) -> Callable[[Array], Array] | None:
     if hasattr(operator, "__matmul__"):
         return operator.__matmul__
     return operator if callable(operator) else None
+
+
+def matmat_of(operator: Any) -> Callable[[Array], Array] | None:
+    """Its product by several columns, unless that is just a loop, as a LinearOperator's is by default.
+
+    That loop would hand (n, 1) arrays to a function that may expect vectors.
+    """
+    if not hasattr(operator, "matmat"):
+        return None
+    if library_of(operator) in ("numpy", "cupy") and hasattr(operator, "_matmat"):
+        if getattr(operator, "_CustomLinearOperator__matmat_impl", True) is None:
+            return None
+        if type(operator)._matmat.__qualname__ == "LinearOperator._matmat":
+            return None
+        if not all(matmat_of(part) for part in getattr(operator, "args", ()) if hasattr(part, "matvec")):
+            return None
+    return operator.matmat

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,15 +40,28 @@ class Operator:
     shift: float = 0.0
     scale: float = 1.0
     products: int = 0
+    apply_all: Callable[[Array], Array] | None = None  # `apply` to each row, if that is faster than a loop
+    ready: Iterator[Array] | None = None  # the next few products
 
-    @property
-    def csr(self) -> Any:
-        """The SciPy or CuPy matrix, if there is one."""
-        return self.matrix if is_sparse(self.matrix) else None
+    def __post_init__(self) -> None:
+        self.csr: Any = self.matrix if is_sparse(self.matrix) else None  # of SciPy or CuPy
+
+    @contextmanager
+    def anticipating(self, rows: Array) -> Iterator[None]:
+        """The calls within will be for these vectors, in this order: make their products at once."""
+        assert self.apply_all is not None
+        products = self.apply_all(rows)
+        self.ready = (products[j, :] for j in range(rows.shape[0]))
+        try:
+            yield
+        finally:
+            self.ready = None
 
     def __call__(self, vector: Array) -> Array:
         """The bare product, with neither shift nor scale."""
         self.products += 1
+        if self.ready is not None:
+            return next(self.ready)
         if self.halo is None:
             return self.apply(vector)
         self.halo.send(vector)
@@ -135,19 +149,30 @@ def as_operator(name: str, operand: Any, space: Space) -> Operator:
         if getattr(operand, "shape", None) != (space.total, space.total):
             require_square(name, operand, space.size)
         operator = Operator(name, lambda v: v, eps=eps)
-        operator.apply = _guarded(operator, operand, dtype, space)
+        operator.apply = _guarded(operator, foreign.product_of(operand), dtype, space)
+        if matmat := foreign.matmat_of(operand):
+            operator.apply_all = _by_rows(_guarded(operator, matmat, dtype, space), space)
         return operator
     require_square(name, operand, space.size)
     matrix = convert_matrix(name, operand, space)
-    return Operator(name, matrix.__matmul__, matrix, eps=eps)
+    return Operator(name, matrix.__matmul__, matrix, eps=eps, apply_all=_by_rows(matrix.__matmul__, space))
+
+
+def _by_rows(product: Callable[[Array], Array], space: Space) -> Callable[[Array], Array]:
+    """From a product by columns."""
+
+    def apply_all(rows: Array) -> Array:
+        products = product(rows.T).T
+        return space.xp.ascontiguousarray(products) if space.library in ("numpy", "cupy") else products
+
+    return apply_all
 
 
 def _guarded(
-    operator: Operator, operand: Any, dtype: np.dtype[Any] | None, space: Space
+    operator: Operator, product: Any, dtype: np.dtype[Any] | None, space: Space
 ) -> Callable[[Array], Array]:
     """The product of a user's operator, fed a dtype that it expects and held to its contract."""
-    product, name, xp = foreign.product_of(operand), operator.name, space.xp
-    assert product is not None
+    name, xp = operator.name, space.xp
     split = space.is_complex and dtype is not None and dtype.kind == "f"
     feed = np.promote_types(space.real_dtype if split else space.dtype, dtype or np.float32)
     native_feed = native_dtype(feed, xp)
@@ -159,13 +184,15 @@ def _guarded(
             return output
         output = as_array(f"The output of {name}", output)
         require_place(f"The output of {name}", output, space)
-        if tuple(output.shape) not in ((space.size,), (space.size, 1), (1, space.size)):
-            raise ValueError(f"{name} returned shape {tuple(output.shape)} for {space.size} entries.")
+        shape = tuple(vector.shape)
+        if tuple(output.shape) not in (shape, (*shape, 1), (1, *shape)):
+            wanted = f"{space.size} entries" if vector.ndim == 1 else f"columns of shape {shape}"
+            raise ValueError(f"{name} returned shape {tuple(output.shape)} for {wanted}.")
         found = numpy_dtype(f"The output of {name}", output)
         if found.kind == "c" and not space.is_complex:
             raise WiderOutput(name, np.promote_types(found, space.dtype))
         operator.eps = max(operator.eps, float(np.finfo(found).eps))
-        return xp.reshape(output, (space.size,))
+        return xp.reshape(output, shape)
 
     def apply(vector: Array) -> Array:
         try:
@@ -175,7 +202,7 @@ def _guarded(
             return real_part + 1j * space.cast(call(xp.imag(vector)))
         except Exception as error:
             space.team.fail(error)
-            return space.zeros()
+            return xp.zeros_like(vector)
 
     return apply
 

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..libraries import Matrix, to_host
-from ..loops import HostArray, unsigned
+from ..loops import HostArray, if_loaded, unsigned
 from ..margins import NULL, RAYLEIGH
 from ..space import Space
 from .blocks import Blocks, Constant, SparseColumns
 from .operators import Operator
 from .rows import Rows, by_products, label_components
+
+WORTH_COMPILING = 20_000  # entries
 
 
 class Structure(NamedTuple):
@@ -27,10 +29,9 @@ def _local_components(A: Operator, sizes: HostArray, compiled: bool) -> tuple[in
     graph: Matrix = to_host(A.csr)
     if compiled:
         labels = np.arange(sizes.size, dtype=np.uint32)
-        count = label_components(
-            unsigned(graph.indptr), unsigned(graph.indices), graph.data, sizes, A.eps / 2, labels
-        )
-        return count, labels.view(np.int32)
+        arguments = unsigned(graph.indptr), unsigned(graph.indices), graph.data, sizes, A.eps / 2, labels
+        if count := if_loaded(lambda: label_components(*arguments), wait=graph.nnz > WORTH_COMPILING):
+            return count, labels.view(np.int32)
     import scipy.sparse as sp
     from scipy.sparse.csgraph import connected_components
 
@@ -78,7 +79,7 @@ def _ignores_constants(A: Operator, a_norm: float, space: Space) -> bool:
     image = A(ones) - A.shift * ones
     if (defect := space.norm(image)) > NULL * eps * (a_norm / A.scale + abs(A.shift)):
         return False
-    signs = space.from_host(np.random.default_rng(space.team.rank).choice([-1.0, 1.0], space.size))
+    signs = space.cast(space.xp.sign(space.xp.real(space.random(np.random.default_rng(space.team.rank)))))
     return is_rounding(
         defect, space.dot(ones, image), eps * (space.norm(A(signs * ones)) + abs(A.shift)), space
     )

@@ -7,10 +7,16 @@ m_* are M times their namesakes; without one they are the same vectors, and `_ei
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TypeAlias
 
-from ..engines.base import Update
+from ..engines.base import Engine, Scalar, Tape, Update, Vector
 from ..result import Status
 from .run import Breakdown, Estimates, Run
+
+# Given z and beta, the updates that make p the next direction, z + beta p.
+Turn: TypeAlias = Callable[[Vector, Scalar], list[Update]]
 
 
 class _Curvature:
@@ -50,33 +56,94 @@ def _either(*updates: Update) -> list[Update]:
     return list({update.y: update for update in updates}.values())
 
 
+def _weigh(engine: Engine, updates: Sequence[Update], y: Vector, image: Vector) -> Scalar:
+    """Make the updates, set image <- M y, and return y's squared norm. Without an M that is one pass."""
+    if engine.M is None:
+        return engine.combine(updates, [(y, y)])[0]
+    engine.combine(updates)
+    return engine.precondition(image, y)
+
+
 def _step_length(run: Run, rho: float, square: float) -> float:
     if not run.root(square):
         raise Breakdown(Status.BAD_PRECONDITIONER)
     return rho / square
 
 
+def _turn(moves: list[Update], p: Vector, p_old: Vector, z: Vector, beta: Scalar) -> list[Update]:
+    if p is p_old:
+        return [*moves, Update(p, 1.0, z, beta)]
+    return [*moves, Update(p, 1.0, z, 0.0), Update(p, beta, p_old)]
+
+
+class _Path:
+    """The directions p, and the moves of x along them.
+
+    Where a visit to the host is dear, the other vectors run a block of steps ahead. Those steps' directions
+    are kept, so that x can stop at any of them.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run, engine = run, run.engine
+        self._ring = [run.vector() for _ in range(run.block if engine.remote and engine.records else 1)]
+        self._lengths = [0.0] * len(self._ring)  # of the moves that x has yet to make
+        self._place = 0
+        run.settle = self._move
+
+    def _move(self, count: int | None = None) -> None:
+        moves = [(length, p) for length, p in zip(self._lengths[:count], self._ring, strict=False) if length]
+        if moves:
+            self._run.engine.combine([Update(self._run.x, length, p) for length, p in moves])
+            self._lengths[:count] = [0.0] * len(self._lengths[:count])
+
+    def go(self, alpha: float) -> None:
+        """x += alpha p, for the step that `follow` has just yielded."""
+        self._lengths[self._place] = alpha
+
+    def follow(self, step: Callable[..., Sequence[Scalar]], *state: float) -> Iterator[Sequence[float]]:
+        """Yield the dots of each `step(engine, p, turn, *state)`, whose first few are the next state."""
+        ring, x, engine = self._ring, self._run.x, self._run.engine
+
+        def steps(engine: Engine, last_move: Scalar, *state: Scalar) -> list[Scalar]:
+            scalars: list[Scalar] = []
+            for k, p in enumerate(ring):
+                turn = partial(_turn, [] if k else [Update(x, last_move, ring[-1])], p, ring[k - 1])
+                scalars += (dots := step(engine, p, turn, *state))
+                state = tuple(dots[: len(state)])
+            return scalars
+
+        tape = Tape(steps, len(ring))
+        while True:
+            self._move(-1)
+            last_move, self._lengths[-1] = self._lengths[-1], 0.0
+            values = engine.play(tape, (last_move, *state))
+            count = len(values) // len(ring)
+            for self._place in range(len(ring)):
+                yield (dots := values[self._place * count : (self._place + 1) * count])
+            state = tuple(dots[: len(state)])
+
+
 def cg(run: Run) -> Estimates:
     """The residual is one step ahead of x: the next alpha and beta give ||Ar|| for free."""
-    engine, curvature, x, r, z = run.engine, _Curvature(run), run.x, run.r, run.z
-    p, q = run.vector(z), run.vector()
-    rho = p_square = 1.0
-    columns = _Columns(run)
+    path, curvature, columns, r, z = _Path(run), _Curvature(run), _Columns(run), run.r, run.z
+    q, rho, p_square = run.vector(), 1.0, 1.0
 
-    while True:
+    def step(engine: Engine, p: Vector, turn: Turn, rho: Scalar, rho_old: Scalar) -> list[Scalar]:
+        engine.combine(turn(z, engine.quotient(rho, rho_old)))
         pq = engine.multiply(q, p)
-        rho_next = engine.precondition(z, r, engine.quotient(rho, pq), q)
-        pq, rho_next = engine.read([pq, rho_next])
+        return [engine.precondition(z, r, engine.quotient(rho, pq), q), rho, pq]
+
+    for rho_next, _, pq in path.follow(step, rho, 0.0):
         if not math.isfinite(pq):
             raise Breakdown(Status.NOT_FINITE)
         beta = run.root(rho_next) ** 2 / rho
-        # r is a Lanczos vector, so ||Ar|| / ||r|| is the norm of a column of T. Without curvature the
-        # formula is 0 / 0, and a product tells instead.
+        # r is a Lanczos vector, so ||Ar|| / ||r|| is the norm of a column of T. Without curvature that
+        # formula is 0 / 0, and the last product tells instead.
         column = columns.add(pq / rho, beta)
-        yield rho**0.5, rho**0.5 * column if pq else run.root(engine.dot(q, q))
+        yield rho**0.5, rho**0.5 * column if pq else run.root(run.engine.dot(q, q))
 
         curvature.check(pq, p_square)
-        engine.combine([Update(x, rho / pq, p), Update(p, 1.0, z, beta)])
+        path.go(rho / pq)
         if not beta:
             yield 0.0, 0.0
             return
@@ -84,56 +151,54 @@ def cg(run: Run) -> Estimates:
 
 
 def cr(run: Run) -> Estimates:
-    engine, curvature, x, r, z = run.engine, _Curvature(run), run.x, run.r, run.z
-    p, s, q = run.vector(), run.vector(), run.vector()
+    path, curvature, columns, r, z = _Path(run), _Curvature(run), _Columns(run), run.r, run.z
+    s, q = run.vector(), run.vector()
     m_s, m_q = run.image(s), run.image(q)
-    rho, r_square, alpha, columns = 0.0, 1.0, 0.0, _Columns(run)
+    rho_old = alpha = 0.0
 
-    while True:
-        rho_next = engine.multiply(s, z)
+    def step(engine: Engine, p: Vector, turn: Turn, rho_old: Scalar, q_square: Scalar) -> list[Scalar]:
+        back = engine.negative(engine.quotient(rho_old, q_square))
+        (r_square,) = engine.combine(_either(Update(r, back, q), Update(z, back, m_q)), [(r, z)])
+        rho = engine.multiply(s, z)
         s_square = [] if engine.M is None else [engine.precondition(m_s, s)]
-        beta = engine.quotient(rho_next, rho)
-        dots = engine.combine(
-            _either(Update(p, 1.0, z, beta), Update(q, 1.0, s, beta), Update(m_q, 1.0, m_s, beta)),
-            [(q, m_q)] if s_square else [(q, q), (s, s)],
-        )
-        rho, beta, r_square, q_square, ar_square = engine.read([rho_next, beta, r_square, *dots, *s_square])
+        beta = engine.quotient(rho, rho_old)
+        updates = turn(z, beta) + _either(Update(q, 1.0, s, beta), Update(m_q, 1.0, m_s, beta))
+        dots = engine.combine(updates, [(q, m_q)] if s_square else [(q, q), (s, s)])
+        return [rho, *dots, *s_square, r_square]
+
+    for rho, q_square, ar_square, r_square in path.follow(step, 0.0, 0.0):
         if alpha:
-            columns.add(1 / alpha, beta)
+            columns.add(1 / alpha, rho / rho_old)
         yield run.root(r_square), run.root(ar_square)
 
         curvature.check(rho, r_square)
-        alpha = _step_length(run, rho, q_square)
-        updates = _either(Update(x, alpha, p), Update(r, -alpha, q), Update(z, -alpha, m_q))
-        (r_square,) = engine.combine(updates, [(r, z)])
+        alpha, rho_old = _step_length(run, rho, q_square), rho
+        path.go(alpha)
 
 
 def car(run: Run) -> Estimates:
-    """Three passes an iteration, and one visit to the host: beta never leaves the engine.
-
-    Vectors: x, r, s = A r, t = A s, p, q = A p and u = A q.
-    """
-    engine, curvature, x, r, z = run.engine, _Curvature(run), run.x, run.r, run.z
-    p, s, q, t, u = (run.vector() for _ in range(5))
+    """Three passes an iteration. Vectors: x, r, s = A r, t = A s, p, q = A p and u = A q."""
+    path, curvature, columns, r, z = _Path(run), _Curvature(run), _Columns(run), run.r, run.z
+    s, q, t, u = (run.vector() for _ in range(4))
     m_s, m_q, m_u = run.image(s), run.image(q), run.image(u)
-    engine.multiply(s, z)
-    rho, r_square, s_square = 0.0, 1.0, engine.precondition(m_s, s)
-    alpha, columns = 0.0, _Columns(run)
+    run.engine.multiply(s, z)
+    run.engine.precondition(m_s, s)
+    rho_old = alpha = 0.0
 
-    while True:
-        rho_next = engine.multiply(t, m_s)
-        beta = engine.quotient(rho_next, rho)
+    def step(engine: Engine, p: Vector, turn: Turn, rho_old: Scalar, u_square: Scalar) -> list[Scalar]:
+        back = engine.negative(engine.quotient(rho_old, u_square))
         updates = _either(
-            Update(p, 1.0, z, beta),
-            Update(q, 1.0, s, beta),
-            Update(m_q, 1.0, m_s, beta),
-            Update(u, 1.0, t, beta),
+            Update(r, back, q), Update(z, back, m_q), Update(s, back, u), Update(m_s, back, m_u)
         )
-        u_square = run.weigh(updates, u, m_u)
-        rho, beta, r_square, s_square, u_square = engine.read([rho_next, beta, r_square, s_square, u_square])
-        if alpha:
-            columns.add(1 / alpha, beta)
+        r_square, s_square = engine.combine(updates, [(r, z), (s, m_s)])
+        rho = engine.multiply(t, m_s)
+        beta = engine.quotient(rho, rho_old)
+        updates = _either(Update(q, 1.0, s, beta), Update(m_q, 1.0, m_s, beta), Update(u, 1.0, t, beta))
+        return [rho, _weigh(engine, turn(z, beta) + updates, u, m_u), r_square, s_square]
 
+    for rho, u_square, r_square, s_square in path.follow(step, 0.0, 0.0):
+        if alpha:
+            columns.add(1 / alpha, rho / rho_old)
         # s is only updated, never computed from r. Below the rounding errors of its first value it says
         # nothing of A r, and would pass a merely ill-conditioned A off as singular.
         ar_norm, drift = run.root(s_square), 4 * run.eps * run.a_norm
@@ -142,12 +207,5 @@ def car(run: Run) -> Estimates:
             return
 
         curvature.check(rho, s_square)
-        alpha = _step_length(run, rho, u_square)
-        updates = _either(
-            Update(x, alpha, p),
-            Update(r, -alpha, q),
-            Update(z, -alpha, m_q),
-            Update(s, -alpha, u),
-            Update(m_s, -alpha, m_u),
-        )
-        r_square, s_square = engine.combine(updates, [(r, z), (s, m_s)])
+        alpha, rho_old = _step_length(run, rho, u_square), rho
+        path.go(alpha)

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-from ..engines.base import Row, Vector
+from typing import TypeAlias
+
+from ..engines.base import Row
 from .run import Run
 
+Coefficients: TypeAlias = tuple[float, float, float, float, float]  # of one row of `Engine.replay`
+NO_STEP = (0.0, 0.0, 0.0, 0.0, 0.0)
 
-class Directions:
-    """Collects each iteration's coefficients, for the engine to replay a block of them in one pass.
+
+class Weights:
+    """The coefficients of the directions' recurrences.
 
     Like the Lanczos vectors, the directions are stored undivided: the engine holds beta_k lambda_k w_k and
     beta_k lambda_k mu_k d_k. So w_{k+1} can be formed at iteration k, before lambda_{k+1} is known, and
     v_{k+1} need not be kept for longer.
     """
 
-    def __init__(self, run: Run, *, with_d: bool) -> None:
-        self._run = run
-        self._w = [run.vector(run.z), run.vector()]
-        self._d = [run.vector(), run.vector()] if with_d else []
-        self._rows: list[Row] = []
-        self._beta = 1.0
-        self._w_ratio = 0.0  # epsilon_{k-1} over the factor of w_{k-1}
-        self._d_factors = (1.0, 1.0)  # of d_{k-1} and d_{k-2}
-        run.settle = self.flush
+    def __init__(self) -> None:
+        self.beta = 1.0
+        self.w_ratio = 0.0  # epsilon_{k-1} over the factor of w_{k-1}
+        self.d_last = self.d_older = 1.0  # the factors of d_{k-1} and d_{k-2}
 
     def advance(
         self,
@@ -30,25 +30,35 @@ class Directions:
         column_of_u: tuple[float, float, float],
         zeta: float,
         beta_next: float,
-        v_next: Vector,
-    ) -> None:
-        """Queue x += zeta d_k. With U = I, that is x += zeta w_k."""
+    ) -> Coefficients:
+        """For x += zeta d_k. With U = I, that is x += zeta w_k."""
         lambda_, gamma, epsilon = row_of_r
         rho, phi, mu = column_of_u
-        w_factor = self._beta * lambda_
+        w_factor = self.beta * lambda_
         d_factor = w_factor * mu
-        last, older = self._d_factors
         coefficients = (
-            -w_factor * phi / last,
-            -w_factor * rho / older,
+            -w_factor * phi / self.d_last,
+            -w_factor * rho / self.d_older,
             zeta / d_factor,
             -beta_next * gamma / w_factor,
-            -beta_next * self._w_ratio,
+            -beta_next * self.w_ratio,
         )
-        self._rows.append((v_next, coefficients))
-        self._beta, self._w_ratio, self._d_factors = beta_next, epsilon / w_factor, (d_factor, last)
+        self.beta, self.w_ratio = beta_next, epsilon / w_factor
+        self.d_last, self.d_older = d_factor, self.d_last
+        return coefficients
+
+
+class Directions:
+    """Collects each iteration's Lanczos vector and coefficients, to replay a block of them in one pass."""
+
+    def __init__(self, run: Run, *, with_d: bool) -> None:
+        self._run = run
+        self._w = [run.vector(run.z), run.vector()]
+        self._d = [run.vector(), run.vector()] if with_d else []
+        self.rows: list[Row] = []
+        run.settle = self.flush
 
     def flush(self) -> None:
-        if self._rows:
-            self._run.engine.replay(self._run.x, self._w, self._d, self._rows)
-            self._rows = []
+        if self.rows:
+            self._run.engine.replay(self._run.x, self._w, self._d, self.rows)
+            self.rows = []

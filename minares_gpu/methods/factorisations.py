@@ -2,9 +2,13 @@
 
 Names are the paper's in ASCII. Reflections from before the first column start as c = -1, s = 0, which
 removes the paper's special cases for k = 1 and k = 2.
+
+An engine may compile these classes as they stand, so their attributes are plain numbers.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 
 def hypot(a: float, b: float) -> float:
@@ -12,19 +16,20 @@ def hypot(a: float, b: float) -> float:
     return (a * a + b * b) ** 0.5
 
 
-class Reflection:
-    """The symmetric orthogonal matrix [[c, s], [s, -c]] that takes (a, b) to (norm, 0)."""
+class Reflection(NamedTuple):
+    """The symmetric orthogonal matrix [[c, s], [s, -c]]."""
 
-    __slots__ = ("c", "norm", "s")
     c: float
     s: float
 
-    def __init__(self, a: float, b: float) -> None:
-        self.norm = norm = (a * a + b * b) ** 0.5
-        self.c, self.s = (a / norm, b / norm) if norm else (1.0, 0.0)
-
     def apply(self, a: float, b: float) -> tuple[float, float]:
         return self.c * a + self.s * b, self.s * a - self.c * b
+
+
+def reflect(a: float, b: float) -> tuple[Reflection, float]:
+    """The reflection that takes (a, b) to (norm, 0), and that norm."""
+    norm = (a * a + b * b) ** 0.5
+    return Reflection(a / norm, b / norm) if norm else Reflection(1.0, 0.0), norm
 
 
 class QrOfT:
@@ -36,12 +41,12 @@ class QrOfT:
 
     def advance(self, alpha: float, beta: float) -> tuple[float, float, float, float]:
         """From alpha_{k+1} and beta_{k+2}: row k of R, (lambda, gamma, epsilon), and chi_k."""
-        q = Reflection(self.lambda_bar, self.beta)
+        q, lambda_ = reflect(self.lambda_bar, self.beta)
         gamma, self.lambda_bar = q.apply(self.gamma_bar, alpha)
         epsilon, self.gamma_bar = q.s * beta, -q.c * beta
         chi, self.chi_bar = q.c * self.chi_bar, q.s * self.chi_bar
         self.beta = beta
-        return q.norm, gamma, epsilon, chi
+        return lambda_, gamma, epsilon, chi
 
 
 class QrOfN:
@@ -49,21 +54,23 @@ class QrOfN:
 
     def __init__(self, alpha: float, beta: float) -> None:
         self.zeta_bbar, self.zeta_bar = alpha, beta
-        self.near = self.far = self.older_far = Reflection(-1.0, 0.0)
+        self.c_near = self.c_far = self.c_older = -1.0
+        self.s_near = self.s_far = self.s_older = 0.0
 
     def advance(self, lambda_: float, gamma: float, epsilon: float) -> tuple[float, float, float, float]:
         """From column k of N: column k of U, (rho, phi, mu), and zeta_k."""
-        rho, lambda_hat = self.older_far.s * lambda_, -self.older_far.c * lambda_
-        phi_bar, mu_bar = self.near.s * lambda_hat, -self.near.c * lambda_hat
-        phi, gamma_hat = self.far.apply(phi_bar, gamma)
+        rho, lambda_hat = self.s_older * lambda_, -self.c_older * lambda_
+        phi_bar, mu_bar = self.s_near * lambda_hat, -self.c_near * lambda_hat
+        phi, gamma_hat = Reflection(self.c_far, self.s_far).apply(phi_bar, gamma)
 
-        self.older_far = self.far
-        self.near = near = Reflection(mu_bar, gamma_hat)
-        self.far = far = Reflection(near.norm, epsilon)
+        near, mu_bbar = reflect(mu_bar, gamma_hat)
+        far, mu = reflect(mu_bbar, epsilon)
+        self.c_older, self.s_older = self.c_far, self.s_far
+        (self.c_near, self.s_near), (self.c_far, self.s_far) = near, far
 
         zeta_ring, self.zeta_bbar = near.apply(self.zeta_bbar, self.zeta_bar)
         zeta, self.zeta_bar = far.c * zeta_ring, far.s * zeta_ring
-        return rho, phi, far.norm, zeta
+        return rho, phi, mu, zeta
 
 
 class LqOfU:
@@ -79,11 +86,11 @@ class LqOfU:
 
     def advance(self, rho: float, phi: float, mu: float, zeta: float) -> tuple[Reflection, Reflection]:
         """From column k of U and zeta_k: the reflections of columns (k - 2, k) and (k - 1, k)."""
-        far = Reflection(self.psi_bbar, rho)
+        far, _ = reflect(self.psi_bbar, rho)
         theta, delta = far.apply(self.theta_bar, phi)
         omega, eta = far.s * mu, -far.c * mu
-        near = Reflection(self.psi_bar, delta)
-        self.psi_bbar, self.theta_bar, self.psi_bar = near.norm, near.s * eta, -near.c * eta
+        near, self.psi_bbar = reflect(self.psi_bar, delta)
+        self.theta_bar, self.psi_bar = near.s * eta, -near.c * eta
 
         self.tau = far.c * self.tau_bbar
         self.tau_bbar = (self.xi - theta * self.tau) / self.psi_bbar

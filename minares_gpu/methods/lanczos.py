@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import itertools
-from collections import deque
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TypeAlias
 
-from ..engines.base import Scalar, Vector
+from ..engines.base import Engine, Scalar, Tape, Vector
 from .run import Run
 
 # Step k: alpha_k, beta_{k+1}, and beta_k v_k. The vector is valid until the next step is asked for.
@@ -17,49 +18,57 @@ Column: TypeAlias = tuple[float, float, Vector]
 END = 4
 
 
+def _steps(
+    vectors: Sequence[tuple[Vector, ...]], engine: Engine, square: Scalar, square_old: Scalar
+) -> list[Scalar]:
+    """From the squared norms of p and p_old: each step's dot(z, A z) / beta, and its next squared norm.
+
+    No pass is spent on normalising: p_k has norm beta_k, z_k = M p_k is beta_k v_k, and the factors go into
+    the next product.
+    """
+    quotient, norm, norm_old = engine.quotient, engine.sqrt(square), engine.sqrt(square_old)
+    scalars: list[Scalar] = []
+    for z, p, p_old, z_new, p_new in vectors:
+        dot = engine.multiply(p_new, z, quotient(1.0, norm), quotient(norm, norm_old), p_old)
+        square = engine.precondition(z_new, p_new, quotient(dot, square), p)
+        norm, norm_old = engine.sqrt(square), norm
+        scalars += (dot, square)
+    return scalars
+
+
+def _circuit(run: Run) -> list[tuple[Vector, ...]]:
+    """The vectors of each step. They go up a row and down again, so two blocks make the whole pattern."""
+    row = [run.z, *(run.vector() for _ in range(run.block))]
+    z = [row[1], *row, *row[-2::-1]]
+    p = z if run.engine.M is None else [run.vector(), run.r] * (run.block + 1)
+    return [(z[k], p[k], p[k - 1], z[k + 1], p[k + 1]) for k in range(1, 2 * run.block + 1)]
+
+
 def lanczos(run: Run, before_overwrite: Callable[[], None] = lambda: None) -> Iterator[Column]:
     """Yield the columns of T. A beta of 0 ends the process, and is followed by columns of zeros.
 
-    No pass is spent on normalising: p_k has norm beta_k, z_k = M p_k is beta_k v_k, and the factors go into
-    the next product. Within a block, the scalars stay with the engine. The vectors of a block all stay
-    valid until `before_overwrite` is called.
+    Within a block, the scalars stay with the engine. The vectors of a block all stay valid until
+    `before_overwrite` is called.
     """
-    engine = run.engine
-    multiply, precondition, quotient, sqrt = (
-        engine.multiply, engine.precondition, engine.quotient, engine.sqrt
-    )  # fmt: skip
-    ring = deque([run.z, *(run.vector() for _ in range(run.block))])
-    p, p_old = run.r, ring[-1] if engine.M is None else run.vector()
-    square, norm, norm_old = 1.0, 1.0, 0.0  # of p and p_old, as the engine has them
-    beta = 0.0  # the entry of T above alpha
+    engine, circuit, end = run.engine, _circuit(run), END * run.eps
     stride = run.block if engine.runs_ahead else 1
+    stretches = [circuit[first : first + stride] for first in range(0, len(circuit), stride)]
+    tapes = [(Tape(partial(_steps, stretch), stride), stretch) for stretch in stretches]
+    note_alpha, note_beta = run.t.alphas.append, run.t.betas.append
+    square, square_old, beta = 1.0, 0.0, 0.0  # beta is the entry of T above alpha
 
-    for taken in itertools.count(0, stride):
+    for taken, (tape, stretch) in zip(itertools.count(0, stride), itertools.cycle(tapes)):
         if not taken % run.block:
             before_overwrite()
-        vectors: list[Vector] = []
-        scalars: list[Scalar] = []
-        for _ in range(stride):
-            z, z_new = ring[0], ring[1]
-            p_new = z_new if engine.M is None else p_old
-            dot = multiply(p_new, z, quotient(1.0, norm), quotient(norm, norm_old), p_old)
-            square = precondition(z_new, p_new, quotient(dot, square), p)
-            p, p_old, norm, norm_old = p_new, p, sqrt(square), norm
-            ring.rotate(-1)
-            vectors.append(z)
-            scalars += (dot, square)
-
-        values = engine.read(scalars)
-        for z, dot, beta_square in zip(vectors, values[::2], values[1::2], strict=True):
-            alpha, beta_next = dot / (beta or 1.0), run.root(beta_square)
-            column_norm = run.root(beta * beta + alpha * alpha + beta_next * beta_next)
-            if column_norm > run.a_norm:
-                run.a_norm = column_norm
-            if beta_next <= END * run.eps * max(run.a_norm, 1.0):
-                run.t.append(alpha, 0.0)
-                yield alpha, 0.0, z
-                while True:
-                    yield 0.0, 0.0, z
-            run.t.append(alpha, beta_next)
-            yield alpha, beta_next, z
-            beta = beta_next
+        values = iter(engine.play(tape, (square, square_old)))
+        for vectors, dot, square_next in zip(stretch, values, values, strict=False):
+            alpha, square, square_old = dot / (beta or 1.0), square_next, square
+            beta_next = square**0.5 if 0 <= square < math.inf else run.root(square)
+            if not (column := beta * beta + alpha * alpha + square) <= run.a_norm * run.a_norm:
+                run.a_norm = run.root(column)
+            beta = beta_next if beta_next > end * run.a_norm and beta_next > end else 0.0
+            note_alpha(alpha)
+            note_beta(beta)
+            yield alpha, beta, vectors[0]
+            while not beta:
+                yield 0.0, 0.0, vectors[0]

@@ -6,33 +6,51 @@ Traffic per iteration, in words per unknown: the product 3, the orthogonalisatio
 
 from __future__ import annotations
 
-from .directions import Directions
+from .directions import NO_STEP, Coefficients, Directions, Weights
 from .factorisations import LqOfU, QrOfN, QrOfT, hypot
 from .lanczos import lanczos
 from .run import Estimates, Run
+
+
+class Minares:
+    """The scalars of the method: the QR of T, the QR of N, and the LQ of U that gives ||r||."""
+
+    def __init__(self, alpha: float, beta: float) -> None:
+        self.qr_t, self.qr_n, self.lq_u = QrOfT(alpha, beta), QrOfN(alpha, beta), LqOfU()
+        self.weights = Weights()
+        self.pi_bbar = self.pi_bar = 0.0
+
+    def advance(self, alpha: float, beta: float, floor: float) -> tuple[bool, float, float, Coefficients]:
+        """From alpha_{k+1} and beta_{k+2}: whether T is singular; or else ||r||, ||Ar|| and the step."""
+        qr_t, qr_n, lq_u, beta_next = self.qr_t, self.qr_n, self.lq_u, self.qr_t.beta
+        lambda_, gamma, epsilon, chi = qr_t.advance(alpha, beta)
+        if lambda_ <= floor:  # at the end of the process: x_{k-1} is final
+            return True, 0.0, 0.0, NO_STEP
+        rho, phi, mu, zeta = qr_n.advance(lambda_, gamma, epsilon)
+        step = self.weights.advance((lambda_, gamma, epsilon), (rho, phi, mu), zeta, beta_next)
+        if not beta_next:  # T is nonsingular at the end of the process: x_k solves the system
+            return False, 0.0, 0.0, step
+
+        far, near = lq_u.advance(rho, phi, mu, zeta)
+        self.pi_bbar, self.pi_bar = near.apply(self.pi_bar, far.s * self.pi_bbar - far.c * chi)
+        # How far it is behind MINRES, whose ||r|| is chi_bar.
+        lag = hypot(self.pi_bbar - lq_u.tau_bbar, self.pi_bar - lq_u.tau_bar)
+        return False, hypot(lag, qr_t.chi_bar), hypot(qr_n.zeta_bbar, qr_n.zeta_bar), step
 
 
 def minares(run: Run) -> Estimates:
     directions = Directions(run, with_d=True)
     columns = lanczos(run, directions.flush)
     alpha, beta, _ = next(columns)
-    qr_t, qr_n, lq_u = QrOfT(alpha, beta), QrOfN(alpha, beta), LqOfU()
-    pi_bbar = pi_bar = 0.0
+    advance = run.engine.compile(Minares(alpha, beta))
     yield 1.0, hypot(alpha, beta)
 
     for alpha_next, beta_next, v_next in columns:
-        lambda_, gamma, epsilon, chi = qr_t.advance(alpha_next, beta_next)
-        if lambda_ <= run.rcond * run.a_norm:  # T is singular at the end of the process: x_{k-1} is final
-            run.singular = True
+        run.singular, r_norm, ar_norm, step = advance(alpha_next, beta_next, run.rcond * run.a_norm)
+        if run.singular:
             return
-        rho, phi, mu, zeta = qr_n.advance(lambda_, gamma, epsilon)
-        directions.advance((lambda_, gamma, epsilon), (rho, phi, mu), zeta, beta, v_next)
-        if not beta:  # T is nonsingular at the end of the process: x_k solves the system
-            yield 0.0, 0.0
+        directions.rows.append((v_next, step))
+        yield r_norm, ar_norm
+        if not beta:
             return
-
-        far, near = lq_u.advance(rho, phi, mu, zeta)
-        pi_bbar, pi_bar = near.apply(pi_bar, far.s * pi_bbar - far.c * chi)
-        lag = hypot(pi_bbar - lq_u.tau_bbar, pi_bar - lq_u.tau_bar)  # behind MINRES, whose ||r|| is chi_bar
-        yield hypot(lag, qr_t.chi_bar), hypot(qr_n.zeta_bbar, qr_n.zeta_bar)
         beta = beta_next

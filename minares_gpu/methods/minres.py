@@ -6,58 +6,64 @@ blow x up. MINRES-QLP, whose directions V P^T are orthonormal, takes that step w
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
-from ..engines.base import Update, Vector
-from .directions import Directions
+from ..engines.base import Update
+from .directions import NO_STEP, Coefficients, Directions, Weights
 from .factorisations import LqOfU, QrOfT, Reflection, hypot
-from .lanczos import Column, lanczos
+from .lanczos import lanczos
 from .run import Estimates, Run
 
 
-class _Step(NamedTuple):
-    row_of_r: tuple[float, float, float]
-    chi: float
-    beta_next: float
-    v_next: Vector
-    far: Reflection
-    near: Reflection
-
-
-class _Factors:
+class Factors:
     """T = Q R and R = L P, advanced together."""
 
-    def __init__(self, run: Run, columns: Iterator[Column]) -> None:
-        self._run, self._columns = run, columns
-        alpha, beta, _ = next(columns)
+    def __init__(self, alpha: float, beta: float) -> None:
         self.qr, self.lq = QrOfT(alpha, beta), LqOfU()
+        self.gamma_last = self.epsilon_last = self.epsilon_older = 0.0
 
-    def __iter__(self) -> Iterator[_Step]:
-        gamma_last = epsilon_last = epsilon_older = 0.0
-        for alpha_next, beta_next, v_next in self._columns:
-            beta = self.qr.beta
-            lambda_, gamma, epsilon, chi = self.qr.advance(alpha_next, beta_next)
-            far, near = self.lq.advance(epsilon_older, gamma_last, lambda_, chi)
-            self._run.singular = abs(self.lq.psi_bar) <= self._run.rcond * self._run.a_norm
-            yield _Step((lambda_, gamma, epsilon), chi, beta, v_next, far, near)
-            if self._run.singular or not beta:
-                return
-            gamma_last, epsilon_last, epsilon_older = gamma, epsilon, epsilon_last
+    def advance(
+        self, alpha: float, beta: float
+    ) -> tuple[tuple[float, float, float], float, Reflection, Reflection]:
+        """From alpha_{k+1} and beta_{k+2}: row k of R, chi_k, and the two new reflections of P."""
+        lambda_, gamma, epsilon, chi = self.qr.advance(alpha, beta)
+        far, near = self.lq.advance(self.epsilon_older, self.gamma_last, lambda_, chi)
+        self.gamma_last, self.epsilon_last, self.epsilon_older = gamma, epsilon, self.epsilon_last
+        return (lambda_, gamma, epsilon), chi, far, near
 
     def estimates(self) -> tuple[float, float]:
         return self.qr.chi_bar, self.qr.chi_bar * hypot(self.qr.lambda_bar, self.qr.gamma_bar)
 
 
+class Minres:
+    def __init__(self, alpha: float, beta: float) -> None:
+        self.factors, self.weights = Factors(alpha, beta), Weights()
+
+    def advance(
+        self, alpha: float, beta: float, floor: float
+    ) -> tuple[bool, tuple[float, float], Coefficients]:
+        """Whether T is singular; or else the estimates and the step."""
+        factors, beta_next = self.factors, self.factors.qr.beta
+        row_of_r, chi, _, _ = factors.advance(alpha, beta)
+        if abs(factors.lq.psi_bar) <= floor:
+            return True, (0.0, 0.0), NO_STEP
+        return False, factors.estimates(), self.weights.advance(row_of_r, (0.0, 0.0, 1.0), chi, beta_next)
+
+
 def minres(run: Run) -> Estimates:
     directions = Directions(run, with_d=False)
-    factors = _Factors(run, lanczos(run, directions.flush))
-    yield factors.estimates()
-    for step in factors:
+    columns = lanczos(run, directions.flush)
+    alpha, beta, _ = next(columns)
+    advance = run.engine.compile(Minres(alpha, beta))
+    yield 1.0, hypot(alpha, beta)
+
+    for alpha_next, beta_next, v_next in columns:
+        run.singular, estimates, step = advance(alpha_next, beta_next, run.rcond * run.a_norm)
         if run.singular:
             return
-        directions.advance(step.row_of_r, (0.0, 0.0, 1.0), step.chi, step.beta_next, step.v_next)
-        yield factors.estimates()
+        directions.rows.append((v_next, step))
+        yield estimates
+        if not beta:
+            return
+        beta = beta_next
 
 
 def minres_qlp(run: Run) -> Estimates:
@@ -71,10 +77,14 @@ def minres_qlp(run: Run) -> Estimates:
         )
 
     run.settle = settle
-    factors = _Factors(run, lanczos(run))
+    columns = lanczos(run)
+    alpha, beta, _ = next(columns)
+    factors = Factors(alpha, beta)
     lq, estimates = factors.lq, factors.estimates()
     yield estimates
-    for _, _, beta_next, v_next, far, near in factors:
+    for alpha_next, beta_next, v_next in columns:
+        _, _, far, near = factors.advance(alpha_next, beta_next)
+        run.singular = abs(lq.psi_bar) <= run.rcond * run.a_norm
         engine.combine(
             [
                 # Reflect (w_older, v): the first result is final and joins `settled`.
@@ -85,7 +95,7 @@ def minres_qlp(run: Run) -> Estimates:
                 Update(v, near.c, w_last, 0.0),
                 Update(v, near.s, w_older),
                 Update(w_older, near.s, w_last, -near.c),
-                Update(w_last, 1 / beta_next if beta_next else 0.0, v_next, 0.0),
+                Update(w_last, 1 / beta if beta else 0.0, v_next, 0.0),
             ]
         )
         w_older, w_last, v = v, w_older, w_last
@@ -94,3 +104,6 @@ def minres_qlp(run: Run) -> Estimates:
         else:
             tau_bbar, tau_bar, estimates = lq.tau_bbar, lq.tau_bar, factors.estimates()
         yield estimates
+        if run.singular or not beta:
+            return
+        beta = beta_next

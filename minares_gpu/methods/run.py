@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from ..engines.base import Engine, Scalar, Update, Vector
+from ..engines.base import Engine, Vector
 from ..result import Status
 from .tridiagonal import Tridiagonal
 
@@ -45,13 +45,6 @@ class Run:
     def image(self, vector: Vector, like: Vector | None = None) -> Vector:
         """Room for M times `vector`; without an M, the vector itself."""
         return vector if self.engine.M is None else self.vector(like)
-
-    def weigh(self, updates: Sequence[Update], y: Vector, image: Vector) -> Scalar:
-        """Make the updates, set image <- M y, and return y's squared norm. Without an M that is one pass."""
-        if self.engine.M is None:
-            return self.engine.combine(updates, [(y, y)])[0]
-        self.engine.combine(updates)
-        return self.engine.precondition(image, y)
 
     def root(self, square: float) -> float:
         """A norm from its square, which a sound M leaves negative only by rounding."""

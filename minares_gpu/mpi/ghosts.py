@@ -35,30 +35,29 @@ class Ghosts:
         """The global index of each own entry, and then of each ghost."""
         return np.append(np.arange(self.first, self.first + self.size), self.wanted)
 
-    def post(self, values: Array) -> tuple[HostArray, list[Any]]:
-        """Start to fetch: where the ghosts of `values` will arrive, and the requests to wait for.
+    def post(self, *vectors: Array) -> tuple[HostArray, list[Any]]:
+        """Start to fetch: where the ghosts will arrive, a column to a vector; and the requests to wait for.
 
         Entries on a GPU pass through the host, so MPI need not know of CUDA.
         """
-        comm, cuts, ghosts = (
-            self.team.comm,
-            self._cuts,
-            np.empty((self.count, *values.shape[1:]), values.dtype),
-        )
-        self._outgoing = [
-            (rank, to_host(values[places])) for rank, places in self._sends
-        ]  # must outlive this
+        comm, cuts = self.team.comm, self._cuts
+        ghosts = np.empty((self.count, len(vectors)), vectors[0].dtype)
+        self._outgoing = [  # it must outlive this call
+            (rank, np.column_stack([to_host(vector[places]) for vector in vectors]))
+            for rank, places in self._sends
+        ]
         requests = [comm.Irecv(ghosts[cuts[rank] : cuts[rank + 1]], rank) for rank in self._sources]
         return ghosts, requests + [comm.Isend(buffer, rank) for rank, buffer in self._outgoing]
 
     def fetch(self, values: Array) -> HostArray:
-        ghosts, requests = self.post(values)
+        """The ghosts of a vector, or of each column of an array."""
+        ghosts, requests = self.post(*(values.T if values.ndim == 2 else [values]))
         for request in requests:
             request.Wait()
-        return ghosts
+        return ghosts if values.ndim == 2 else ghosts[:, 0]
 
     def refresh(self, vector: Array) -> None:
-        """Of a vector that has room for its ghosts after its own entries."""
+        """Of columns that have room for their ghosts after their own entries."""
         vector[self.size :] = module_of(vector).asarray(self.fetch(vector))
 
     def add_up(self, vector: Array) -> None:

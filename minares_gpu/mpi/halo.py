@@ -26,15 +26,15 @@ class Halo:
         rows, ghosts = self.coupling.nonzero()
         return np.unique([labels[self.rows[rows]], self.ghosts.fetch(labels)[ghosts]], axis=1)
 
-    def send(self, v: Array) -> None:
-        self._incoming, self._requests = self.ghosts.post(v)
+    def send(self, *vectors: Array) -> None:
+        self._incoming, self._requests = self.ghosts.post(*vectors)
 
-    def add_to(self, y: Array, factor: float, v: Array) -> float:
+    def add_to(self, y: Array, factor: float, v: Array, column: int = 0) -> float:
         """Add `factor` times the rest of the product to y, and return what that adds to dot(v, y)."""
         for request in self._requests:
             request.Wait()
         if not self.ghosts.count:
             return 0.0
-        rest = factor * (self._coupling @ module_of(v).asarray(self._incoming))
+        rest = factor * (self._coupling @ module_of(v).asarray(self._incoming[:, column]))
         y[self._rows] += rest
         return self._space.scalar((v[self._rows].conj() * rest).real.sum())

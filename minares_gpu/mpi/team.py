@@ -91,7 +91,7 @@ class MpiTeam(Team):
         self._error = self._error or error
 
     def poll(self, wish: Status | None) -> Status | None:
-        self._wish = wish
+        self._wish = wish or self._wish
         return self._stop
 
     def reset(self) -> None:

@@ -88,7 +88,8 @@ class Builder:
         )
 
     def _planned(self, plan: Plan) -> Operator:
-        return Operator("M", ArrayProgram(plan, self.space), eps=self.space.eps, plan=plan)
+        program = ArrayProgram(plan, self.space)
+        return Operator("M", program, eps=self.space.eps, plan=plan, apply_all=program.apply_all)
 
     def users(self, given: Any, nullspace: NullSpace, check: bool) -> Preconditioner:
         space = self.space
@@ -152,4 +153,5 @@ class Builder:
         ):
             raise Unsuitable("The factors would take too long.") if budget else pace.overrun()
         pace.report("ldl", 0.2)
-        return Operator("M", Factors(A, scales, small, self.space), eps=self.space.eps)
+        factors = Factors(A, scales, small, self.space)
+        return Operator("M", factors, eps=self.space.eps, apply_all=factors.apply_all)

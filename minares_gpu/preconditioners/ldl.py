@@ -31,6 +31,25 @@ def _substitute(
         x[j] = xj
 
 
+@Loop
+def _substitute_columns(
+    indptr: HostArray, indices: HostArray, lower: HostArray, inverses: HostArray, x: HostArray
+) -> None:
+    """The same for the columns of x, in one pass over L each way."""
+    for j in range(len(x)):
+        for k in range(indptr[j], indptr[j + 1]):
+            i, entry = indices[k], lower[k]
+            for column in range(x.shape[1]):
+                x[i, column] -= entry * x[j, column]
+    for j in range(len(x) - 1, -1, -1):
+        for column in range(x.shape[1]):
+            x[j, column] *= inverses[j]
+        for k in range(indptr[j], indptr[j + 1]):
+            i, entry = indices[k], lower[k]
+            for column in range(x.shape[1]):
+                x[j, column] -= entry * x[i, column]
+
+
 def real_form(rows: HostRows) -> tuple[Matrix, HostArray]:
     """The equilibrated matrix, which if complex acts on real and imaginary parts in turn; and its scales."""
     import scipy.sparse as sp
@@ -76,17 +95,20 @@ class Factors:
         if not (np.isfinite(pivots).all() and pivots.all()):
             raise Unsuitable('M="ldl" met a zero pivot. Use M="auto" or "equilibrate".')
         self._arrays = unsigned(lower.indptr), unsigned(lower.indices), lower.data, 1 / abs(pivots)
-        self._order, self._scales, self._space = order, scales[order], space
-        self._substitute = _substitute.interpreted if numba_failure() else _substitute
+        self._order, self._scales, self._space = order, scales[order, None, None], space
 
     def __call__(self, vector: Array) -> Array:
-        space = self._space
-        # One column; or two, if a real matrix meets a complex vector.
-        columns = np.ascontiguousarray(to_host(vector)).view(space.real_dtype).reshape(self._order.size, -1)
-        result = np.empty_like(columns)
-        for column, out in zip(columns.T, result.T, strict=True):
-            self._substitute(
-                *self._arrays, x := np.multiply(column[self._order], self._scales, dtype=np.float64)
-            )
-            out[self._order] = x * self._scales
-        return space.from_host(result.ravel().view(space.dtype))
+        return self.apply_all(vector[None])[0]
+
+    def apply_all(self, vectors: Array) -> Array:
+        """To each row. If a real matrix meets complex vectors, their parts are columns of their own."""
+        space, size = self._space, self._order.size
+        parts = np.ascontiguousarray(to_host(vectors)).view(space.real_dtype).reshape(len(vectors), size, -1)
+        x = np.multiply(parts[:, self._order].transpose(1, 0, 2), self._scales, dtype=np.float64, order="C")
+        loop, columns = (
+            (_substitute, x.ravel()) if x.size == size else (_substitute_columns, x.reshape(size, -1))
+        )
+        (loop.interpreted if numba_failure() else loop)(*self._arrays, columns)
+        result = np.empty_like(parts)
+        result[:, self._order] = (x * self._scales).transpose(1, 0, 2)
+        return space.from_host(result.reshape(len(vectors), -1).view(space.dtype))

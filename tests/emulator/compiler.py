@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import hashlib
+import itertools
 import os
 import re
 import subprocess
@@ -45,7 +46,7 @@ def build_device():
 
 
 def build_kernel(source, name, options, cupy_headers):
-    """The address of a function that unpacks the driver's arguments and calls the kernel."""
+    """The address of a function that unpacks the driver's arguments and calls the kernel; and their sizes."""
     source = re.sub(r'#include [<"]cupy/(atomics|float16|bfloat16)\.cuh[>"]', "", source)
     source = re.sub(
         r"__shared__ ([^;]*?(\w+)\s*(\[[^;]*\])?);",
@@ -54,6 +55,7 @@ def build_kernel(source, name, options, cupy_headers):
     )
     source += (
         f'\nextern "C" void emulated_entry(void** arguments) {{ emulator::call(&{name}, arguments); }}\n'
+        f'extern "C" const size_t* emulated_sizes() {{ return emulator::sizes(&{name}); }}\n'
     )
     flags = [f"-I{cupy_headers}", *(option for option in options if option.startswith("-D"))]
     prelude = '#include "cuda_on_host.h"\n'
@@ -64,4 +66,7 @@ def build_kernel(source, name, options, cupy_headers):
         flags.append("-O1")
     header = _build(prelude, [*flags, "-xc++-header"], ".gch").with_suffix("")
     flags += ["-include", header, "-shared", "-Wl,-Bsymbolic", "-fno-gnu-unique", "-xc++"]
-    return ctypes.cast(ctypes.CDLL(_build(source, flags, ".so")).emulated_entry, ctypes.c_void_p).value
+    library = ctypes.CDLL(_build(source, flags, ".so"))
+    library.emulated_sizes.restype = ctypes.POINTER(ctypes.c_size_t)
+    sizes = list(itertools.takewhile(bool, library.emulated_sizes()))
+    return ctypes.cast(library.emulated_entry, ctypes.c_void_p).value, sizes

@@ -47,6 +47,7 @@ class Machine:
     def __init__(self):
         self.backwards = False  # the order in which blocks and threads run
         self.faults = []  # no exception can cross the C boundary, so tests look here
+        self._captures, self._graphs = {}, [None]
         self.clear()
         self._device, self._hardware = 0, compiler.build_device()
         self._sources, self._kernels = [None], [None]  # a handle is an index, and never 0
@@ -104,7 +105,12 @@ class Machine:
             "malloc": self._allocate,
             "hostAlloc": lambda size, flags: hardware.allocate(size),
             "pointerGetMemoryType": lambda pointer: 0,
-            "streamIsCapturing": lambda stream: 0,
+            "streamIsCapturing": lambda stream: int(stream in self._captures),
+            "streamBeginCapture": self._begin_capture,
+            "streamEndCapture": self._end_capture,
+            "graphInstantiate": lambda graph: graph,
+            "graphLaunch": self._launch_graph,
+            **dict.fromkeys(["graphDestroy", "graphExecDestroy"], _ignore),
             "eventQuery": lambda event: 0,
             **dict.fromkeys(["free", "freeHost"], hardware.release),
             **dict.fromkeys(["memcpy", "memcpyAsync"], self._copy),
@@ -137,13 +143,31 @@ class Machine:
         if stream is None:
             self._synchronise()
         self.counts["uploads"] += direction == TO_DEVICE
+        self.counts["uploaded bytes"] += size * (direction == TO_DEVICE)
         ctypes.memmove(target, source, size)
 
     def _fill(self, target, byte, size, stream=None):
         ctypes.memset(target, byte, size)
 
     def _synchronise(self, *handle):
+        assert self._captures.keys().isdisjoint(handle), (
+            "a stream that is being captured cannot be waited for"
+        )
         self.counts["synchronisations"] += 1
+
+    def _begin_capture(self, stream):
+        assert stream > 2, "the default stream cannot be captured"
+        self._captures[stream] = []
+
+    def _end_capture(self, stream):
+        self._graphs.append(self._captures.pop(stream))
+        return len(self._graphs) - 1
+
+    def _launch_graph(self, graph, stream):
+        self.counts["submissions"] += 1
+        for kernel, blocks, threads, copies in self._graphs[graph]:
+            arguments = (ctypes.c_void_p * len(copies))(*map(ctypes.addressof, copies))
+            self._run(kernel, blocks, threads, stream, arguments)
 
     def _load_module(self, image):
         self._sources.append(None)
@@ -152,13 +176,26 @@ class Machine:
     def _get_kernel(self, module, name):
         source, options, built = self._sources[module]
         if name not in built:
-            self._kernels.append((name, compiler.build_kernel(source, name, options, self._cupy_headers)))
+            self._kernels.append((name, *compiler.build_kernel(source, name, options, self._cupy_headers)))
             built[name] = len(self._kernels) - 1
         return built[name]
 
     def _launch(self, kernel, blocks, gy, gz, threads, by, bz, shared_bytes, stream, arguments, extra):
         assert gy == gz == by == bz == 1 and not shared_bytes, "only one dimension, and static shared memory"
-        name, entry = self._kernels[kernel]
+        sizes = self._kernels[kernel][2]
+        assert sum(sizes) <= 4096, "the arguments of a launch are limited to 4 KB"
+        if stream in self._captures:  # a graph keeps the values that the arguments have now
+            sources = ctypes.cast(arguments, ctypes.POINTER(ctypes.c_void_p))
+            copies = [
+                ctypes.create_string_buffer(ctypes.string_at(sources[k], n)) for k, n in enumerate(sizes)
+            ]
+            self._captures[stream].append((kernel, blocks, threads, copies))
+        else:
+            self.counts["submissions"] += 1
+            self._run(kernel, blocks, threads, stream, arguments)
+
+    def _run(self, kernel, blocks, threads, stream, arguments):
+        name, entry, _ = self._kernels[kernel]
         self.launches.append(Launch(name, self._device, stream))
         if fault := self._hardware.launch(entry, blocks, threads, arguments, self.backwards):
             self.faults.append(f"{name}: {FAULTS[fault]}")

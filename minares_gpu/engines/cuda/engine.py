@@ -1,36 +1,50 @@
-"""The engine: it packs each pass's tables and launches its kernel, and waits for nothing until `read`."""
+"""The engine: it packs each pass's structure and launches its kernel, and waits for nothing until `read`."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import struct
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import cupy
 
 from ...inputs.operators import Operator
 from ...libraries import Array
 from ...space import Space
-from ..base import Pair, Row, Scalar, Update, Vector
+from ..base import Call, Pair, Recurrence, Row, Update, Vector
 from ..fused import FusedEngine, Product, Program
+from ..numba import failure as numba_failure
 from ..plan import Plan
-from .kernels import MAX_DOTS, MAX_ROWS, MAX_UPDATES, Structure, kernel
+from ..scalars import DEFERRED, Dot, Quotient, Scalar, as_quotient
+from .grid import Grid
+from .kernels import COLUMNS, MAX_DOTS, MAX_ROWS, MAX_UPDATES, kernel
+from .launches import COEFFICIENT, coefficient
 from .products import CudaProduct, threads_per_row
 from .program import CudaProgram
-from .scalars import Dot, Grid, Quotient, Root, coefficient
+
+_SWEEP = struct.Struct("5Qd" + COEFFICIENT)
+
+
+def _padded(values: list[Any], length: int) -> list[Any]:
+    return values + [0] * (length - len(values))
+
+
+def _deferred(update: Update) -> list[Quotient]:
+    """Its coefficients that are still on the device, without their factors."""
+    return [Quotient(*as_quotient(number)[:2]) for number in (update.a, update.b) if type(number) in DEFERRED]
 
 
 class CudaEngine(FusedEngine):
-    name = "cuda"
+    name, remote = "cuda", True
 
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:
         self._grid = Grid(space, space.size * (1 if A.csr is None else threads_per_row(A.csr)))
         self._sweep, self._combine, self._replay = (
             kernel(name, space.dtype) for name in ("sweep", "combine", "replay")
         )
-        real = space.real_dtype.char
-        self._combination = Structure(
-            (3, "q"), (2 * MAX_UPDATES, "Q"), (2 * MAX_DOTS, "Q"), (2 * MAX_UPDATES, real)
-        )
-        self._recurrence = Structure((1, "q"), (MAX_ROWS, "Q"), (5 * MAX_ROWS, real))
+        real, addresses = space.real_dtype.char, 2 * (MAX_UPDATES + MAX_DOTS)
+        self._combination = struct.Struct(f"QiiQ{addresses}Q{COEFFICIENT * 2}{2 * MAX_UPDATES}{real}")
+        self._recurrence = struct.Struct(f"5Qq{MAX_ROWS}Q{5 * MAX_ROWS}{real}")
         super().__init__(space, A, M)
 
     def product(self, operator: Operator) -> Product:
@@ -39,67 +53,82 @@ class CudaEngine(FusedEngine):
     def program(self, plan: Plan) -> Program:
         return CudaProgram(plan, self._grid)
 
+    def compile(self, recurrence: Recurrence) -> Callable[[float, float, float], Any]:
+        if not self.records or numba_failure():
+            return recurrence.advance
+        from ..numba.recurrences import compiled_advance
+
+        return compiled_advance(recurrence)
+
     def sweep(self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector) -> Dot:
         (dot,) = self._grid.claim(1)
-        self._grid.launch(
-            self._sweep,
-            dot.address,
-            z.address,
-            y.address,
-            coefficient(c),
-            u.address,
-            float(scale),
-            diagonal.address,
-        )
+        addresses = dot.address, z.address, y.address, u.address, diagonal.address
+        self._grid.launch(self._sweep, _SWEEP.pack(*addresses, scale, *coefficient(c)))
         return dot
 
     def combine(self, updates: Sequence[Update], dots: Sequence[Pair] = ()) -> list[Scalar]:
-        """A launch takes a limited number of updates and dots, and one b that is still on the device."""
+        """A launch takes a limited number of updates and dots, and two coefficients from the device."""
         batch: list[Update] = []
-        deferred = None
+        late: list[Quotient] = []
         for update in updates:
-            waits = isinstance(update.b, Dot | Root | Quotient)
-            if len(batch) == MAX_UPDATES or (waits and deferred is not None and update.b is not deferred):
-                self._launch_combine(batch, deferred, ())
-                batch, deferred = [], None
+            if len(batch) == MAX_UPDATES or len({*late, *_deferred(update)}) > 2:
+                self._launch_combine(batch, late, ())
+                batch, late = [], []
             batch.append(update)
-            deferred = update.b if waits else deferred
-        totals = self._launch_combine(batch, deferred, dots[:MAX_DOTS])
+            late = list(dict.fromkeys(late + _deferred(update)))
+        totals = self._launch_combine(batch, late, dots[:MAX_DOTS])
         for first in range(MAX_DOTS, len(dots), MAX_DOTS):
-            totals += self._launch_combine([], None, dots[first : first + MAX_DOTS])
+            totals += self._launch_combine([], [], dots[first : first + MAX_DOTS])
         return totals
 
-    def _launch_combine(self, updates: list[Update], deferred: Scalar, pairs: Sequence[Pair]) -> list[Dot]:
-        table = self._combination.pack(
-            (
-                len(updates),
-                len(pairs),
-                sum(1 << j for j, update in enumerate(updates) if update.b is deferred),
-            ),
-            [vector.address for y, _, x, _ in updates for vector in (y, x)],
-            [vector.address for pair in pairs for vector in pair],
-            [number for _, a, _, b in updates for number in (a, 0.0 if b is deferred else b)],
-        )
+    def _launch_combine(
+        self, updates: list[Update], late: list[Quotient], pairs: Sequence[Pair]
+    ) -> list[Dot]:
+        numbers, marks = [number for _, a, _, b in updates for number in (a, b)], 0
+        for j, number in enumerate(numbers):
+            if type(number) in DEFERRED:
+                top, bottom, numbers[j] = as_quotient(number)
+                marks |= (1 + late.index(Quotient(top, bottom))) << 2 * j
         dots = self._grid.claim(len(pairs))
-        self._grid.launch(self._combine, dots[0].address if dots else 0, table, coefficient(deferred or 0.0))
+        own = self._combination.pack(
+            dots[0].address if dots else 0, len(updates), len(pairs), marks,
+            *_padded([vector.address for y, _, x, _ in updates for vector in (y, x)], 2 * MAX_UPDATES),
+            *_padded([vector.address for pair in pairs for vector in pair], 2 * MAX_DOTS),
+            *(field for scalar in _padded(late, 2) for field in coefficient(scalar)),
+            *_padded(numbers, 2 * MAX_UPDATES),
+        )  # fmt: skip
+        self._grid.launch(self._combine, own)
         return dots
 
     def replay(self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[Row]) -> None:
-        terms = [vector.address for vector in (x, *w, *d)] + [0, 0] * (not d)
+        terms = _padded([vector.address for vector in (x, *w, *d)], 5)
         for first in range(0, len(rows), MAX_ROWS):
-            batch = rows[first : first + MAX_ROWS]
-            numbers = [number for _, coefficients in batch for number in coefficients]
-            table = self._recurrence.pack([len(batch)], [v.address for v, _ in batch], numbers)
-            self._grid.launch(self._replay, *terms, table)
+            vectors: list[int] = []
+            numbers: list[float] = []
+            for v, coefficients in rows[first : first + MAX_ROWS]:
+                vectors.append(v.address)
+                numbers += coefficients
+            fields = *terms, len(vectors), *_padded(vectors, MAX_ROWS), *_padded(numbers, 5 * MAX_ROWS)
+            self._grid.launch(self._replay, self._recurrence.pack(*fields))
 
     def read(self, scalars: Sequence[Scalar]) -> Sequence[float]:
         return self._grid.read(scalars)
 
-    def quotient(self, a: Scalar, b: Scalar) -> Scalar:
-        return Quotient(a, b)
+    def play_all(self, calls: Sequence[Call]) -> list[Sequence[float]]:
+        return self._grid.play(self, calls)
 
-    def sqrt(self, a: Scalar) -> Scalar:
-        return Root(a, self._negligible)
+    def merged(self, method: Callable[..., Any], calls: Sequence[Call]) -> list[Any]:
+        return self._grid.merged(method, calls)
+
+    def width(self) -> int:
+        return COLUMNS
+
+    def stack(self, vectors: Sequence[Vector]) -> Array:
+        rows = cupy.empty((len(vectors), self.space.size), self.space.dtype)
+        self.merged(
+            self.assign, [(self.wrap(row), vector) for row, vector in zip(rows, vectors, strict=True)]
+        )
+        return rows
 
     def allocate(self) -> Vector:
         return self.wrap(cupy.empty(self.space.size, self.space.dtype))

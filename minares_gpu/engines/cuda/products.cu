@@ -1,15 +1,25 @@
 // Engine.multiply, y <- a scale (A - shift I) v - c u with dot(v, y), for each way in which A can be given.
 
-#define PRODUCT_ARGUMENTS \
-    Offset size, double* slot, Real* y, const Real* __restrict__ v, Coefficient a, Coefficient c, \
-    const Real* u, double scale, double shift
+struct Product {
+    double* slot;
+    Real* y;
+    const Real *v, *u, *given;
+    double shift;
+    Coefficient a_and_c[2];
+};
 
 // What follows the product proper, one real entry at a time. y may be u.
 struct Finish {
     Real* y;
     const Real *v, *u;
     Real a, c, shift;
-    double dot;
+    double dot = 0;
+
+    __device__ explicit Finish(const Product& own) : y(own.y), v(own.v), u(own.u), shift(own.shift) {
+        Real values[2];
+        evaluate(own.a_and_c, values);
+        a = values[0], c = values[1];
+    }
 
     __device__ void operator()(Offset i, Real product) {
         const Real vi = v[i];
@@ -20,47 +30,84 @@ struct Finish {
     }
 };
 
-#define FINISH Finish{y, v, u, Real(a.value() * scale), Real(c.value()), Real(shift), 0}
-
-// Given the product that an operator, or cuSPARSE, returned.
-KERNEL finish_product(PRODUCT_ARGUMENTS, const Real* product) {
-    Finish finish = FINISH;
-    FOR_EACH(i, size) finish(i, product[i]);
-    leave_sum(slot, finish.dot);
+// Given the product that an operator returned.
+KERNEL finish_product(EACH(Product), Offset size) {
+    THIS_COLUMN;
+    Finish finish(own);
+    FOR_EACH(i, size) finish(i, own.given[i]);
+    leave_sum(own.slot + block, finish.dot);
 }
 
 constexpr int PARTS = COMPLEX ? 2 : 1;
-struct alignas(PARTS * sizeof(Real)) Entry { Real part[PARTS]; };
 
-// By rows, each shared by `width` neighbouring threads, which read neighbouring entries.
-KERNEL row_product(PRODUCT_ARGUMENTS, Offset width, const Index* __restrict__ indptr,
-                   const Index* __restrict__ indices, const Entry* __restrict__ values) {
-    Finish finish = FINISH;
-    const Entry* entries = reinterpret_cast<const Entry*>(v);
-    const Offset rows = size / PARTS;
-    const int per_block = THREADS / int(width), lane = threadIdx.x % int(width), group = threadIdx.x / int(width);
-    // The whole block loops together, because the shuffles need every thread.
-    for (Offset first = Offset(blockIdx.x) * per_block; first < rows; first += Offset(gridDim.x) * per_block) {
-        const Offset row = first + group;
-        Real real = 0, imaginary = 0;
-        if (row < rows) {
-            for (Offset k = Offset(indptr[row]) + lane, end = indptr[row + 1]; k < end; k += width) {
-                const Entry value = values[k], entry = entries[indices[k]];
-                real += value.part[0] * entry.part[0];
+struct alignas(PARTS * sizeof(Real)) Entry {
+    Real part[PARTS];
+
+    __device__ void add(Entry term) {
+        for (int j = 0; j < PARTS; ++j) part[j] += term.part[j];
+    }
+
+    // Every `step`-th term of a stretch of a row.
+    __device__ void add(Offset k, Offset end, int step, const Index* __restrict__ indices,
+                        const Entry* __restrict__ values, const Real* __restrict__ v) {
+        for (; k < end; k += step) {
+            const Entry value = values[k], entry = reinterpret_cast<const Entry*>(v)[indices[k]];
+            part[0] += value.part[0] * entry.part[0];
 #if COMPLEX
-                real -= value.part[1] * entry.part[1];
-                imaginary += value.part[0] * entry.part[1] + value.part[1] * entry.part[0];
+            part[0] -= value.part[1] * entry.part[1];
+            part[1] += value.part[0] * entry.part[1] + value.part[1] * entry.part[0];
 #endif
-            }
-        }
-        real = group_sum(real, width);
-        if (COMPLEX) imaginary = group_sum(imaginary, width);
-        if (lane == 0 && row < rows) {
-            finish(PARTS * row, real);
-            if (COMPLEX) finish(PARTS * row + 1, imaginary);
         }
     }
-    leave_sum(slot, finish.dot);
+
+    __device__ void gather(int width) {
+        for (int j = 0; j < PARTS; ++j) part[j] = group_sum(part[j], width);
+    }
+};
+
+// The stored entries are cut into segments of SEGMENT. Those that lie within one row are `listed`, and each is
+// summed by a warp of its own, so that a hub of a graph is spread over the whole device.
+KERNEL segment_sums(EACH(Product), Offset count, const Offset* __restrict__ listed, Entry* sums, Offset stride,
+                    const Index* __restrict__ indices, const Entry* __restrict__ values) {
+    THIS_COLUMN;
+    FOR_EACH(thread, count * WARP) {
+        const Offset segment = listed[thread / WARP];
+        Entry sum = {};
+        sum.add(segment * SEGMENT + thread % WARP, (segment + 1) * SEGMENT, WARP, indices, values, own.v);
+        sum.gather(WARP);
+        if (thread % WARP == 0) sums[column * stride + segment] = sum;
+    }
+}
+
+// By rows, each shared by `width` neighbouring threads, which read neighbouring entries. If there are `sums`,
+// they stand in for a row's whole segments.
+KERNEL row_product(EACH(Product), Offset size, Offset width, const Index* __restrict__ indptr,
+                   const Entry* __restrict__ sums, Offset stride, const Index* __restrict__ indices,
+                   const Entry* __restrict__ values) {
+    THIS_COLUMN;
+    Finish finish(own);
+    const Offset rows = size / PARTS;
+    const int step = width, per_block = THREADS / step, lane = threadIdx.x % step, group = threadIdx.x / step;
+    // The whole block loops together, because the shuffles need every thread.
+    for (Offset first = Offset(block) * per_block; first < rows; first += Offset(blocks) * per_block) {
+        const Offset row = first + group;
+        Entry sum = {};
+        if (row < rows) {
+            Offset k = indptr[row];
+            const Offset end = indptr[row + 1], from = (k + SEGMENT - 1) / SEGMENT, to = end / SEGMENT;
+            if (sums && from < to) {
+                sum.add(k + lane, from * SEGMENT, step, indices, values, finish.v);
+#pragma unroll 1
+                for (Offset segment = from + lane; segment < to; segment += step) sum.add(sums[column * stride + segment]);
+                k = to * SEGMENT;
+            }
+            sum.add(k + lane, end, step, indices, values, finish.v);
+        }
+        sum.gather(step);
+        if (lane == 0 && row < rows)
+            for (int j = 0; j < PARTS; ++j) finish(PARTS * row + j, sum.part[j]);
+    }
+    leave_sum(own.slot + block, finish.dot);
 }
 
 // The table of bands.py.
@@ -72,26 +119,28 @@ struct Bands {
 };
 
 // By diagonals of bytes: no indices to read, and a twentieth of the traffic for a seven-point stencil.
-KERNEL band_product(PRODUCT_ARGUMENTS, const Bands* __restrict__ bands, const Real* __restrict__ unit,
+KERNEL band_product(EACH(Product), Offset size, const Bands* __restrict__ bands, const Real* __restrict__ unit,
                     const signed char* __restrict__ values) {
-    Finish finish = FINISH;
+    THIS_COLUMN;
+    Finish finish(own);
     const Real factor = *unit;
     const int count = bands->count;
     FOR_EACH(row, size) {
         Real product = 0;
         for (int k = 0; k < count; ++k) {
             const Bands::Band band = (*bands)[k];
-            const Offset column = row + band.offset;
-            if (column >= 0 && column < size) product += factor * values[band.place + row] * v[column];
+            const Offset j = row + band.offset;
+            if (j >= 0 && j < size) product += factor * values[band.place + row] * finish.v[j];
         }
         finish(row, product);
     }
-    leave_sum(slot, finish.dot);
+    leave_sum(own.slot + block, finish.dot);
 }
 
 // Copies rows into the diagonals that are not mirrored; or counts the entries that the copy gets wrong.
-KERNEL fill_bands(Offset size, double* slot, Offset writing, const Index* indptr, const Index* indices,
+KERNEL fill_bands(EACH(double*), Offset size, Offset writing, const Index* indptr, const Index* indices,
                   const Real* data, const Bands* bands, const Real* unit, signed char* values) {
+    THIS_COLUMN;
     double wrong = 0;
     FOR_EACH(row, size) {
         Offset next = indptr[row];
@@ -106,5 +155,5 @@ KERNEL fill_bands(Offset size, double* slot, Offset writing, const Index* indptr
         }
         wrong += end - next;
     }
-    leave_sum(slot, wrong);
+    leave_sum(own + block, wrong);
 }

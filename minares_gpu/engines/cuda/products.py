@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import struct
 from typing import Any
 
 import cupy
@@ -12,12 +12,16 @@ from ...inputs.operators import Operator
 from ...libraries import Array
 from ..bands import blank_copy
 from ..base import Scalar, Vector
-from .kernels import kernel
-from .scalars import Dot, Grid, coefficient
+from ..scalars import Dot
+from .grid import Grid
+from .kernels import COLUMNS, SEGMENT, kernel
+from .launches import COEFFICIENT, coefficient
 
 WARP = 32
 # Past this many turns of its threads' loop, and this many mean rows, one row holds up the whole launch.
 LONG_TURNS, LONG_ROWS = 256, 32
+
+_PRODUCT = struct.Struct("5Qd" + 2 * COEFFICIENT)
 
 
 def threads_per_row(csr: Any) -> int:
@@ -30,20 +34,23 @@ class CudaProduct:
     """`kernel_name` tells which way was chosen."""
 
     def __init__(self, operator: Operator, grid: Grid) -> None:
-        self._operator, self._grid = operator, grid
-        self._apply: Callable[[Array], Array] | None = None
-        csr = operator.csr
+        self._operator, self._grid, csr = operator, grid, operator.csr
+        self._launches: list[tuple[Any, tuple[Any, ...]]] = []  # kernels, and their common arguments
         if csr is None:
-            self._apply = operator.apply
-        elif self._is_skewed(csr):
-            from cupyx.cusparse import spmv
-
-            output = cupy.zeros(csr.shape[0], csr.dtype)
-            self._apply = lambda v: spmv(csr, v, y=output)
-        if self._apply is not None:
-            self._use("finish_product", np.int32)
+            self._use("finish_product", np.int32, grid.size)
         elif not self._use_bands(csr):
-            self._use("row_product", csr.indices.dtype, threads_per_row(csr), *self._arrays(csr))
+            self._use_rows(csr)
+
+    def _use_rows(self, csr: Any) -> None:
+        (indptr, *entries), sums, stride = self._arrays(csr), 0, csr.nnz // SEGMENT
+        if self._is_skewed(csr):
+            bounds, starts = indptr.get(), np.arange(stride) * SEGMENT
+            listed = np.flatnonzero(bounds[np.searchsorted(bounds, starts, "right")] >= starts + SEGMENT)
+            sums = cupy.empty((COLUMNS, stride), csr.dtype)
+            self._use("segment_sums", indptr.dtype, listed.size, cupy.asarray(listed), sums, stride, *entries)
+        self._use(
+            "row_product", indptr.dtype, self._grid.size, threads_per_row(csr), indptr, sums, stride, *entries
+        )
 
     @staticmethod
     def _is_skewed(csr: Any) -> bool:
@@ -58,34 +65,34 @@ class CudaProduct:
         return csr.indptr.astype(csr.indices.dtype, copy=False), csr.indices, csr.data
 
     def _use(self, name: str, index: Any, *arguments: Any) -> None:
-        self.kernel_name, self._kernel, self._arguments = (
-            name,
-            kernel(name, self._grid.dtype, index),
-            arguments,
-        )
+        self.kernel_name = name
+        self._launches.append((kernel(name, self._grid.dtype, index), arguments))
 
     def _use_bands(self, csr: Any) -> bool:
         """Diagonals round otherwise than rows do, so the choice is made at once, and whatever the block."""
-        grid, bands = self._grid, blank_copy(csr, vectors=1)
-        if bands is None:
+        grid, bands = self._grid, next(blank_copy(csr, csr.shape[0] * csr.dtype.itemsize), None)
+        if bands is None or bands.values.dtype != np.int8:
             return False
         fill = kernel("fill_bands", grid.dtype, csr.indices.dtype)
         for writing in (1, 0):
             (wrong,) = grid.claim(1)
-            grid.launch(fill, wrong.address, writing, *self._arrays(csr), *bands)
+            grid.launch(
+                fill, struct.pack("Q", wrong.address), (grid.size, writing, *self._arrays(csr), *bands)
+            )
         if grid.read([wrong])[0]:
             return False
-        self._use("band_product", np.int32, *bands)
+        self._use("band_product", np.int32, grid.size, *bands)
         return True
 
     def multiply(self, y: Vector, v: Vector, a: Scalar, c: Scalar, u: Vector) -> Dot:
-        operator, arguments = self._operator, self._arguments
-        operator.products += 1
-        if self._apply is not None:
-            arguments = (cupy.ascontiguousarray(self._apply(v.data), self._grid.dtype),)
-        (dot,) = self._grid.claim(1)
-        self._grid.launch(
-            self._kernel, dot.address, y.address, v.address, coefficient(a), coefficient(c), u.address,
-            float(operator.scale), float(operator.shift), *arguments,
-        )  # fmt: skip
+        operator, grid, given = self._operator, self._grid, None
+        if operator.csr is None:
+            given = cupy.ascontiguousarray(operator(v.data), grid.dtype)
+        else:
+            operator.products += 1
+        (dot,) = grid.claim(1)
+        addresses = dot.address, y.address, v.address, u.address, 0 if given is None else given.data.ptr
+        own = _PRODUCT.pack(*addresses, operator.shift, *coefficient(a, operator.scale), *coefficient(c))
+        for function, common in self._launches:
+            grid.launch(function, own, common)
         return dot

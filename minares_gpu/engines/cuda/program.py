@@ -1,49 +1,71 @@
-"""Runs a plan: a launch for each step, with no visit to the host and no allocation."""
+"""Runs a plan: one graph between a few launches at its ends, with no wait for the host and no allocation."""
 
 from __future__ import annotations
 
+import itertools
+import struct
+from collections.abc import Sequence
 from typing import Any
 
 import cupy
 import numpy as np
 
 from ..plan import SOURCE, TARGET, Exchange, Plan, Step, once_each
-from .kernels import THREADS, Structure, kernel
-from .scalars import Grid
+from .grid import Grid
+from .kernels import THREADS, kernel
+from .launches import Launch, Script
 
-_STEP = Structure((2, "q"), (9, "Q"), (1, "d"))
+_STEP = struct.Struct("2q9Qd")
+
+
+def _is_inner(step: Step | Exchange) -> bool:
+    """Whether its launch is the same whatever the source and the target are."""
+    return isinstance(step, Step) and {SOURCE, TARGET}.isdisjoint((step.v, step.b, step.y))
 
 
 class CudaProgram:
     def __init__(self, plan: Plan, grid: Grid) -> None:
-        self._plan, self._upload = plan, once_each(cupy.asarray)
-        self._slots = [None, None, *(cupy.zeros(size, np.finfo(grid.dtype).dtype) for size in plan.sizes)]
+        self._plan, self._upload, self._real = plan, once_each(cupy.asarray), np.finfo(grid.dtype).dtype
         self._kernel = kernel("sparse_step", grid.dtype)
-        self._packed = [None if isinstance(step, Exchange) else self._pack(step, 0, 0) for step in plan.steps]
+        self._stretches = [(inner, list(steps)) for inner, steps in itertools.groupby(plan.steps, _is_inner)]
+        self._widen(1)
+        self._script([step for step in plan.steps if isinstance(step, Step)], [(0, 0)])  # uploads the levels
 
-    def _pack(self, step: Step, target: int, source: int) -> Any:
-        def address(array: Any) -> int:
-            return 0 if array is None else array.data.ptr
+    def _widen(self, columns: int) -> None:
+        self._columns = columns
+        self._slots: list[Any] = [
+            None,
+            None,
+            *(cupy.zeros((columns, n), self._real) for n in self._plan.sizes),
+        ]
+        self._scripts: dict[tuple[int, int], Script] = {}  # by stretch and number of columns
 
+    def _launch(self, step: Step, column: int, target: int, source: int) -> Launch:
         K, ends = step.K, {SOURCE: source, TARGET: target, None: 0}
-        arrays = [
-            address(self._upload(array)) for array in (K.starts, K.columns, K.values, K.mass, step.weights)
-        ]
-        vectors = [
-            ends[s] if s in ends else address(self._slots[s or 0])
-            for s in (step.v, step.b, step.y, step.scaled)
-        ]
-        return _STEP.pack((K.shape[0], step.smooths), arrays + vectors, (step.a,))
+        arrays = map(self._upload, (K.starts, K.columns, K.values, K.mass, step.weights))
+        addresses = [0 if array is None else array.data.ptr for array in arrays]
+        for slot in (step.v, step.b, step.y, step.scaled):
+            rows = self._slots[slot or 0]
+            addresses.append(ends[slot] if rows is None else rows.data.ptr + column * rows.strides[0])
+        own = _STEP.pack(K.shape[0], step.smooths, *addresses, step.a)
+        return Launch(self._kernel, -(-K.shape[0] // THREADS), own, ())
 
-    def __call__(self, target: int, source: int) -> None:
-        """From the vector at one address to that at another."""
-        for step, packed in zip(self._plan.steps, self._packed, strict=True):
-            if isinstance(step, Exchange):
-                step.update(self._slots[step.slot])
-            elif rows := step.K.shape[0]:
-                at_an_end = not {SOURCE, TARGET}.isdisjoint((step.v, step.b, step.y))
-                self._kernel(
-                    (-(-rows // THREADS),),
-                    (THREADS,),
-                    (self._pack(step, target, source) if at_an_end else packed,),
-                )
+    def _script(self, steps: Sequence[Any], ends: Sequence[tuple[int, int]]) -> Script:
+        steps = [step for step in steps if step.K.shape[0]]
+        return Script([[self._launch(step, j, *pair) for step in steps] for j, pair in enumerate(ends)])
+
+    def __call__(self, ends: Sequence[tuple[int, int]]) -> None:
+        """For each column, to the vector at one address from that at another."""
+        if len(ends) > self._columns:
+            self._widen(len(ends))
+        for place, (inner, steps) in enumerate(self._stretches):
+            if inner:
+                if (key := (place, len(ends))) not in self._scripts:
+                    self._scripts[key] = self._script(steps, ends)
+                self._scripts[key]()
+                continue
+            for step in steps:
+                if isinstance(step, Exchange):
+                    step.update(self._slots[step.slot][: len(ends)].T)
+                else:
+                    self._script([step], ends)()

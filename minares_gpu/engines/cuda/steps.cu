@@ -12,7 +12,7 @@ struct Step {
     Real *y, *scaled;
     double a;
 
-    __device__ void run() const {
+    __device__ void run(unsigned block, unsigned blocks) const {
         FOR_EACH(row, rows) {
             const Real vi = mass || smooths ? v[row] : 0;
             Real t = mass ? Real(mass[row]) * vi : 0;
@@ -29,4 +29,7 @@ struct Step {
     }
 };
 
-KERNEL sparse_step(Step step) { step.run(); }
+KERNEL sparse_step(EACH(Step)) {
+    THIS_COLUMN;
+    own.run(block, blocks);
+}

@@ -1,71 +1,97 @@
 // The passes over vectors alone. A complex vector is a real one of twice the size.
-// Loops over tables are unrolled: a table indexed at run time would be copied to local memory.
+
+struct Sweep {
+    double* slot;
+    Real *z, *y;
+    const Real *u, *diagonal;
+    double scale;
+    Coefficient c[1];
+};
 
 // FusedEngine.sweep: y <- y - c u, then z <- scale * diagonal * y unless scale is 0. Leaves dot(y, z).
-KERNEL sweep(Offset size, double* slot, Real* z, Real* y, Coefficient coefficient, const Real* u, double scale,
-             const Real* diagonal) {
-    const Real c = coefficient.value(), m = scale;
+KERNEL sweep(EACH(Sweep), Offset size) {
+    THIS_COLUMN;
+    Real c[1];
+    evaluate(own.c, c);
+    const Real m = own.scale;
     double dot = 0;
     FOR_EACH(i, size) {
-        Real yi = y[i];
-        if (c != 0) y[i] = yi -= c * u[i];
+        Real yi = own.y[i];
+        if (c[0] != 0) own.y[i] = yi -= c[0] * own.u[i];
         Real zi = yi;
-        if (m != 0) z[i] = zi = m * (diagonal[i] * yi);
+        if (m != 0) own.z[i] = zi = m * (own.diagonal[i] * yi);
         dot += double(yi) * zi;
     }
-    leave_sum(slot, dot);
+    leave_sum(own.slot + block, dot);
 }
 
 struct Combination {
-    Offset updates, dots;
-    Offset deferred;  // bit j says that the j-th update takes the launch's coefficient for its b
+    double* slots;
+    int updates, dots;
+    unsigned long long late;  // two bits for each a and b: 1 or 2 if it is a factor of that coefficient
     struct { Real* y; const Real* x; } update[MAX_UPDATES];
     struct { const Real *u, *v; } pair[MAX_DOTS];
-    struct { Real a, b; } by[MAX_UPDATES];
+    Coefficient coefficients[2];
+    Real numbers[2 * MAX_UPDATES];  // each update's a and b
 };
 
 // Engine.combine. The dots go to consecutive slots.
-KERNEL combine(Offset size, double* slots, Combination table, Coefficient coefficient) {
-    const Real deferred = coefficient.value();
+KERNEL combine(EACH(Combination), Offset size) {
+    THIS_COLUMN;
+    __shared__ Real numbers[2 * MAX_UPDATES];
+    Real late[2];
+    evaluate(own.coefficients, late);
+    if (const int j = threadIdx.x; j < 2 * MAX_UPDATES) {
+        const int which = own.late >> 2 * j & 3;
+        numbers[j] = own.numbers[j] * (which == 0 ? 1 : which == 1 ? late[0] : late[1]);
+    }
+    __syncthreads();
     double dot[MAX_DOTS] = {};
     FOR_EACH(i, size) {
-#pragma unroll
-        for (int j = 0; j < MAX_UPDATES; ++j) {
-            if (j >= table.updates) break;
-            const Real a = table.by[j].a, b = table.deferred >> j & 1 ? deferred : table.by[j].b;
-            Real yi = a != 0 ? a * table.update[j].x[i] : 0;
-            if (b != 0) yi += b * table.update[j].y[i];
-            table.update[j].y[i] = yi;
+#pragma unroll 1
+        for (int j = 0; j < own.updates; ++j) {
+            const Real a = numbers[2 * j], b = numbers[2 * j + 1];
+            Real yi = a != 0 ? a * own.update[j].x[i] : 0;
+            if (b != 0) yi += b * own.update[j].y[i];
+            own.update[j].y[i] = yi;
         }
 #pragma unroll
         for (int j = 0; j < MAX_DOTS; ++j)
-            if (j < table.dots) dot[j] += double(table.pair[j].u[i]) * table.pair[j].v[i];
+            if (j < own.dots) dot[j] += double(own.pair[j].u[i]) * own.pair[j].v[i];
     }
 #pragma unroll
     for (int j = 0; j < MAX_DOTS; ++j)
-        if (j < table.dots) leave_sum(slots + j * gridDim.x, dot[j]);
+        if (j < own.dots) leave_sum(own.slots + j * blocks + block, dot[j]);
 }
 
 struct Recurrence {
+    Real *x, *w_new, *w_old, *d_new, *d_old;  // without d, its pointers are null
     Offset rows;
     const Real* v[MAX_ROWS];
     struct { Real d1, d2, step, w1, w2; } by[MAX_ROWS];
 };
 
-// Engine.replay. Without d, its pointers are null.
-KERNEL replay(Offset size, Real* x, Real* w_new, Real* w_old, Real* d_new, Real* d_old, Recurrence table) {
+// Engine.replay. All of an entry's loads are issued before the first is needed.
+KERNEL replay(EACH(Recurrence), Offset size) {
+    THIS_COLUMN;
+    const int rows = own.rows;
+    const bool with_d = own.d_new;
     FOR_EACH(i, size) {
-        Real xi = x[i], w0 = w_new[i], w1 = w_old[i], d0 = d_new ? d_new[i] : 0, d1 = d_new ? d_old[i] : 0;
+        Real v[MAX_ROWS];
+#pragma unroll
+        for (int j = 0; j < MAX_ROWS; ++j) v[j] = j < rows ? own.v[j][i] : 0;
+        Real xi = own.x[i], w0 = own.w_new[i], w1 = own.w_old[i];
+        Real d0 = with_d ? own.d_new[i] : 0, d1 = with_d ? own.d_old[i] : 0;
 #pragma unroll
         for (int j = 0; j < MAX_ROWS; ++j) {
-            if (j >= table.rows) break;
+            if (j >= rows) break;
             // Written out, so that every row rounds alike and the result does not depend on the block.
-            const Real d = d_new ? fma(table.by[j].d1, d0, fma(table.by[j].d2, d1, w0)) : w0;
-            const Real w = fma(table.by[j].w1, w0, fma(table.by[j].w2, w1, table.v[j][i]));
-            xi = fma(table.by[j].step, d, xi);
+            const Real d = with_d ? fma(own.by[j].d1, d0, fma(own.by[j].d2, d1, w0)) : w0;
+            const Real w = fma(own.by[j].w1, w0, fma(own.by[j].w2, w1, v[j]));
+            xi = fma(own.by[j].step, d, xi);
             d1 = d0, d0 = d, w1 = w0, w0 = w;
         }
-        x[i] = xi, w_new[i] = w0, w_old[i] = w1;
-        if (d_new) d_new[i] = d0, d_old[i] = d1;
+        own.x[i] = xi, own.w_new[i] = w0, own.w_old[i] = w1;
+        if (with_d) own.d_new[i] = d0, own.d_old[i] = d1;
     }
 }

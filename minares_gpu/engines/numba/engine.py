@@ -1,84 +1,108 @@
-"""The engine: it writes out each pass's tables and launches its kernel."""
+"""The engine: it writes out each pass's tables and launches its kernel, or records that."""
 
 from __future__ import annotations
 
 from array import array
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
-import numba
 import numpy as np
 
 from ...inputs.operators import Operator
 from ...libraries import Array
+from ...loops import allowed_threads, if_loaded
 from ...space import Space
-from ..base import Pair, Row, Update, Vector
-from ..fused import FusedEngine, Product, Program
+from ..base import MAX_WIDTH, Call, Pair, Recurrence, Row, Tape, Update, Vector
+from ..fused import BLOCK, FusedEngine, Product, Program
 from ..plan import Plan
+from ..scalars import DEFERRED, Scalar
 from . import kernels
-from .grid import Grid
-from .launch import compiled, launcher, padded
+from .crew import GRAIN
+from .grid import CACHE, Grid
+from .native import compiled
 from .products import OpaqueProduct, SparseProduct
-from .threads import Pacer, reserve
+from .recording import Recording, address_of
+from .recurrences import compiled_advance
 
 _TABLES = (np.dtype(np.int64), np.dtype(np.float64))
 
 
-def self_test() -> None:
-    """Raise if Numba cannot compile."""
-    if numba.config.DISABLE_JIT:
-        raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    launcher()
-
-
 class NumbaEngine(FusedEngine):
+    """A `frugal` one keeps no copy of the matrix. Unless it may `wait`, it does without faster code that is
+    not loaded yet."""
+
     name = "numba"
 
-    def __init__(self, space: Space, A: Operator, M: Operator | None, frugal: bool) -> None:
-        self._grid, self._frugal = Grid(space), frugal
-        self._pacer: Pacer | None = None
-        real = self._grid.real
+    def __init__(self, space: Space, A: Operator, M: Operator | None, frugal: bool, wait: bool) -> None:
+        real, self._frugal, self._wait = space.real_dtype, frugal, wait
         self._sweep = compiled(kernels.sweep, *[real] * 4).address
         self._combine = compiled(kernels.combine, *_TABLES, real).address
         self._replay = compiled(kernels.replay, *_TABLES, real).address
+        self._grid = Grid(space)
         super().__init__(space, A, M)
 
     def product(self, operator: Operator) -> Product:
         if operator.csr is None or not self._grid.size:
             return OpaqueProduct(operator, self._grid)
-        # MINARES has block + 7 vectors, and may have 16 by default and 9 with block=1.
-        return SparseProduct(operator, self._grid, 0.9 if self._frugal else 1.9)
+        return SparseProduct(operator, self._grid, self._frugal, self._wait)
 
     def program(self, plan: Plan) -> Program:
         from .program import NumbaProgram
 
         return NumbaProgram(plan, self._grid)
 
-    def sweep(self, z: Vector, y: Vector, c: float, u: Vector, scale: float, diagonal: Vector) -> float:
-        grid = self._grid
-        return grid.launch(
-            self._sweep, grid.cuts, grid.sums, scale, 0.0, c,
+    def compile(self, recurrence: Recurrence) -> Callable[[float, float, float], Any]:
+        return if_loaded(lambda: compiled_advance(recurrence), wait=self._wait) or recurrence.advance
+
+    def sweep(self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector) -> Scalar:
+        return self._grid.launch(
+            self._sweep, self._grid.even, 1, 1.0, scale, 0.0, c,
             z.address, y.address, u.address, diagonal.address, 0, 0, 0, 0,
-        )  # fmt: skip
+        )[0]  # fmt: skip
 
-    def _run(self, kernel: int, a: int, b: int, vectors: list[int], numbers: list[float], x: int = 0) -> None:
-        grid, addresses, table = self._grid, array("q", vectors), array("d", numbers)
-        pointers = padded(addresses.buffer_info()[0], table.buffer_info()[0], x)
-        grid.launch(kernel, grid.cuts, grid.sums, a, b, 0.0, *pointers)
+    def _run(
+        self, kernel: int, dots: int, a: int, b: int, vectors: list[int], numbers: list[Scalar], x: int = 0
+    ) -> Sequence[Scalar]:
+        grid, addresses = self._grid, array("q", vectors)
+        if grid.recording is None:
+            table = array("d", numbers)
+        else:
+            table = array("d", [0.0 if type(number) in DEFERRED else number for number in numbers])
+            grid.recording.kept += (addresses, table)
+            for place, number in enumerate(numbers):
+                if type(number) in DEFERRED:
+                    grid.recording.fill(address_of(table) + 8 * place, number)
+        return grid.launch(
+            kernel,
+            grid.even,
+            dots,
+            a,
+            1.0,
+            b,
+            0.0,
+            address_of(addresses),
+            address_of(table),
+            x,
+            0,
+            0,
+            0,
+            0,
+            0,
+        )
 
-    def combine(self, updates: Sequence[Update], dots: Sequence[Pair] = ()) -> list[float]:
+    def combine(self, updates: Sequence[Update], dots: Sequence[Pair] = ()) -> list[Scalar]:
         vectors: list[int] = []
-        numbers: list[float] = []
+        numbers: list[Scalar] = []
         for y, a, x, b in updates:
             vectors += (y.address, x.address)
             numbers += (a, b)
-        now, later = dots[: kernels.DOTS], dots[kernels.DOTS :]
-        for u, v in now:
+        count = min(len(dots), kernels.DOTS)
+        for u, v in dots[:count]:
             vectors += (u.address, v.address)
-        self._run(self._combine, len(updates), len(now), vectors, numbers)
-        totals = self._grid.sums[-1, : len(now)].tolist()
-        for first in range(0, len(later), kernels.DOTS):
-            totals += self.combine((), later[first : first + kernels.DOTS])
+        totals = list(self._run(self._combine, count, len(updates), count, vectors, numbers)[:count])
+        for first in range(count, len(dots), kernels.DOTS):
+            totals += self.combine((), dots[first : first + kernels.DOTS])
         return totals
 
     def replay(self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[Row]) -> None:
@@ -87,14 +111,48 @@ class NumbaEngine(FusedEngine):
         for v, coefficients in rows:
             vectors.append(v.address)
             numbers += coefficients
-        self._run(self._replay, len(rows), len(d), vectors, numbers, x.address)
+        self._run(self._replay, 0, len(rows), len(d), vectors, numbers, x.address)
 
-    def read(self, scalars: Sequence[float]) -> Sequence[float]:
-        if self._pacer is not None and len(scalars) < 2:  # not a method's: there is serial work around it
-            self._pacer.restart(self.A.products)
-        elif self._pacer is not None:
-            self._grid.use_threads(self._pacer.update(self.A.products))
-        return scalars
+    def _recorded(self, tape: Tape, numbers: Sequence[float], forms: list[int]) -> Recording:
+        if tape.recording is None or tape.recording[0] != forms:
+            recording = Recording(len(numbers))
+            recording.close(self._grid.record(recording, tape.steps, self, *recording.inputs))
+            tape.recording = forms, recording
+        else:
+            self.A.products += tape.products
+        recording = tape.recording[1]
+        recording.registers[: len(numbers)] = array("d", numbers)
+        return recording
+
+    def _improve(self, products: int) -> list[int]:
+        """Let the matrices change their forms, if these products make it worth it; and name the forms."""
+        return [one.improve(products) for one in (self._a, self._m) if isinstance(one, SparseProduct)]
+
+    def play_all(self, calls: Sequence[Call]) -> list[Sequence[float]]:
+        forms = self._improve(calls[0][0].products * len(calls))
+        recordings = [self._recorded(tape, numbers, forms) for tape, numbers in calls]
+        self._grid.play(recordings)
+        return [recording.read(recording.registers) for recording in recordings]
+
+    def merged(self, method: Callable[..., Any], calls: Sequence[Call]) -> list[Any]:
+        if method == self.combine and any(len(dots) > kernels.DOTS for _, dots in calls):
+            return [method(*call) for call in calls]
+        self._improve(len(calls) * (method == self.multiply))
+        recordings = [Recording() for _ in calls]
+        results = [self._grid.record(one, method, *call) for one, call in zip(recordings, calls, strict=True)]
+        self._grid.play(recordings)
+        return [recording.value(result) for recording, result in zip(recordings, results, strict=True)]
+
+    def width(self) -> int:
+        """A panel must not push out of the cache a solve that would have run inside it."""
+        if not isinstance(self._a, SparseProduct):
+            return super().width()
+        own, shared = (BLOCK + 8) * self._grid.size * self._grid.real.itemsize, self._a.nbytes
+        if self.M is not None and self.M.diagonal is None:
+            return MAX_WIDTH
+        if own + shared <= CACHE:
+            return min((CACHE - shared) // own, MAX_WIDTH)
+        return MAX_WIDTH if self._a.is_shared else 1
 
     def allocate(self) -> Vector:
         return self._grid.allocate()
@@ -102,13 +160,8 @@ class NumbaEngine(FusedEngine):
     def wrap(self, array: Array) -> Vector:
         return self._grid.wrap(array)
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        with reserve(self._grid.useful_threads, self.space.team.neighbours) as count:
-            self._pacer = Pacer(count, self.A.products)
-            self._grid.use_threads(count)
-            try:
-                yield
-            finally:
-                self._pacer = None
-                self._grid.use_threads(1)
+    def running(self, columns: int = 1) -> AbstractContextManager[Any]:
+        # To start a helper costs as much as some hundred of its parts.
+        if (useful := self._grid.work * min(columns, MAX_WIDTH) // (2 * GRAIN)) < 2:
+            return nullcontext()
+        return self._grid.crew.hired(min(useful, allowed_threads(self.space.team.neighbours)))

@@ -1,64 +1,91 @@
-"""How the vectors of a space lie in memory, and how their tiles are shared among threads."""
+"""How the vectors of a space lie in memory, and how kernels are launched over them."""
 
 from __future__ import annotations
 
 import itertools
+from array import array
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...space import Space
 from ..base import Vector
-from .kernels import TILE
-from .launch import launcher, sums_for
+from ..scalars import Scalar
+from .crew import STRIDE, SUMS, Crew
+from .kernels import DOTS, TILE
+from .lines import LINE, share
+from .recording import Recording, address_of
 
-# The work that repays waking a thread, in stored entries of a product or entries of a vector.
-GRAIN = 12_000
 PAGE, STAGGER = 4096, 320  # bytes
+CACHE = 24 * 2**20  # bytes that a solve may expect to keep in the last level
 
 
-class Cuts(dict[int, Any]):
-    """For each number of threads, where to cut the vectors so that all get the same work."""
-
-    def __init__(self, work: Any, size: int) -> None:
-        self._work, self._size = work, size  # work[t] is that of all tiles before the t-th
-
-    def __missing__(self, threads: int) -> Any:
-        total = self._work[-1]
-        parts = max(1, min(threads, total // GRAIN))
-        tiles = np.rint(np.interp(np.linspace(0, total, parts + 1), self._work, np.arange(len(self._work))))
-        self[threads] = np.minimum(tiles.astype(np.int64) * TILE, self._size)
-        return self[threads]
+def address(data: Any) -> int:
+    """Of a NumPy array, and 0 for None."""
+    return 0 if data is None else data.__array_interface__["data"][0]
 
 
 class Grid:
-    """Kernels see `size` real entries, of dtype `real`."""
+    """Kernels see `size` real entries, of dtype `real`. `work` is that of the longest line so far."""
 
     def __init__(self, space: Space) -> None:
         self._space, self.real = space, space.real_dtype
-        self.size = space.size * (2 if space.is_complex else 1)
-        (self.launch,) = map(launcher().get_overload, launcher().signatures)  # skips the look at each type
-        self.sums = sums_for(self.size)
-        self.useful_threads = 1
-        self._even = self.balanced(np.arange(len(self.sums)) * TILE)
-        self._allocated = itertools.count()
-        self.use_threads(1)
+        self.size = self.work = space.size * (2 if space.is_complex else 1)
+        self.crew, self._even = Crew(), share(self.size)
+        self.even = address(self._even)
+        self.recording: Recording | None = None
+        self._line, self._results = array("q", bytes(LINE.size)), array("d", bytes(8 * DOTS))
+        self._tape = array("q", [address_of(self._line)])
+        self._tapes = array("q", [address_of(self._tape)])
+        self._tapes_address, self._results_address = address_of(self._tapes), address_of(self._results)
+        self._allocated, self._columns = itertools.count(), 0
+        self._widen(1)
 
-    def balanced(self, work: Any, size: int | None = None) -> Cuts:
-        self.useful_threads = max(self.useful_threads, int(work[-1]) // GRAIN)
-        return Cuts(work, self.size if size is None else size)
+    def _widen(self, columns: int) -> None:
+        stride = 8 * DOTS * (self.size // TILE + 2)
+        self._columns, self._sums = columns, array("d", bytes(columns * stride))
+        self.crew.board[SUMS], self.crew.board[STRIDE] = address_of(self._sums), stride
 
-    def use_threads(self, count: int) -> None:
-        self.threads, self.cuts = count, self._even[count]
+    def launch(
+        self, kernel: int, share: int, dots: int, a: Scalar, scale: float, b: float, c: Scalar, *pointers: int
+    ) -> Sequence[Scalar]:
+        """Run or record kernel(start, stop, sums, scale * a, b, c, *pointers), with eight pointers.
+
+        Its dots come first in what is returned, and are valid until the next launch.
+        """
+        if self.recording is not None:
+            return self.recording.add(kernel, share, dots, a, scale, b, c, *pointers)
+        LINE.pack_into(self._line, 0, kernel, share, dots, self._results_address, scale * a, b, c, *pointers)
+        self.crew.play(self.crew.address, self._tapes_address, 1, 1)
+        return self._results
+
+    def record(self, recording: Recording, passes: Callable[..., Any], *arguments: Any) -> Any:
+        self.recording = recording
+        try:
+            return passes(*arguments)
+        finally:
+            self.recording = None
+
+    def play(self, recordings: Sequence[Recording]) -> None:
+        """Those that are alike go line by line, and so share each pass over a matrix."""
+        while recordings:
+            first = recordings[0]
+            tapes = array("q", [address_of(one.lines) for one in recordings if one.kernels == first.kernels])
+            if len(tapes) > self._columns:
+                self._widen(len(tapes))
+            self.crew.play(self.crew.address, address_of(tapes), len(tapes), len(first.lines))
+            if len(tapes) == len(recordings):
+                return
+            recordings = [one for one in recordings if one.kernels != first.kernels]
 
     def allocate(self) -> Vector:
         """Each vector starts on a cache line, and in another cache set: a pass reads a dozen in step."""
         dtype, size = self._space.dtype, self._space.size
-        memory = np.empty(size * dtype.itemsize + PAGE, np.uint8)
-        skip = (next(self._allocated) * STAGGER - memory.ctypes.data) % PAGE
-        data = memory[skip : skip + size * dtype.itemsize].view(dtype)
-        return Vector(data, data.ctypes.data)
+        start = address(memory := np.empty(size * dtype.itemsize + PAGE, np.uint8))
+        skip = (next(self._allocated) * STAGGER - start) % PAGE
+        return Vector(np.ndarray(size, dtype, memory, skip), start + skip)
 
     def wrap(self, array: Any) -> Vector:
         data = np.ascontiguousarray(array, self._space.dtype)
-        return Vector(data, data.ctypes.data)
+        return Vector(data, address(data))

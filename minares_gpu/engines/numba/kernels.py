@@ -1,6 +1,6 @@
 """The passes over vectors alone. A kernel does one thread's share: real entries `start` to `stop`.
 
-All begin with the same arguments, `start, stop, sums, a, b, c`, and go on with pointers; see `launch`.
+All begin with the same arguments, `start, stop, sums, a, b, c`, and go on with pointers; see `lines`.
 Dots are summed in double precision and tile by tile, so their bits do not depend on the number of threads.
 A complex vector is a real one of twice the length, except inside a row of the CSR product.
 """

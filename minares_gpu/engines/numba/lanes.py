@@ -205,6 +205,23 @@ def widen(typing: Any, lanes: Any, like: Any) -> Any:
 
 
 @intrinsic
+def complex_parts(typing: Any, left: Any, right: Any) -> Any:
+    """Of lanes that hold complex numbers: Re(left) right, and i Im(left) right."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (first, second), lanes = arguments, range(WIDTH)
+        signs = first.type([1.0 if lane % 2 else -1.0 for lane in lanes])
+        straight = builder.fmul(_shuffle(builder, first, [lane & ~1 for lane in lanes]), second)
+        crossed = builder.fmul(
+            _shuffle(builder, first, [lane | 1 for lane in lanes]),
+            _shuffle(builder, second, [lane ^ 1 for lane in lanes]),
+        )
+        return context.make_tuple(builder, signature.return_type, [straight, builder.fmul(signs, crossed)])
+
+    return types.UniTuple(left, 2)(left, right), code
+
+
+@intrinsic
 def total(typing: Any, lanes: Any) -> Any:
     """The sum of the lanes, by halves."""
 

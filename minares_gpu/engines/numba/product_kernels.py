@@ -17,6 +17,7 @@ from .lanes import (
     WIDTH,
     ahead,
     at,
+    complex_parts,
     fetch,
     gather,
     itemsize,
@@ -35,7 +36,7 @@ _ROOM = TILE + WIDTH
 
 
 @register_jitable(forceinline=True)
-def _finish(
+def finish(
     product: Any,
     i: int,
     stop: int,
@@ -65,7 +66,7 @@ def finish_product(
     for tile in range(start, stop, TILE):
         dot = zeros(sums)
         for i in range(tile, min(tile + TILE, stop), WIDTH):
-            dot += _finish(load(product, i, stop), i, stop, sums, a, shift, c, y, v, u)
+            dot += finish(load(product, i, stop), i, stop, sums, a, shift, c, y, v, u)
         sums[tile // TILE * DOTS] = total(dot)
 
 
@@ -122,7 +123,7 @@ def row_product(
                 else:
                     product[row] = _row_sum(zero, k, end, indices, values, entries)
                 k = end
-            dot += _finish(load(at(product, y), 0, stop - i), i, stop, sums, a, shift, c, y, v, u)
+            dot += finish(load(at(product, y), 0, stop - i), i, stop, sums, a, shift, c, y, v, u)
         sums[tile // TILE * DOTS] = total(dot)
 
 
@@ -179,7 +180,7 @@ def run_product(
             row += run
         dot = zeros(sums)
         for i in range(tile, end, WIDTH):
-            dot += _finish(load(product, i - tile, end - tile), i, stop, sums, a, shift, c, y, v, u)
+            dot += finish(load(product, i - tile, end - tile), i, stop, sums, a, shift, c, y, v, u)
         sums[tile // TILE * DOTS] = total(dot)
 
 
@@ -187,7 +188,7 @@ def band_product(
     start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
     y: Pointer, v: Pointer, u: Pointer, table: Pointer, unit: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
-    """A copy by diagonals of bytes; see `Bands`."""
+    """A real copy by diagonals; see `Bands`."""
     size, count, factor = table[0], table[1], unit[0]
     for tile in range(start, stop, TILE):
         dot = zeros(sums)
@@ -195,30 +196,54 @@ def band_product(
             product = zeros(y)
             for band in range(1, count + 1):
                 column, place = i + table[2 * band], i + table[2 * band + 1]
-                entries = factor * widen(load(ahead(values, place), 0, WIDTH), y)
-                product += entries * load(v, column, size)
-            dot += _finish(product, i, stop, sums, a, shift, c, y, v, u)
+                entries = widen(load(ahead(values, place), 0, WIDTH), y)
+                product += (factor * entries if itemsize(values) == 1 else entries) * load(v, column, size)
+            dot += finish(product, i, stop, sums, a, shift, c, y, v, u)
+        sums[tile // TILE * DOTS] = total(dot)
+
+
+def complex_band_product(
+    start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
+    y: Pointer, v: Pointer, u: Pointer, table: Pointer, _unit: Pointer, values: Pointer,
+) -> None:  # fmt: skip
+    """The same for a complex one, in which the diagonals below the main one are stored conjugated."""
+    size, count = 2 * table[0], table[1]
+    for tile in range(start, stop, TILE):
+        dot = zeros(sums)
+        for i in range(tile, min(tile + TILE, stop), WIDTH):
+            product = zeros(y)
+            for band in range(1, count + 1):
+                offset, place = table[2 * band], i + 2 * table[2 * band + 1]
+                entries = load(ahead(at(values, y), place), 0, WIDTH)
+                straight, crossed = complex_parts(entries, load(v, i + 2 * offset, size))
+                product += straight - crossed if offset < 0 else straight + crossed
+            dot += finish(product, i, stop, sums, a, shift, c, y, v, u)
         sums[tile // TILE * DOTS] = total(dot)
 
 
 def fill_bands(
-    start: int, stop: int, sums: Pointer, writing: float, _b: float, _c: float,
+    start: int, stop: int, sums: Pointer, writing: float, per_row: float, _c: float,
     indptr: Pointer, indices: Pointer, data: Pointer, table: Pointer, unit: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
     """Copy rows into the diagonals that are not mirrored; or count the entries that the copy gets wrong."""
     count, factor = table[1], unit[0]
+    mirrored = table[3] - table[2] == table[2 * count + 1]
     for tile in range(start, stop, TILE):
         wrong = 0
-        for row in range(tile, min(tile + TILE, stop)):
+        for row in range(tile // int(per_row), min(tile + TILE, stop) // int(per_row)):
             k, row_end = int(indptr[row]), int(indptr[row + 1])
             for band in range(1, count + 1):
                 offset, place, entry = table[2 * band], row + table[2 * band + 1], factor - factor
                 if k < row_end and indices[k] == row + offset:
-                    entry = data[k]
+                    entry = data[k].conjugate() if offset < 0 else data[k]
                     k += 1
                 if not writing:
                     wrong += entry != factor * values[place] and row + offset >= 0
-                elif offset >= 0:
-                    values[place] = rint(min(max(entry / factor, -127), 127))
+                elif offset < 0 and mirrored:
+                    continue
+                elif itemsize(values) == 1:
+                    values[place] = rint(min(max(entry.real / factor.real, -127), 127))
+                else:
+                    at(values, data)[place] = entry
             wrong += row_end - k
         sums[tile // TILE * DOTS] = wrong

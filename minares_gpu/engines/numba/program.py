@@ -1,18 +1,21 @@
-"""Runs a plan: its large steps each on all threads, and each stretch of small ones in a single call."""
+"""Runs a plan: its large steps each on all threads, and each stretch of small ones as a single line."""
 
 from __future__ import annotations
 
-import collections
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..plan import SLICE, SOURCE, TARGET, Exchange, Plan, Step
-from .grid import GRAIN, Cuts, Grid
+from .crew import GRAIN
+from .grid import Grid, address
 from .kernels import TILE, Pointer
 from .lanes import WIDTH, at, load, pick, store, widen, zeros
-from .launch import compiled, padded
+from .lines import share
+from .native import compiled
+from .recording import Recording
 
 assert SLICE == WIDTH
 FIELDS = 11
@@ -74,67 +77,85 @@ def _work(step: Step) -> Any:
     return step.K.starts[-(-ends // SLICE)] // 2 + 2 * ends
 
 
+def _is_small(step: Step) -> bool:
+    return step.K.columns.size // 2 + 2 * step.K.shape[0] < 2 * GRAIN
+
+
 class NumbaProgram:
     def __init__(self, plan: Plan, grid: Grid) -> None:
-        self._grid, self._plan = grid, plan  # the table points into the plan's arrays
-        self._slots = [None, None, *(np.zeros(size, grid.real) for size in plan.sizes)]
-        steps = [step for step in plan.steps if isinstance(step, Step)]
+        self._grid, self._plan = grid, plan  # the tables point into the plan's arrays
         types: tuple[Any, ...] = np.int64, np.float64, grid.real, np.float32, np.int32
         self._kernel = compiled(sparse_steps, *map(np.dtype, types)).address
-        self._no_sums = np.zeros((1, grid.sums.shape[1]))
-
-        def address(array: Any) -> int:
-            return 0 if array is None else array.ctypes.data
-
+        steps = [step for step in plan.steps if isinstance(step, Step)]
+        distinct = {id(step): step for step in steps}
         rows = {
-            id(step): [
+            key: [
                 step.K.shape[0],
                 *map(address, (step.K.starts, step.K.columns, step.K.values, step.K.mass, step.weights)),
-                *(
-                    0 if slot is None else address(self._slots[slot])
-                    for slot in (step.v, step.b, step.y, step.scaled)
-                ),
+                *(-1 if slot is None else slot for slot in (step.v, step.b, step.y, step.scaled)),
                 step.smooths,
             ]
-            for step in {id(step): step for step in steps}.values()
+            for key, step in distinct.items()
         }
-        self._table = np.array([rows[id(step)] for step in steps], np.int64)
+        self._table = np.array([rows[id(step)] for step in steps], np.int64)  # with slots for addresses
+        self._ends = [np.flatnonzero(self._table_of(slot)) for slot in (TARGET, SOURCE)]
         self._factors = np.array([step.a for step in steps], np.float64)
-        slots = np.array(
-            [[-1 if slot is None else slot for slot in (s.v, s.b, s.y, s.scaled)] for s in steps]
-        )
-        self._ends = [slots == SOURCE, slots == TARGET]
-        self._launches = list(self._divide(plan))
+        self._shares = {
+            key: share(step.K.shape[0], _work(step), chunked=True)
+            for key, step in distinct.items()
+            if not _is_small(step)
+        }
+        grid.work = max([grid.work, *(int(table[-1]) for table in self._shares.values())])
+        self._whole = share(2**40, [0, 2 * GRAIN], 2**40)
+        self._widen(1)
 
-    def _divide(self, plan: Plan) -> Any:
-        """Exchanges, and launches: the cuts by number of threads, the number of steps, and the pointers."""
-        done, table, factors = 0, self._table.ctypes.data, self._factors.ctypes.data
-        cuts: dict[int, Cuts] = {}
-        whole = collections.defaultdict[int, Any](lambda: np.array([0, 2**62]))
+    def _table_of(self, slot: int) -> Any:
+        """Where a table names that slot."""
+        names = np.zeros(self._table.shape, bool)
+        names[:, _VECTORS] = self._table[:, _VECTORS] == slot
+        return names
 
-        def is_small(step: Step | Exchange) -> bool:
-            return isinstance(step, Step) and step.K.columns.size // 2 + 2 * step.K.shape[0] < 2 * GRAIN
+    def _widen(self, columns: int) -> None:
+        """Give each column its own work vectors, and a table and lines that point to them."""
+        self._slots: list[Any] = [
+            None,
+            None,
+            *(np.zeros((columns, size), self._grid.real) for size in self._plan.sizes),
+        ]
+        self._tables: list[Any] = []
+        self._stretches: list[list[Any]] = []
+        for column in range(columns):
+            places = np.array([*(0 if slot is None else address(slot[column]) for slot in self._slots), 0])
+            self._tables.append(table := self._table.copy())
+            table[:, _VECTORS] = places[table[:, _VECTORS]]
+            self._stretches.append(self._record(address(table)))
 
-        for small, group in itertools.groupby(plan.steps, is_small):
-            stretch = list(group)
-            for step in stretch[:1] if small else stretch:
+    def _record(self, table: int) -> list[Recording | Exchange]:
+        stretches: list[Recording | Exchange] = [recording := Recording()]
+        done, factors = 0, address(self._factors)
+        for small, group in itertools.groupby(
+            self._plan.steps, lambda s: isinstance(s, Step) and _is_small(s)
+        ):
+            steps = list(group)
+            for step in steps[:1] if small else steps:
                 if isinstance(step, Exchange):
-                    yield step
+                    stretches += (step, recording := Recording())
                     continue
-                if not small and id(step.K) not in cuts:
-                    cuts[id(step.K)] = self._grid.balanced(_work(step), step.K.shape[0])
-                count = len(stretch) if small else 1
-                pointers = padded(table + 8 * FIELDS * done, factors + 8 * done)
-                yield whole if small else cuts[id(step.K)], count, pointers
+                count, cuts = (len(steps), self._whole) if small else (1, self._shares[id(step)])
+                pointers = table + 8 * FIELDS * done, factors + 8 * done, 0, 0, 0, 0, 0, 0
+                recording.add(self._kernel, address(cuts), 0, count, 1.0, 0.0, 0.0, *pointers)
                 done += count
+        return stretches
 
-    def __call__(self, target: int, source: int) -> None:
-        """From the vector at one address to that at another."""
-        grid, vectors = self._grid, self._table[:, _VECTORS]
-        vectors[self._ends[SOURCE]], vectors[self._ends[TARGET]] = source, target
-        for launch in self._launches:
-            if isinstance(launch, Exchange):
-                launch.update(self._slots[launch.slot])
+    def __call__(self, ends: Sequence[tuple[int, int]]) -> None:
+        """For each column, to the vector at one address from that at another."""
+        if len(ends) > len(self._tables):
+            self._widen(len(ends))
+        for table, (target, source) in zip(self._tables, ends, strict=False):
+            table.put(self._ends[0], target)
+            table.put(self._ends[1], source)
+        for stretch in zip(*self._stretches[: len(ends)], strict=True):
+            if isinstance(first := stretch[0], Exchange):
+                first.update(self._slots[first.slot][: len(ends)].T)
             else:
-                cuts, count, pointers = launch
-                grid.launch(self._kernel, cuts[grid.threads], self._no_sums, count, 0.0, 0.0, *pointers)
+                self._grid.play(stretch)

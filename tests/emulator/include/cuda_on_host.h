@@ -13,6 +13,7 @@
 #define __global__
 #define __device__
 #define __host__
+#define __grid_constant__
 #define __forceinline__ inline
 #define __launch_bounds__(...)
 #define __popc __builtin_popcount
@@ -70,6 +71,13 @@ T argument(const void* source) {
 template <class... Parameters, size_t... positions>
 void unpack(void (*kernel)(Parameters...), void** arguments, std::index_sequence<positions...>) {
     kernel(argument<Parameters>(arguments[positions])...);
+}
+
+// The bytes of each argument, and then 0.
+template <class... Parameters>
+const size_t* sizes(void (*)(Parameters...)) {
+    static const size_t each[] = {sizeof(Parameters)..., 0};
+    return each;
 }
 
 template <class... Parameters>

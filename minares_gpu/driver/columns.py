@@ -1,0 +1,120 @@
+"""Many right-hand sides: each is a solve of its own, and a panel of them advances in step."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from ..engines.panel import Panel
+from ..libraries import Array
+from ..margins import GUARDED
+from ..options import Settings
+from ..problem import Problem
+from ..result import ColumnStep, Result, Status, Step
+from ..space import Space
+from .answer import answer
+from .knowledge import Knowledge
+from .messages import explain_columns
+
+# From the best to the worst.
+_RANKS = (
+    Status.SOLVED, Status.LEAST_SQUARES, Status.WEIGHTED_LEAST_SQUARES, Status.A_RESIDUAL, Status.STOPPED,
+    Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STAGNATED, Status.NOT_DEFINITE,
+    Status.BAD_PRECONDITIONER, Status.NOT_FINITE,
+)  # fmt: skip
+
+
+class _Sheet:
+    """The columns of x, which are written in place where the library allows."""
+
+    def __init__(self, space: Space, count: int, x0: Array) -> None:
+        self._xp, self._in_place = space.xp, space.library in ("numpy", "cupy", "torch") or not count
+        if not self._in_place:
+            self.rows: Any = [space.zeros() if x0 is None else space.cast(x0[:, j]) for j in range(count)]
+            return
+        self.rows = space.xp.zeros((count, space.size), dtype=space.native_dtype, device=space.device)
+        if x0 is not None and count:
+            self.rows[...] = x0.T
+
+    def whole(self, *, copy: bool) -> Array:
+        if not self._in_place:
+            return self._xp.stack(self.rows, axis=1)
+        return (self._xp.asarray(self.rows, copy=True) if copy else self.rows).T
+
+
+def _panels(count: int, width: int) -> Iterator[range]:
+    """Of about equal widths, so that no column is left to go alone."""
+    panels = max(-(-count // width), 1)
+    return (range(*ends) for ends in itertools.pairwise(count * k // panels for k in range(panels + 1)))
+
+
+class Columns:
+    """`known` is shared by all columns, so that what one learns of A serves the others."""
+
+    def __init__(self, problem: Problem, method: str, settings: Settings, started: float) -> None:
+        self._panel = panel = Panel(problem.engine)
+        self.known = Knowledge(replace(problem, engine=panel, nullspace=problem.nullspace.on(panel)))
+        self._method, self._settings, self._started, self._stopped = method, settings, started, False
+        self._shows_x = any(problem.space.team.gather(settings.callback is not None))
+
+    def _monitor(self, column: int, step: Step) -> bool:
+        assert self._settings.monitor is not None
+        self._stopped = self._stopped or bool(self._settings.monitor(ColumnStep.of(step, column)))
+        return self._stopped
+
+    def _callback(self, sheet: _Sheet, column: int, x: Array) -> None:
+        sheet.rows[column], callback = x, self._settings.callback
+        self._panel.meet(lambda: callback and callback(sheet.whole(copy=True)))
+
+    def _solve(self, sheet: _Sheet, b: Array, x0: Array, column: int, draws: bool) -> Result:
+        known, settings = self.known, self._settings
+        own = replace(
+            settings,
+            callback=partial(self._callback, sheet, column) if self._shows_x else None,
+            monitor=settings.monitor and partial(self._monitor, column),
+            progress=settings.progress and draws,
+        )
+        vectors = [known.space.cast(array[:, column]) for array in (b, x0) if array is not None]
+        result = answer(known, self._method, own, self._started, 0, *vectors)
+        sheet.rows[column] = result.x
+        return replace(result, x=None)
+
+    def answer(self, products: int, b: Array, x0: Array = None) -> Result:
+        known, count = self.known, b.shape[1]
+        sheet, results = _Sheet(known.space, count, x0), list[Result]()
+        for panel in _panels(count, min(known.space.team.gather(self._panel.inner.width()))):
+            solves = [partial(self._solve, sheet, b, x0, j, j == panel.start) for j in panel]
+            results += [replace(result, matvecs=spent) for result, spent in self._panel.run(solves)]
+            # A large null space gives each column a vector of its own, which would pile up.
+            if not known.complete and len(known.nullspace) > len(known.problem.nullspace) + GUARDED:
+                known.nullspace = known.problem.nullspace
+        x = sheet.whole(copy=False)
+        columns = tuple(replace(result, x=x[:, j]) for j, result in enumerate(results))
+
+        def largest(name: str) -> Any:
+            values = [getattr(column, name) for column in columns]
+            return None if name == "error" and None in values else max(filter(None, values), default=0)
+
+        status = max((column.status for column in columns), key=_RANKS.index, default=Status.SOLVED)
+        return Result(
+            x=x,
+            status=status,
+            message=explain_columns(columns, _RANKS.index),
+            iterations=largest("iterations"),
+            matvecs=known.engine.A.products - products,
+            r_norm=math.hypot(*(column.r_norm for column in columns)),
+            ar_norm=math.hypot(*(column.ar_norm for column in columns)),
+            a_norm=float(largest("a_norm")),
+            min_norm=all(column.min_norm for column in columns),
+            method=self._method,
+            engine=known.engine.name,
+            history=None,
+            error=None if largest("error") is None else float(largest("error")),
+            cond=largest("cond") or None,
+            preconditioner=known.ladder.current.name,
+            columns=columns,
+        )

@@ -1,0 +1,137 @@
+"""The blocks that an engine's launches have, the slots in which they leave sums, and recordings of both."""
+
+from __future__ import annotations
+
+import itertools
+import struct
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import cupy
+import numpy as np
+
+from ...space import Space
+from ..base import Call, Engine, Tape
+from ..scalars import Dot, Scalar, value_of
+from .kernels import COLUMNS, RESIDENT_BLOCKS, THREADS, kernel
+from .launches import Launch, Script, submit
+
+SLOTS = 64  # for each column
+MAX_BLOCKS = 1024  # each block adds up the partial sums of all, so their number must stay small
+
+_TOTALS = struct.Struct("QQ")
+_serials = itertools.count()
+
+
+class _Slots:
+    def __init__(self, count: int, blocks: int) -> None:
+        self._memory, self._blocks = cupy.empty((count, blocks), np.float64), blocks
+        self.count, self.address = count, self._memory.data.ptr
+        self.dots: list[Dot] = []
+
+    def claim(self, count: int) -> list[Dot]:
+        first, blocks = len(self.dots), self._blocks
+        self.dots += [Dot(self.address + 8 * blocks * slot, blocks) for slot in range(first, first + count)]
+        return self.dots[first:]
+
+
+class _Recording:
+    """A tape's launches. They read its numbers from pinned memory, and write its totals there."""
+
+    def __init__(self, inputs: int, blocks: int) -> None:
+        self.slots, self.serial = _Slots(SLOTS, blocks), next(_serials)
+        self.pinned = cupy.cuda.alloc_pinned_memory(8 * (SLOTS + inputs))
+        self.numbers = np.frombuffer(self.pinned, np.float64, SLOTS + inputs)
+        self.inputs = [Dot(self.pinned.ptr + 8 * (SLOTS + j)) for j in range(inputs)]
+        self.launches: list[Launch] = []
+        self.scripts: dict[tuple[int, ...], Script] = {}  # by the recordings with which it has been played
+        self.places: Any = None  # of the tape's dots among the numbers
+
+
+class Grid:
+    def __init__(self, space: Space, threads_wanted: int) -> None:
+        self.dtype, self.size = space.dtype, space.size * (2 if space.is_complex else 1)
+        resident = RESIDENT_BLOCKS * space.device.attributes["MultiProcessorCount"]
+        self.blocks = max(1, min(-(-threads_wanted // THREADS), resident, MAX_BLOCKS))
+        self._slots = self._eager = _Slots(COLUMNS * SLOTS, self.blocks)
+        self._totals = cupy.empty(self._slots.count, np.float64)
+        self._finish, self._size, self._blocks = (
+            kernel("finish_sums", self.dtype),
+            (self.size,),
+            (self.blocks,),
+        )
+        self._queues: list[list[Launch]] = []  # while launches are collected: those of each column so far
+
+    def launch(self, function: Any, own: bytes, common: tuple[Any, ...] | None = None) -> None:
+        """By default, the size is all that the columns have in common."""
+        launch = Launch(function, self.blocks, own, common or self._size)
+        if self._queues:
+            self._queues[-1].append(launch)
+        else:
+            submit(launch)
+
+    def claim(self, count: int) -> list[Dot]:
+        """Consecutive slots for the next launch."""
+        if len(self._slots.dots) + count > self._slots.count:
+            assert self._slots is self._eager, "a tape has too many dots"
+            self.read(())
+        return self._slots.claim(count)
+
+    def _flush(self) -> None:
+        if any(self._queues):
+            Script(self._queues)()
+            self._queues = [[]]
+
+    def _totalling(self, slots: _Slots, target: int) -> Launch:
+        return Launch(self._finish, len(slots.dots), _TOTALS.pack(target, slots.address), self._blocks)
+
+    def read(self, scalars: Sequence[Scalar]) -> list[float]:
+        """Total every slot in use, in one launch and one transfer, and free them."""
+        self._flush()
+        if dots := self._slots.dots:
+            submit(self._totalling(self._slots, self._totals.data.ptr))
+            for dot, total in zip(dots, self._totals[: len(dots)].get().tolist(), strict=True):
+                dot.address, dot.total = 0, total
+            self._slots.dots = []
+        return [value_of(scalar) for scalar in scalars]
+
+    def merged(self, method: Callable[..., Any], calls: Sequence[Call]) -> list[Any]:
+        """See `FusedEngine.merged`."""
+        results = []
+        try:
+            for call in calls:
+                self._queues.append([])
+                results.append(method(*call))
+            self._flush()
+        finally:
+            self._queues = []
+        return results
+
+    def _record(self, engine: Engine, tape: Tape, inputs: int) -> _Recording:
+        recording = _Recording(inputs, self.blocks)
+        self._slots, self._queues = recording.slots, [recording.launches]
+        try:
+            dots = tape.steps(engine, *recording.inputs)
+        finally:
+            self._slots, self._queues = self._eager, []
+        places = {dot: k for k, dot in enumerate(recording.slots.dots)}
+        places |= {dot: SLOTS + k for k, dot in enumerate(recording.inputs)}
+        recording.places = np.array([places[dot] for dot in dots])
+        recording.launches.append(self._totalling(recording.slots, recording.pinned.ptr))
+        return recording
+
+    def play(self, engine: Engine, calls: Sequence[Call]) -> list[Sequence[float]]:
+        """One submission and one wait, whatever the length and the number of the tapes."""
+        for tape, numbers in calls:
+            if tape.recording is None:
+                tape.recording = self._record(engine, tape, len(numbers))
+            else:
+                engine.A.products += tape.products
+            tape.recording.numbers[SLOTS:] = numbers
+        recordings = [tape.recording for tape, _ in calls]
+        key, scripts = tuple([recording.serial for recording in recordings]), recordings[0].scripts
+        if key not in scripts:
+            scripts[key] = Script([recording.launches for recording in recordings])
+        scripts[key]()
+        cupy.cuda.get_current_stream().synchronize()
+        return [recording.numbers[recording.places].tolist() for recording in recordings]

@@ -1,0 +1,110 @@
+"""Launches: their packing, their merging across columns, and their capture as a CUDA graph.
+
+A raw kernel checks no argument. CuPy passes a Python int as 64 bits and a float as a double, so the kernels
+take only those, arrays, and structures.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import cupy
+import numpy as np
+
+from ..scalars import Dot, Root, Scalar, as_quotient
+from .kernels import COLUMNS, THREADS
+
+COEFFICIENT = "QqddQqddd"  # the format of that structure in sums.cu
+_COUNT = struct.Struct("q")
+
+
+def _term(term: Root | Dot | float) -> tuple[int, int, float, float]:
+    inner, floor = term if isinstance(term, Root) else (term, 0.0)
+    return (
+        (inner.address, inner.count, inner.total, floor) if isinstance(inner, Dot) else (0, 0, inner, floor)
+    )
+
+
+def coefficient(scalar: Scalar, scale: float = 1.0) -> tuple[float, ...]:
+    """The fields of scale * scalar. Claim the launch's slots first: that may free the scalar's."""
+    top, bottom, factor = as_quotient(scalar)
+    return *_term(top), *_term(bottom), scale * factor
+
+
+class Launch(NamedTuple):
+    """For one column: its `own` structure, and the arguments that all columns have in `common`."""
+
+    kernel: Any
+    blocks: int
+    own: bytes
+    common: tuple[Any, ...]
+
+
+@functools.cache
+def _opaque(size: int) -> np.dtype[Any]:
+    return np.dtype([("bytes", np.uint8, size)])
+
+
+def _packed(group: Sequence[Launch]) -> tuple[Any, tuple[Any, ...]]:
+    kernel, blocks, own, common = group[0]
+    size = _COUNT.size + COLUMNS * len(own)
+    columns = b"".join([_COUNT.pack(len(group)), *[launch.own for launch in group]]).ljust(size, b"\0")
+    return kernel, ((blocks * len(group),), (THREADS,), (np.frombuffer(columns, _opaque(size)), *common))
+
+
+def submit(launch: Launch) -> None:
+    """On the current stream."""
+    kernel, arguments = _packed([launch])
+    kernel(*arguments)
+
+
+def _merged(columns: Sequence[Sequence[Launch]]) -> Iterator[tuple[Any, tuple[Any, ...]]]:
+    """Each column's launches stay in order, and those at the same place become one if they can."""
+    for launches in itertools.zip_longest(*columns):
+        groups: dict[tuple[int, ...], list[Launch]] = {}
+        for launch in filter(None, launches):
+            groups.setdefault((id(launch.kernel), launch.blocks, id(launch.common)), []).append(launch)
+        for group in groups.values():
+            for first in range(0, len(group), COLUMNS):
+                yield _packed(group[first : first + COLUMNS])
+
+
+class Script:
+    """Launches that may recur. From the second time on they are one graph, unless the capture fails."""
+
+    def __init__(self, columns: Sequence[Sequence[Launch]]) -> None:
+        self._launches, self._plays = list(_merged(columns)), 0
+        self._graph: Any = None
+
+    def _submit(self) -> None:
+        for kernel, arguments in self._launches:
+            kernel(*arguments)
+
+    def _capture(self) -> Any:
+        """On a stream of its own: the caller's may be the default one, which cannot be captured."""
+        caller, side = cupy.cuda.get_current_stream(), cupy.cuda.Stream(non_blocking=True)
+        try:
+            side.use()
+            side.begin_capture()
+            try:
+                self._submit()
+            finally:
+                graph = side.end_capture()
+            return graph
+        finally:
+            caller.use()
+
+    def __call__(self) -> None:
+        self._plays += 1
+        if self._plays == 2 and len(self._launches) > 1:
+            with suppress(RuntimeError):
+                self._graph = self._capture()
+        if self._graph is None:
+            self._submit()
+        else:
+            self._graph.launch()

@@ -1,0 +1,85 @@
+"""Lines that are written down rather than run, to be played later, again, or beside other columns'."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import Any
+
+from ..scalars import DEFERRED, Dot, Root, Scalar, as_quotient
+from .lines import LINE, A
+
+NULLS = (0,) * 8
+_REGISTERS = bytes(8 * 192)  # enough for the longest tape
+
+
+def address_of(buffer: array[Any]) -> int:
+    return buffer.buffer_info()[0]
+
+
+class Recording:
+    """`registers` hold the numbers that it is given, its constants and its dots."""
+
+    def __init__(self, inputs: int = 0) -> None:
+        self.registers, self.lines = array("d", _REGISTERS), array("q")
+        self.kernels: list[int] = []  # recordings that agree in these can be played together
+        self.kept: list[Any] = []  # what the lines point into
+        self._next = self._first = address_of(self.registers)
+        self.inputs = self._claim(inputs)
+        self._one = self._constant(1.0)
+
+    def _claim(self, count: int) -> list[Dot]:
+        first, self._next = self._next, self._next + 8 * count
+        if self._next > self._first + len(_REGISTERS):
+            raise OverflowError("The tape has too many dots.")
+        return [Dot(address) for address in range(first, self._next, 8)]
+
+    def _constant(self, value: float) -> int:
+        address = self._claim(1)[0].address
+        self.registers[(address - self._first) // 8] = value
+        return address
+
+    def _term(self, term: Root | Dot | float) -> tuple[int, float]:
+        inner, floor = term if isinstance(term, Root) else (term, 0.0)
+        if isinstance(inner, Dot):
+            return inner.address, floor
+        return self._one if inner == 1 else self._constant(inner), floor
+
+    def _append(self, line: array[int]) -> None:
+        self.kept.append(line)
+        self.lines.append(address_of(line))
+        self.kernels.append(line[0])
+
+    def fill(self, target: int, scalar: Scalar, factor: float = 1.0) -> None:
+        """Have factor * scalar written to an address when the tape gets here."""
+        top, bottom, sign = as_quotient(scalar)
+        (above, top_floor), (below, bottom_floor) = self._term(top), self._term(bottom)
+        self._append(
+            array("q", LINE.pack(0, target, above, below, sign * factor, top_floor, bottom_floor, *NULLS))
+        )
+
+    def add(
+        self, kernel: int, share: int, dots: int, a: Scalar, scale: float, b: float, c: Scalar, *pointers: int
+    ) -> list[Dot]:
+        """See `Grid.launch`."""
+        late_a, late_c = type(a) in DEFERRED, type(c) in DEFERRED
+        numbers = 0.0 if late_a else scale * a, b, 0.0 if late_c else c
+        line = array("q", LINE.pack(kernel, share, dots, self._next, *numbers, *pointers))
+        results = self._claim(dots)
+        if late_a:
+            self.fill(address_of(line) + 8 * A, a, scale)
+        if late_c:
+            self.fill(address_of(line) + 8 * (A + 2), c)
+        self._append(line)
+        return results
+
+    def close(self, dots: Sequence[Dot]) -> None:
+        """After this, `read(registers)` gives these dots, which must be two at least."""
+        self.read = itemgetter(*[(dot.address - self._first) // 8 for dot in dots])
+
+    def value(self, result: Any) -> Any:
+        """What a pass returned, with numbers in the place of its dots."""
+        if isinstance(result, Dot):
+            return self.registers[(result.address - self._first) // 8]
+        return result and [self.value(dot) for dot in result]
