@@ -18,7 +18,7 @@ from .inputs.null_vectors import NullVectors
 from .inputs.operators import Operator, WiderOutput, declared_dtype, is_hierarchy, is_matrix, normalise
 from .inputs.probe import NOISE, Probe
 from .inputs.scaling import scaled
-from .inputs.structure import read_structure
+from .inputs.structure import Compiled, read_structure
 from .libraries import Array, is_sparse
 from .margins import NULL
 from .mpi.rows import operator_on
@@ -65,12 +65,14 @@ def working_dtype(A: Any, settings: Settings, *vectors: Array) -> np.dtype[Any]:
 
 
 def _null_space(
-    settings: Settings, A: Operator, a_norm: float, seen: rows.Rows | None, space: Space
+    settings: Settings, A: Operator, a_norm: float, seen: rows.Rows | None, compiled: Compiled, space: Space
 ) -> tuple[NullSpace, bool]:
     """What the user or the matrix tells of it, and whether that is known to be all."""
     engine = engines.plain(space, A)
     if not settings.gives_nullspace:
-        blocks, complete = read_structure(A, a_norm, seen, space) if settings.deflates else (None, False)
+        blocks, complete = (
+            read_structure(A, a_norm, seen, compiled, space) if settings.deflates else (None, False)
+        )
         return NullSpace(engine, blocks), complete and settings.rcond is None
     vectors = NullVectors(settings.nullspace, A, a_norm, settings.rcond or 0.0, space)
     # Mere rounding errors spread over all eigenvectors, and so tilt a null vector little.
@@ -121,7 +123,7 @@ def _prepare(operand: Any, settings: Settings, space: Space, started: float | No
     seen, (a_norm, least_row) = inspected or (None, probe.sizes(given))
     A, exponent = scaled(given, a_norm, space)
     a_norm = space.ldexp(a_norm, -exponent)
-    nullspace, complete = _null_space(settings, A, a_norm, seen, space)
+    nullspace, complete = _null_space(settings, A, a_norm, seen, compiled, space)
     del inspected, seen
     ladder = _ladder(Builder(operand, given, A, exponent, space), settings, nullspace, started)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +17,7 @@ from .team import Team
 
 def exponent_of(value: float) -> int:
     """The e for which value / 2**e lies in [1, 2); 0 for 0."""
-    return int(np.frexp(value)[1]) - 1 if value else 0
+    return int((math.frexp if isinstance(value, float) else np.frexp)(value)[1]) - 1 if value else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,12 @@ class Space:
 
     def ldexp(self, value: float, exponent: int) -> float:
         """value * 2**exponent as a host scalar; infinity if that overflows."""
-        return self.scalar(np.ldexp(self.scalar(value), exponent))
+        if self.scalar is not float:
+            return np.ldexp(self.scalar(value), exponent)
+        try:
+            return math.ldexp(value, exponent)
+        except OverflowError:
+            return math.copysign(math.inf, value)
 
     def factors(self, exponent: int) -> list[float]:
         """Powers of two that the dtype can hold, whose product is 2**exponent."""
@@ -110,7 +116,7 @@ class Space:
     def peak(self, array: Array) -> float:
         """The largest magnitude in a vector; NaN if it holds one."""
         local = self.scalar(self.xp.max(self.xp.abs(array))) if self.size else 0.0
-        return self.scalar(np.max(self.team.gather(local)))
+        return self.scalar(np.max(self.team.gather(local))) if self.team.distributed else local
 
     def norm(self, array: Array) -> float:
         """The Euclidean norm, safe from overflow and underflow."""

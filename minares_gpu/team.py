@@ -56,7 +56,7 @@ class Team:
     def require_same(self, **values: Any) -> None:
         """Ranks that differ in these would take different paths, and wait for each other for ever."""
         everyone = self.gather(values)
-        for name in values:
+        for name in values if self.distributed else ():
             found = [theirs[name] for theirs in everyone]
             if any(value != found[0] for value in found):
                 raise ValueError(f"{name} must be the same on every rank, but is {found}.")

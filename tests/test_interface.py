@@ -172,7 +172,9 @@ def spoiled(array, value):
     [
         ((A[:70], B), {}, ValueError, r"square.*\(70, 72\)"),
         ((A, B[:70]), {}, ValueError, "b has 70 entries"),
-        ((A, np.ones((72, 2))), {}, ValueError, r"shape \(72, 2\)"),
+        ((A, np.ones((72, 2, 2))), {}, ValueError, r"shape \(72, 2, 2\)"),
+        ((A, np.ones((72, 2)), np.ones(72)), {}, ValueError, r"x0 must have b's shape, \(72, 2\)"),
+        ((A, np.where(np.arange(720).reshape(72, 10) == 39, np.nan, 1)), {}, ValueError, r"b\[3, 9\] is nan"),
         ((A, B, B[:5]), {}, ValueError, "x0 has 5 entries"),
         ((B, B), {}, ValueError, "two dimensions"),
         ((A, spoiled(B, np.nan)), {}, ValueError, r"b\[3\] is nan"),

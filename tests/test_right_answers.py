@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from references import direct_solver, elastic_bar, penalised, poisson, set_spectrum, with_unit_rows
 from scipy.fft import dctn, idctn
@@ -229,3 +230,16 @@ def test_no_converged_answer_is_far_worse_than_its_estimate(rng, seed, dtype):
             1e-6, 100 * result.error
         )
     assert converged >= 5
+
+
+@on_the_cpu
+@pytest.mark.parametrize("seed", range(3))
+def test_a_covariance_of_low_rank_is_singular_though_its_entries_carry_errors(stack, seed):
+    phases, powers = (
+        np.outer(np.arange(2048), [0.11, 0.35, 0.8, 1.3, 2.4]),
+        np.array([5.0, 3.0, 2.0, 1.0, 0.5]),
+    )
+    column, b = np.cos(phases) @ powers, np.random.default_rng(seed).standard_normal(2048)
+    inverse = np.linalg.pinv(np.hstack([np.cos(phases), np.sin(phases)]) * np.tile(powers**0.5, 2))
+    result = stack.solve(lambda v: scipy.linalg.matmul_toeplitz(column, v), b)
+    assert result.min_norm and result.iterations < 100 and error(result.x, inverse.T @ (inverse @ b)) < 1e-7

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from ..engines.base import Update
-from ..margins import DRAWS, FAINT, RUN_SHARE
+from ..margins import FAINT, RUN_SHARE
 from ..result import Status
 from .knowledge import Knowledge
 from .outline import Outcome
@@ -26,12 +26,8 @@ def _faint_rows(known: Knowledge, iterate: Iterate) -> tuple[float, float]:
     ones, those of a Schur complement, which two Lanczos steps from the faint rows bring out.
     """
     engine, space, xp = known.engine, known.space, known.space.xp
-    with engine.scope():
-        image, squares = engine.empty(), 0.0
-        for _ in range(DRAWS):
-            engine.multiply(image, known.random())
-            squares = squares + xp.abs(engine.array(image)) ** 2
-    inverses = xp.where(squares > 0, DRAWS / squares, xp.zeros_like(squares)) ** 0.5
+    norms = known.row_norms()
+    inverses = xp.where(norms > 0, 1 / norms, xp.zeros_like(norms))
     distance = iterate.seen.outside * space.norm(engine.array(iterate.residual.r) * inverses)
     with engine.scope():
         v, p, q = engine.copy(engine.wrap(known.random().data * inverses)), engine.empty(), engine.empty()

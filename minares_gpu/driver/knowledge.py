@@ -10,6 +10,7 @@ import numpy as np
 
 from ..engines.base import Engine, Vector
 from ..engines.nullspace import Deflated
+from ..libraries import Array
 from ..margins import DRAWS, GUARDED, LEAST_RCOND, UNEVEN
 from ..preconditioners.pace import Pace
 from ..problem import Problem
@@ -24,7 +25,7 @@ class Knowledge:
         self.largest = 0.0  # a closer bound than `split_norm`
         self.smallest = problem.smallest  # from above: the least nonzero magnitude in the split spectrum
         self.used_m = self.engine.M is not None
-        self._draws, self._switches = itertools.count(), 0
+        self._draws, self._switches, self._coherence = itertools.count(), 0, 0.0
         self.learn()
 
     def product_eps(self, eps: float) -> float:
@@ -94,6 +95,25 @@ class Knowledge:
         with self.engine.scope():
             self.engine.multiply(image := self.engine.empty(), v)
             return self.engine.norm(image)
+
+    def row_norms(self) -> Array:
+        """Estimates, from a few random products."""
+        engine, squares = self.engine, 0.0
+        with engine.scope():
+            image = engine.empty()
+            for _ in range(DRAWS):
+                engine.multiply(image, self.random())
+                squares = squares + self.space.xp.abs(engine.array(image)) ** 2
+        return (squares / DRAWS) ** 0.5
+
+    def coherence(self) -> float:
+        """By how much |A| |v| exceeds `magnitude` at least, because rows are long and their terms add up.
+
+        That is so in a covariance or a kernel matrix, whose norm is far above that of any row.
+        """
+        if not self._coherence:
+            self._coherence = max(1.0, self.a_norm / (self.space.peak(self.row_norms()) or math.inf))
+        return self._coherence
 
     def magnitude(self, v: Vector, draws: int = DRAWS) -> float:
         """How large the terms of A v are before they cancel; eps times that is the product's rounding error.

@@ -44,6 +44,8 @@ class Polisher(NamedTuple):
             (rayleigh,) = engine.read([engine.multiply(image := engine.empty(), z)])
             defect = engine.norm(image)
         magnitude = known.magnitude(z)
+        if known.problem.null_eps * magnitude < defect <= NULL * known.problem.null_eps * known.a_norm:
+            magnitude *= known.coherence()
         exact = is_rounding(defect, rayleigh, known.problem.null_eps * magnitude, known.space)
         return exact or defect <= self.rcond * known.a_norm, defect, magnitude
 

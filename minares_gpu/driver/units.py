@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 from ..engines.base import Vector
 from ..libraries import Array
 from ..problem import Problem
@@ -50,12 +48,5 @@ class Units:
         """These are in M's norm, which carries half of M's exponent; and ||Ar|| holds one more M."""
         half, odd = divmod(m := self._ladder.current.exponent, 2)
         factor, exponent = 2**0.5 if odd else 1.0, self._b + half
-        return _ldexp(factor * r, exponent), _ldexp(factor * ar, exponent + self._a + m)
-
-
-def _ldexp(value: float, exponent: int) -> float:
-    """`Space.ldexp` for a plain float, which spares each iteration the calls into NumPy."""
-    try:
-        return math.ldexp(value, exponent)
-    except OverflowError:
-        return math.inf
+        ldexp = self._space.ldexp
+        return float(ldexp(factor * r, exponent)), float(ldexp(factor * ar, exponent + self._a + m))

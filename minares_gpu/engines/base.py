@@ -46,7 +46,8 @@ class Tape:
 
     steps: Callable[..., Sequence[Scalar]]
     products: int  # by A
-    recording: Any = None  # the engine's
+    plays: int = 0  # these two are the engine's
+    recording: Any = None
 
 
 class Recurrence(Protocol):

@@ -13,7 +13,8 @@ from ..space import Space
 
 def numpy_dtype(name: str, array: Array) -> np.dtype[Any]:
     """The NumPy dtype in which to compute with `array`: integers become double, half precision single."""
-    dtype = array.dtype
+    if isinstance(dtype := array.dtype, np.dtype) and dtype.char in "fdFD" and dtype.isnative:
+        return dtype
     label = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
     if label.startswith(("int", "uint", "bool")):
         return default_float(array)

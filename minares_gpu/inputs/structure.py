@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..libraries import Matrix, to_host
-from ..loops import HostArray, if_loaded, unsigned
+from ..loops import HostArray, unsigned
 from ..margins import NULL, RAYLEIGH
 from ..space import Space
 from .blocks import Blocks, Constant, SparseColumns
 from .operators import Operator
 from .rows import Rows, by_products, label_components
 
-WORTH_COMPILING = 20_000  # entries
+Compiled: TypeAlias = Callable[[Callable[[], Any]], Any]  # runs compiled work, or returns None
 
 
 class Structure(NamedTuple):
@@ -24,13 +25,13 @@ class Structure(NamedTuple):
     complete: bool = False
 
 
-def _local_components(A: Operator, sizes: HostArray, compiled: bool) -> tuple[int, HostArray]:
+def _local_components(A: Operator, sizes: HostArray, compiled: Compiled) -> tuple[int, HostArray]:
     """A link that both its rows lose in rounding, such as a stored zero, joins nothing."""
     graph: Matrix = to_host(A.csr)
-    if compiled:
+    if sizes.size < 2**31 and graph.dtype.char in "fd":
         labels = np.arange(sizes.size, dtype=np.uint32)
         arguments = unsigned(graph.indptr), unsigned(graph.indices), graph.data, sizes, A.eps / 2, labels
-        if count := if_loaded(lambda: label_components(*arguments), wait=graph.nnz > WORTH_COMPILING):
+        if count := compiled(lambda: label_components(*arguments)):
             return count, labels.view(np.int32)
     import scipy.sparse as sp
     from scipy.sparse.csgraph import connected_components
@@ -85,7 +86,9 @@ def _ignores_constants(A: Operator, a_norm: float, space: Space) -> bool:
     )
 
 
-def read_structure(A: Operator, a_norm: float, inspected: Rows | None, space: Space) -> Structure:
+def read_structure(
+    A: Operator, a_norm: float, inspected: Rows | None, compiled: Compiled, space: Space
+) -> Structure:
     """Of A - shift I, whose scaled norm is about `a_norm`. Only a sparse matrix shows its components."""
     if not all(space.team.gather(A.csr is not None)):
         return Structure(Constant(space) if _ignores_constants(A, a_norm, space) else None)
@@ -94,7 +97,7 @@ def read_structure(A: Operator, a_norm: float, inspected: Rows | None, space: Sp
     if all(space.team.gather(bool(unbalanced.all()))):
         return Structure(None, complete)
 
-    count, labels = _local_components(A, sizes, compiled=inspected is not None and space.size < 2**31)
+    count, labels = _local_components(A, sizes, compiled if inspected else lambda work: None)
     labels, shared = _components(A, count, labels, space)
 
     def totals(values: HostArray) -> HostArray:

@@ -38,7 +38,7 @@ def _steps(
 
 def _circuit(run: Run) -> list[tuple[Vector, ...]]:
     """The vectors of each step. They go up a row and down again, so two blocks make the whole pattern."""
-    row = [run.z, *(run.vector() for _ in range(run.block))]
+    row = [run.z, run.vector(), *(run.engine.empty() for _ in range(run.block - 1))]
     z = [row[1], *row, *row[-2::-1]]
     p = z if run.engine.M is None else [run.vector(), run.r] * (run.block + 1)
     return [(z[k], p[k], p[k - 1], z[k + 1], p[k + 1]) for k in range(1, 2 * run.block + 1)]

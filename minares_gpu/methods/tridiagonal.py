@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 _TINY = 1e-300
+TOLERANCES = (1e-8, 1e-16, _TINY)  # of a bisection, until one gives two digits; T has a norm near 1
 NEIGHBOURS = 3  # Ritz values to look at on each side of zero: rounding may leave copies of a null one
 
 
@@ -59,10 +60,14 @@ class Tridiagonal:
         """
         if not (pivots := self._pivots()):
             return math.inf
-        below = sum(pivot < 0 for pivot in pivots)
+        below = int(np.count_nonzero(np.array(pivots) < 0))
         corner = min(max(self.betas[-1] ** 2 / pivots[-1], -1e100), 1e100)
-        values = np.sort(self._eigenvalues(np.append(self.alphas, corner), below - 1, below + 1))
-        return float(values[1]) if values.size > 1 else math.inf
+        diagonal = self.alphas + array("d", [corner])
+        for tolerance in TOLERANCES:
+            values = sorted(self._eigenvalues(diagonal, below - 1, below + 1, tolerance).tolist())
+            if len(values) < 2 or values[1] > 300 * tolerance:
+                break
+        return values[1] if values[1:] else math.inf
 
     def smallest_above(self, cut: float) -> float:
         """The same for a T that has become singular, whose Ritz values up to `cut` stand for zero.

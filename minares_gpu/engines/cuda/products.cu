@@ -127,6 +127,7 @@ KERNEL band_product(EACH(Product), Offset size, const Bands* __restrict__ bands,
     const int count = bands->count;
     FOR_EACH(row, size) {
         Real product = 0;
+#pragma unroll 4
         for (int k = 0; k < count; ++k) {
             const Bands::Band band = (*bands)[k];
             const Offset j = row + band.offset;

@@ -25,6 +25,7 @@ from .products import OpaqueProduct, SparseProduct
 from .recording import Recording, address_of
 from .recurrences import compiled_advance
 
+REHEARSALS = 2  # to record a tape costs as much as it saves in a few plays, which a short run never has
 _TABLES = (np.dtype(np.int64), np.dtype(np.float64))
 
 
@@ -127,6 +128,10 @@ class NumbaEngine(FusedEngine):
     def _improve(self, products: int) -> list[int]:
         """Let the matrices change their forms, if these products make it worth it; and name the forms."""
         return [one.improve(products) for one in (self._a, self._m) if isinstance(one, SparseProduct)]
+
+    def play(self, tape: Tape, numbers: Sequence[float]) -> Sequence[float]:
+        tape.plays += 1
+        return super().play(tape, numbers) if tape.plays > REHEARSALS else tape.steps(self, *numbers)
 
     def play_all(self, calls: Sequence[Call]) -> list[Sequence[float]]:
         forms = self._improve(calls[0][0].products * len(calls))

@@ -23,7 +23,7 @@ CACHE = 24 * 2**20  # bytes that a solve may expect to keep in the last level
 
 def address(data: Any) -> int:
     """Of a NumPy array, and 0 for None."""
-    return 0 if data is None else data.__array_interface__["data"][0]
+    return 0 if data is None else data.ctypes.data
 
 
 class Grid:

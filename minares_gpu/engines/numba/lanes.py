@@ -124,17 +124,22 @@ def _transfer(builder: Any, arguments: Any, lanes: Any, *, storing: bool) -> Any
     return builder.load(result)
 
 
-@intrinsic
-def load(typing: Any, pointer: Any, start: Any, size: Any) -> Any:
-    """WIDTH entries from `start` on, of an array of `size`. Those outside the array are zero."""
+def _loader(lead: int) -> Any:
+    def load(typing: Any, pointer: Any, start: Any, size: Any) -> Any:
+        """WIDTH entries from `start` on, of an array of `size`. Those outside the array are zero."""
 
-    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        _prefetch(builder, arguments[0], arguments[1], WIDTH * pointer.dtype.bitwidth // 8)
-        return _transfer(
-            builder, arguments, context.get_value_type(signature.return_type)(None), storing=False
-        )
+        def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            _prefetch(builder, arguments[0], arguments[1], WIDTH * pointer.dtype.bitwidth // 8, lead)
+            zero = context.get_value_type(signature.return_type)(None)
+            return _transfer(builder, arguments, zero, storing=False)
 
-    return Lanes(pointer.dtype)(pointer, types.int64, types.int64), code
+        return Lanes(pointer.dtype)(pointer, types.int64, types.int64), code
+
+    return intrinsic(load)
+
+
+# Among dozens of streams, what is fetched far ahead would leave the first cache before it is used.
+load, load_among_many = _loader(AHEAD), _loader(AHEAD // 4)
 
 
 @intrinsic
@@ -149,6 +154,22 @@ def gather(typing: Any, pointer: Any, stride: Any) -> Any:
         return lanes
 
     return Lanes(pointer.dtype)(pointer, types.int64), code
+
+
+@intrinsic
+def look_up(typing: Any, pointer: Any, places: Any) -> Any:
+    """The entries at the WIDTH unsigned places that `places` points to. Plain loads beat a gather."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = context.get_value_type(signature.return_type)(None)
+        for lane in range(WIDTH):
+            place = builder.zext(builder.load(builder.gep(arguments[1], [_INT64(lane)])), _INT64)
+            lanes = builder.insert_element(
+                lanes, builder.load(builder.gep(arguments[0], [place])), _INT32(lane)
+            )
+        return lanes
+
+    return Lanes(pointer.dtype)(pointer, places), code
 
 
 @intrinsic

@@ -22,6 +22,7 @@ from .lanes import (
     gather,
     itemsize,
     load,
+    load_among_many,
     prefetch,
     scratch,
     store,
@@ -196,8 +197,11 @@ def band_product(
             product = zeros(y)
             for band in range(1, count + 1):
                 column, place = i + table[2 * band], i + table[2 * band + 1]
-                entries = widen(load(ahead(values, place), 0, WIDTH), y)
-                product += (factor * entries if itemsize(values) == 1 else entries) * load(v, column, size)
+                entries = widen(load_among_many(ahead(values, place), 0, WIDTH), y)
+                if itemsize(values) == 1:
+                    product += (factor * entries) * load(v, column, size)
+                else:
+                    product += entries * load_among_many(v, column, size)
             dot += finish(product, i, stop, sums, a, shift, c, y, v, u)
         sums[tile // TILE * DOTS] = total(dot)
 

@@ -9,22 +9,31 @@ import numpy as np
 
 from ...inputs.operators import Operator
 from ...loops import if_loaded
-from ..bands import blank_copy, sample
+from ...ordering import local_order
+from ..bands import blank_copy
 from ..base import Vector
 from ..scalars import Scalar
 from . import product_kernels as kernels
-from . import sweeps
+from . import slices, sweeps
 from .grid import Grid, address
 from .kernels import TILE
 from .lines import share
 from .native import compiled
-from .recording import NULLS
+from .recording import NULLS, Recording
 
 # A better form is sought once the products so far have cost as much as it would: so many, and so much work.
-PATIENCE, OVERHEAD = 16, 1_000_000
+PATIENCE, OVERHEAD = 16, 300_000
 SORTING = 3  # times that patience, for a form that sorts the entries
-FAR = 2**17  # bytes between a row and a column, from which that entry of v is not near at hand
+FAR = 2**18  # bytes between a row and a column, from which that entry of v is not near at hand
 ROW_COST = 4  # a row's own overhead, in stored entries
+
+
+def _is_beyond(csr: Any, reach: int, place: Any = None) -> bool:
+    """Whether a third of the entries lie so many bytes from the diagonal, with row i moved to place[i]."""
+    entries = np.arange(0, csr.nnz, csr.nnz // 512 + 1, dtype=csr.indptr.dtype)
+    ends = np.array([csr.indices[entries], np.searchsorted(csr.indptr, entries, "right") - 1], np.int64)
+    rows, columns = ends if place is None else place[ends].astype(np.int64)
+    return bool(np.mean(abs(rows - columns) * csr.dtype.itemsize > reach) > 1 / 3)
 
 
 class OpaqueProduct:
@@ -58,7 +67,8 @@ class SparseProduct:
         self._use(kernels.row_product, 1, *self._rows, self.is_scattered)
         grid.work = max(grid.work, int(self._share[-1]))
         self._patience = self._countdown = PATIENCE + OVERHEAD // int(self._share[-1])
-        self._stages, self._is_far = [SparseProduct._try_sweeps, SparseProduct._try_diagonals], False
+        self._stages = [SparseProduct._try_sorting, SparseProduct._try_diagonals]
+        self._ordered: tuple[Any, ...] = ()  # the launch that comes first, and the arrays that it needs
 
     def _use(self, kernel: Any, speed: int, *arrays: Any, unit: int = TILE) -> None:
         grid, indptr = self._grid, self._rows[0]
@@ -103,19 +113,32 @@ class SparseProduct:
                 self._use(kernels.run_product, 2, *self._rows, runs, np.array(csr.shape, np.int64))
                 self.nbytes -= csr.indices.nbytes
                 return True
-        distances = sample(csr)[0] * csr.dtype.itemsize
-        self._is_far = np.count_nonzero(distances > FAR) > distances.size / 3
-        self.is_scattered[0] = np.count_nonzero(distances > 8 * FAR) > distances.size / 3
-        if self.is_scattered[0]:
-            self._use(kernels.row_product, 1, *self._arrays)
-        return self._frugal or not self._is_far
-
-    def _try_sweeps(self) -> bool:
-        if self._is_far:
+        if _is_beyond(csr, 8 * FAR):
             self.is_scattered[0] = True
-            self._use(
-                sweeps.sweep_product, 1, *sweeps.copy(self._operator.csr), unit=sweeps.ROWS * self._per_row
-            )
+            self._use(kernels.row_product, 1, *self._arrays)
+        return self._frugal
+
+    def _try_sorting(self) -> bool:
+        csr = self._operator.csr
+        is_real, is_far = csr.dtype.kind == "f", _is_beyond(csr, FAR)
+        if is_real and not is_far and (arrays := slices.copy(csr)):
+            self._use(slices.slice_product, 2, *arrays)
+        elif is_far and not (is_real and self._try_ordering(csr)):
+            self.is_scattered[0] = True
+            self._use(sweeps.sweep_product, 1, *sweeps.copy(csr), unit=sweeps.ROWS * self._per_row)
+        return True
+
+    def _try_ordering(self, csr: Any) -> bool:
+        order, place = local_order(csr)
+        if not order.size or _is_beyond(csr, FAR, place) or not (arrays := slices.copy(csr, order)):
+            return False
+        product, grid = np.empty(arrays[1].size, csr.dtype), self._grid
+        kernel = compiled(slices.ordered_slices, grid.real, grid.real, *(array.dtype for array in arrays))
+        cuts = share(grid.size, arrays[0][:: TILE // slices.WIDTH])
+        self._use(kernels.finish_product, 4, product)
+        self._ordered = kernel.address, cuts, arrays
+        self.kernel_name, self.is_shared = "ordered_slices", False
+        self.nbytes += product.nbytes + sum(array.nbytes for array in arrays)
         return True
 
     def multiply(self, y: Vector, v: Vector, a: Scalar, c: Scalar, u: Vector) -> Scalar:
@@ -123,7 +146,21 @@ class SparseProduct:
         operator.products += 1
         if self._stages and grid.recording is None:
             self.improve(1)
+        addresses = self._addresses
+        if self._ordered:
+            kernel, cuts, arrays = self._ordered
+            addresses = (address(self._spare(grid.recording)), *addresses[1:])
+            pointers = addresses[0], v.address, *map(address, arrays), 0, 0
+            grid.launch(kernel, address(cuts), 0, 0.0, 0.0, 0.0, 0.0, *pointers)
         return grid.launch(
             self._kernel, self._cuts, 1, a, operator.scale, operator.shift, c,
-            y.address, v.address, u.address, *self._addresses,
+            y.address, v.address, u.address, *addresses,
         )[0]  # fmt: skip
+
+    def _spare(self, recording: Recording | None) -> Any:
+        """Room for a bare product. Recordings may be played side by side, so each has its own."""
+        if recording is None:
+            return self._arrays[0]
+        if recording.spare is None:
+            recording.spare = np.empty_like(self._arrays[0])
+        return recording.spare

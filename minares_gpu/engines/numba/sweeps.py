@@ -16,6 +16,7 @@ from ...loops import HostArray, Loop, unsigned
 from .kernels import DOTS, TILE, Pointer
 from .lanes import WIDTH, ahead, at, fetch, itemsize, load, prefetch, scratch, total, zeros
 from .product_kernels import finish
+from .slices import narrowest
 
 ROWS, PANEL = 8192, 2**16
 GROUP = 64  # neighbouring columns, among which the order does not matter
@@ -49,14 +50,11 @@ def _sort_blocks(
 
 
 def copy(csr: Matrix) -> tuple[Any, ...]:
-    """The last arguments of `sweep_product`. Values are in single precision if that loses nothing."""
+    """The last arguments of `sweep_product`."""
     size, data = csr.shape[0], csr.data
-    narrow = data.dtype == np.float64 and all(
-        np.array_equal(a.astype(np.float32), a) for a in (data[:99], data)
-    )
     bounds = np.empty((-(-size // ROWS), -(-size // PANEL) + 1), np.int64)
     places = np.zeros(csr.nnz + LOOK_AHEAD + 4, np.uint32)
-    values = np.empty(csr.nnz, np.float32 if narrow else data.dtype)
+    values = np.empty(csr.nnz, narrowest(data))
     _sort_blocks.over(
         len(bounds), unsigned(csr.indptr), unsigned(csr.indices), data, bounds, places, values, unit=ROWS
     )

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...engines.plan import Plan
-from ...loops import HostArray, unsigned
+from ...loops import HostArray
+from ...ordering import local_order
 from ...space import Space
 from ..host import HostRows, Unsuitable
 from . import graph_loops as loops
@@ -28,7 +29,6 @@ SURE, POSSIBLE = 1.5, 1.55  # mean pull over diagonal: quadratic elements reach 
 ROW_WORK = 3  # a row's own work, in links
 GATHER = 20_000  # rows from which every rank takes the whole graph: messages would cost more than they save
 NEAR = 2**15  # rows between the ends of a link, beyond which they do not share a cache
-HUB = 50  # mean rows
 OUTSIDE = 'M="amg" is for matrices like a Laplacian, but {}. Use M="auto", "ldl", "equilibrate" or "jacobi".'
 
 
@@ -75,10 +75,7 @@ def _local_order(rows: HostRows) -> tuple[HostArray, HostArray]:
         or np.count_nonzero(distances > min(NEAR, size / 8) + 16) <= sample.size / 3
     ):
         return NONE, NONE
-    if np.diff(csr.indptr).max() > HUB * csr.nnz / size:  # every row is then near every other
-        return NONE, NONE
-    order, place = np.empty((2, size), np.uint32)
-    loops.breadth_first(unsigned(csr.indptr), unsigned(csr.indices), order, place)
+    order, place = local_order(csr)
     return order, place
 
 

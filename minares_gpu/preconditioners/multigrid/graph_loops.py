@@ -19,23 +19,6 @@ JOIN = 1.1  # a neighbour's aggregate is preferred to a free partner if it is th
 
 
 @Loop
-def breadth_first(indptr: HostArray, indices: HostArray, order: HostArray, place: HostArray) -> None:
-    """Fill `order` with the rows, so that neighbours come close together, and `place` with its inverse."""
-    size, found, head = len(order), 0, 0
-    seen = np.zeros(size, np.bool_)
-    for root in range(size):
-        if not seen[root]:
-            seen[root], order[found], found = True, root, found + 1
-        while head < found:
-            row = order[head]
-            place[row], head = head, head + 1
-            for k in range(indptr[row], indptr[row + 1]):
-                j = indices[k]
-                if j < size and not seen[j]:
-                    seen[j], order[found], found = True, j, found + 1
-
-
-@Loop
 def read_links(
     start: int, stop: int, indptr: HostArray, indices: HostArray, data: HostArray, order: HostArray,
     place: HostArray, scale: float, shift: float, slack: float, first: HostArray, last: HostArray,
