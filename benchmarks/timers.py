@@ -104,10 +104,4 @@ def seconds_per_byte() -> Timer:
 
 def bytes_per_iteration(solver: Solver, A: Any) -> float:
     """What MINARES must move: the matrix in the form in use, and 7 + 10 / block words per unknown."""
-    product = solver._problem.engine._a
-    indices = A.indices.nbytes if product.kernel_name == "run_product" else 0  # of which it reads few
-    return (
-        sum(array.nbytes for array in product._arrays)
-        - indices
-        + (7 + 10 / BLOCK) * A.shape[0] * A.dtype.itemsize
-    )
+    return solver._problem.engine._a.nbytes + (7 + 10 / BLOCK) * A.shape[0] * A.dtype.itemsize

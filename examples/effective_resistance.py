@@ -1,29 +1,31 @@
-"""Effective resistances on a disconnected graph.
+"""The effective resistance of every edge of a large graph, from a few random projections.
 
-A unit current between two nodes is a consistent system if they are connected, and an inconsistent one if not.
-One `Solver` serves all pairs.
+With the incidence matrix B and the weights W, the resistance between the ends of edge e is the squared norm of
+row e of B pinv(L) B^T W^(1/2). A random projection to k columns keeps those norms (Spielman and Srivastava), so
+one solve with k right-hand sides gives them all, to about sqrt(2 / k).
 """
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import laplacian
 
-from minares_gpu import Solver, Status
+from minares_gpu import gallery, pinv
 
-# A ring of 100 resistors of one ohm, and apart from it a chain of 49.
-ring = sp.diags_array([1.0] * 4, offsets=[-99, -1, 1, 99], shape=(100, 100))
-chain = sp.diags_array([1.0] * 2, offsets=[-1, 1], shape=(50, 50))
-solver = Solver(laplacian(sp.block_diag([ring, chain], format="csr")))
+L = gallery.power_law(30_000, contrast=10)
+links = sp.triu(-L, 1).tocoo()
+edges, k = np.arange(links.nnz), 64
+B = sp.csr_array((np.repeat([1.0, -1.0], links.nnz), (np.tile(edges, 2), np.append(links.row, links.col))))
+P = pinv(L, M="auto", rtol=1e-6)
 
+signs = np.random.default_rng(0).choice([-1.0, 1.0], (links.nnz, k)) / k**0.5
+potentials = P @ (B.T @ (links.data[:, None] ** 0.5 * signs))
+resistances = ((B @ potentials) ** 2).sum(axis=1)
 
-def resistance(source: int, sink: int) -> float:
-    current = np.zeros(150)
-    current[[source, sink]] = 1, -1
-    result = solver.solve(current)
-    return np.inf if result.status is Status.LEAST_SQUARES else current @ result.x
-
-
-for source, sink, expected in [(0, 20, 20 * 80 / 100), (100, 149, 49), (0, 100, np.inf)]:
-    ohms = resistance(source, sink)
-    print(f"between {source} and {sink}: {ohms:.4f} ohms")
-    assert np.isclose(ohms, expected)
+# Foster's theorem gives their weighted sum, and a unit current through an edge its exact resistance.
+total = links.data @ resistances
+currents = B[edges[:: links.nnz // 15]].T.toarray()
+exact = (currents * (P @ currents)).sum(axis=0)
+typical = np.median(abs(resistances[:: links.nnz // 15] / exact - 1))
+print(
+    f"{links.nnz:,} edges: the weighted sum is {total:,.0f} of {L.shape[0] - 1:,}; a typical error {typical:.0%}"
+)
+assert abs(total / (L.shape[0] - 1) - 1) < 0.01 and typical < 0.3

@@ -1,8 +1,9 @@
-"""The one module that tells array libraries apart. It imports none of them."""
+"""The one module that tells array libraries apart. It imports none that is not already in use."""
 
 from __future__ import annotations
 
 import functools
+import importlib
 import sys
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
@@ -22,13 +23,29 @@ HOW_TO_MOVE = {
 
 def library_of(array: Array) -> str:
     """The top-level package that an array or sparse matrix belongs with."""
-    if isinstance(array, np.ndarray):
+    kind: Any = type(array)
+    return _library_of_type(kind)
+
+
+@functools.lru_cache(256)
+def _library_of_type(kind: Any) -> str:
+    if issubclass(kind, np.ndarray):
         return "numpy"
-    for base in type(array).__mro__:
+    for base in kind.__mro__:
         root = base.__module__.partition(".")[0]
         if root in ("torch", "jax", "jaxlib", "cupy", "cupyx", "scipy"):
             return {"scipy": "numpy", "cupyx": "cupy", "jaxlib": "jax"}.get(root, root)
-    return type(array).__module__.partition(".")[0]
+    return kind.__module__.partition(".")[0]
+
+
+def glue_for(array: Any) -> Any:
+    """The module in `frameworks` for an array or matrix of PyTorch or JAX; otherwise None."""
+    library = library_of(array)
+    return (
+        importlib.import_module(f"{__package__}.frameworks.{library}")
+        if library in ("torch", "jax")
+        else None
+    )
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -82,15 +99,24 @@ def native_dtype(dtype: np.dtype[Any], xp: Any) -> Any:
     return dtype if compat.is_numpy_namespace(xp) else getattr(xp, dtype.name)
 
 
-def default_float(array: Array) -> np.dtype[Any]:
-    """What integers become: double, unless the library has that switched off."""
-    narrow = library_of(array) == "jax" and not sys.modules["jax"].config.jax_enable_x64
-    return np.dtype(np.float32 if narrow else np.float64)
+def representable(dtype: np.dtype[Any], library: str) -> np.dtype[Any]:
+    """`dtype`, unless the library has double precision switched off."""
+    return sys.modules["jax"].dtypes.canonicalize_dtype(dtype) if library == "jax" else dtype
 
 
 def activate(device: Any) -> AbstractContextManager[Any]:
-    """Make the device current: CuPy launches there, wherever the arrays live."""
-    return type(device)(device.id) if library_of(device) == "cupy" else nullcontext()
+    """The context for work on a device. CuPy launches on the current one; autocast would halve the digits."""
+    match library_of(device):
+        case "cupy":
+            return type(device)(device.id)
+        case "torch" if sys.modules["torch"].amp.is_autocast_available(device.type):
+            return sys.modules["torch"].autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def untracked() -> AbstractContextManager[Any]:
+    """The context in which tensors that carry gradients are plain numbers."""
+    return torch.no_grad() if (torch := sys.modules.get("torch")) else nullcontext()
 
 
 def transpose(matrix: Matrix) -> Matrix:
@@ -98,19 +124,6 @@ def transpose(matrix: Matrix) -> Matrix:
 
 
 def refuse_derivatives(name: str, array: Array) -> None:
-    """Raise if `array` is being differentiated or traced: the solvers would cut the gradient."""
-    if (torch := sys.modules.get("torch")) and isinstance(array, torch.Tensor):
-        dual = array.layout == torch.strided and torch.autograd.forward_ad.unpack_dual(array).tangent
-        if (array.requires_grad and torch.is_grad_enabled()) or isinstance(dual, torch.Tensor):
-            raise TypeError(
-                f"{name} carries a gradient, which a solve would lose. Detach it, use torch.no_grad(), or "
-                "wrap the solve in a torch.autograd.Function (see the manual's page on array libraries)."
-            )
-    # Under jit, even work on concrete arrays is traced: hence the extra leaf.
-    if (jax := sys.modules.get("jax")) and library_of(array) == "jax":
-        leaves = [*jax.tree_util.tree_leaves(array), jax.numpy.add(0, 0)]
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            raise TypeError(
-                f"{name} is traced by jax.jit, grad or vmap, but a solve takes decisions on concrete values. "
-                "Call it outside the transformation; A itself may be a jitted function."
-            )
+    """Raise if `array` is being differentiated or traced, where the gradient would be cut."""
+    if glue := glue_for(array):
+        glue.refuse_derivatives(name, array)

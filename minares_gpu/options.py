@@ -11,6 +11,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from .libraries import glue_for, refuse_derivatives
 from .result import Step
 
 PRECONDITIONERS = ("auto", "amg", "ldl", "equilibrate", "jacobi")
@@ -141,6 +142,9 @@ def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) 
     """`value` as a finite float in [low, high)."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
+    elif glue_for(value) and math.prod(value.shape) == 1:
+        refuse_derivatives(name, value)
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, but is {value!r}.")
     number: Any = value if isinstance(value, np.longdouble) else float(value)

@@ -19,7 +19,7 @@ from .inputs.operators import Operator, WiderOutput, declared_dtype, is_hierarch
 from .inputs.probe import NOISE, Probe
 from .inputs.scaling import scaled
 from .inputs.structure import Compiled, read_structure
-from .libraries import Array, is_sparse
+from .libraries import Array, is_sparse, library_of, representable
 from .margins import NULL
 from .mpi.rows import operator_on
 from .options import Settings
@@ -61,7 +61,8 @@ def working_dtype(A: Any, settings: Settings, *vectors: Array) -> np.dtype[Any]:
     if settings.gives_nullspace:
         given = settings.nullspace
         extra.append(numpy_dtype("nullspace", given if is_sparse(given) else as_array("nullspace", given)))
-    return np.promote_types(dtype, np.complex64) if any(other.kind == "c" for other in extra) else dtype
+    dtype = np.promote_types(dtype, np.complex64) if any(other.kind == "c" for other in extra) else dtype
+    return representable(dtype, library_of(b))
 
 
 def _null_space(

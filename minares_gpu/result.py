@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -12,6 +12,17 @@ from numpy.typing import NDArray
 
 class ConvergenceWarning(RuntimeWarning):
     """A solve ended without converging. The text is the result's message."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solve that has no status to return did not converge. Its `result` is attached."""
+
+    def __init__(self, result: Result, prefix: str = "") -> None:
+        super().__init__(result, prefix)
+        self.result = result
+
+    def __str__(self) -> str:
+        return self.args[1] + self.result.message
 
 
 class Status(Enum):
@@ -127,3 +138,9 @@ class Result:
 
     def __getitem__(self, index: int) -> Any:
         return tuple(self)[index]
+
+
+def with_x(result: Result, x: Any) -> Result:
+    """The same result, with x in another form."""
+    columns = result.columns and tuple(replace(one, x=x[:, j]) for j, one in enumerate(result.columns))
+    return replace(result, x=x, columns=columns)

@@ -12,7 +12,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 
 pytest.register_assert_rewrite("support")
 
-from support import Stack, cuda_machine  # noqa: E402
+from support import Stack, cuda_machine, require  # noqa: E402
 
 
 @pytest.fixture
@@ -37,6 +37,25 @@ def stack(request):
     if request.param == "cuda":
         request.getfixturevalue("gpu")
     return Stack(request.param)
+
+
+@pytest.fixture
+def torch():
+    require("torch")
+    import torch
+
+    return torch
+
+
+@pytest.fixture
+def jax():
+    require("jax")
+    import jax
+    import jax.experimental.sparse
+    import jax.test_util
+
+    jax.config.update("jax_enable_x64", True)
+    return jax
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ..libraries import HOW_TO_MOVE, Array, default_float, library_of, refuse_derivatives
+from ..libraries import HOW_TO_MOVE, Array, library_of, refuse_derivatives, representable
 from ..space import Space
 
 
@@ -17,7 +17,7 @@ def numpy_dtype(name: str, array: Array) -> np.dtype[Any]:
         return dtype
     label = dtype.name if isinstance(dtype, np.dtype) else str(dtype).rpartition(".")[2]
     if label.startswith(("int", "uint", "bool")):
-        return default_float(array)
+        return representable(np.dtype(np.float64), library_of(array))
     if label in ("float16", "bfloat16"):
         return np.dtype(np.float32)
     if label.startswith(("float", "complex")):
@@ -57,17 +57,26 @@ def as_vector(name: str, value: Any) -> Array:
     return as_columns(name, array)
 
 
+def _remedy(*libraries: str) -> str:
+    return next((f": {HOW_TO_MOVE[library]}." for library in libraries if library in HOW_TO_MOVE), ".")
+
+
+def require_library(name: str, array: Array, wanted: str) -> None:
+    """Raise unless an array or sparse matrix is in b's library."""
+    if (library := library_of(array)) != wanted:
+        raise TypeError(
+            f"{name} belongs to {library} but b to {wanted}. Use one library{_remedy(library, wanted)}"
+        )
+
+
 def require_place(name: str, array: Array, space: Space) -> None:
-    """Raise unless an array or sparse matrix is in b's library and on b's device."""
-    library = library_of(array)
-    hint = HOW_TO_MOVE.get(library) or HOW_TO_MOVE.get(space.library)
-    remedy = f": {hint}." if hint else "."
-    if library != space.library:
-        raise TypeError(f"{name} belongs to {library} but b to {space.library}. Use one library{remedy}")
+    """The same, and on b's device."""
+    require_library(name, array, library := space.library)
     if library == "numpy":
         return
     device = compat.device(array if compat.is_array_api_obj(array) else array.data)
     if device != space.device:
+        remedy = _remedy(library)
         if library == "cupy":
             remedy = f": make a copy inside `with b.device:`, as in {name}.copy()."
         raise ValueError(f"{name} is on device {device} but b on {space.device}. Use one device{remedy}")

@@ -1,4 +1,4 @@
-"""Matrices of PyTorch, JAX and PETSc, none of which this package imports."""
+"""Operands that are not matrices of NumPy, SciPy or CuPy: which kind they are, and how they multiply."""
 
 from __future__ import annotations
 
@@ -8,44 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..libraries import Array, library_of
-from ..space import Space
-from .sparse import check_compressed
+from ..libraries import Array, glue_for, library_of
 
 
 def is_foreign_sparse(matrix: Any) -> bool:
-    library = library_of(matrix)
-    if library == "torch":
-        return "sparse" in str(getattr(matrix, "layout", ""))
-    return library == "jax" and hasattr(matrix, "todense")
-
-
-def convert_sparse(name: str, matrix: Any, space: Space) -> Any:
-    """A PyTorch CSR tensor or a JAX BCOO matrix, with valid indices and the space's dtype."""
-    if space.library == "jax":
-        matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
-        if getattr(matrix, "n_sparse", None) != 2:
-            raise TypeError(f"{name} must be a BCOO matrix with two sparse dimensions. Use BCOO.fromdense.")
-        # An index past the end is JAX's padding, whose value is zero.
-        outside = ((matrix.indices < 0) | (matrix.indices >= space.xp.asarray(matrix.shape))).any(axis=1)
-        if bool((outside & (matrix.data != 0)).any()):
-            raise ValueError(f"{name} is a corrupt sparse matrix: it has entries outside {matrix.shape}.")
-        return matrix.astype(space.native_dtype)
-    if "csr" not in str(matrix.layout):
-        raise TypeError(f"{name} has the layout {matrix.layout}. Pass {name}.to_sparse_csr().")
-    indptr, indices = matrix.crow_indices().cpu().numpy(), matrix.col_indices().cpu().numpy()
-    check_compressed(name, indptr, indices, matrix.values().shape[0], matrix.shape)
-    return matrix.to(space.native_dtype)
-
-
-def sparse_diagonal(matrix: Any, space: Space) -> Array:
-    """The diagonal of what `convert_sparse` returned."""
-    if space.library == "jax":
-        rows, columns = matrix.indices.T
-        return space.zeros().at[rows].add(matrix.data * (rows == columns), mode="drop")
-    entries = matrix.to_sparse_coo().coalesce()
-    rows, columns = entries.indices()
-    return space.zeros().index_add(0, rows, entries.values() * (rows == columns))
+    return bool((glue := glue_for(matrix)) and glue.is_sparse(matrix))
 
 
 class PetscMatrix:

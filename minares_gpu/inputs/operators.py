@@ -10,7 +10,16 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from ..libraries import Array, is_sparse, library_of, module_of, native_dtype, refuse_derivatives
+from ..libraries import (
+    Array,
+    glue_for,
+    is_sparse,
+    library_of,
+    module_of,
+    native_dtype,
+    refuse_derivatives,
+    representable,
+)
 from ..space import Space
 from ..team import Team
 from . import foreign
@@ -136,7 +145,7 @@ def convert_matrix(name: str, matrix: Any, space: Space) -> Any:
     if is_sparse(matrix):
         return to_csr(name, matrix, space.dtype)
     if foreign.is_foreign_sparse(matrix):
-        return foreign.convert_sparse(name, matrix, space)
+        return glue_for(matrix).convert_sparse(name, matrix, space)
     return space.cast(matrix)
 
 
@@ -175,7 +184,7 @@ def _guarded(
     name, xp = operator.name, space.xp
     split = space.is_complex and dtype is not None and dtype.kind == "f"
     feed = np.promote_types(space.real_dtype if split else space.dtype, dtype or np.float32)
-    native_feed = native_dtype(feed, xp)
+    native_feed = native_dtype(representable(feed, space.library), xp)
 
     def call(vector: Array) -> Array:
         output = product(xp.astype(vector, native_feed, copy=split))
@@ -210,7 +219,7 @@ def _guarded(
 def diagonal_of(operator: Operator, space: Space) -> Array:
     """The diagonal of an operator whose entries are known."""
     if foreign.is_foreign_sparse(operator.matrix):
-        return foreign.sparse_diagonal(operator.matrix, space)
+        return glue_for(operator.matrix).sparse_diagonal(operator.matrix, space)
     if operator.csr is not None:
         return operator.csr.diagonal() if operator.csr.nnz else space.zeros()
     return space.xp.linalg.diagonal(operator.matrix)

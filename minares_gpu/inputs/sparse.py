@@ -13,7 +13,7 @@ def _corrupt(name: str, fault: str) -> ValueError:
     return ValueError(f"{name} is a corrupt sparse matrix: {fault}. Rebuild it from its rows and columns.")
 
 
-def _check_range(name: str, label: str, indices: Array, bound: int) -> None:
+def check_range(name: str, label: str, indices: Array, bound: int) -> None:
     if indices.dtype.kind not in "iu":
         raise _corrupt(name, f"its {label} indices have dtype {indices.dtype}")
     if indices.shape[0]:
@@ -33,7 +33,7 @@ def check_compressed(name: str, indptr: Array, indices: Array, stored: int, shap
     used = int(indptr[-1])
     if indices.shape != (stored,) or used > stored:
         raise _corrupt(name, f"indptr ends at {used}, with {indices.shape[0]} indices and {stored} values")
-    _check_range(name, "row or column", indices[:used], shape[1])
+    check_range(name, "row or column", indices[:used], shape[1])
 
 
 def _check_structure(name: str, matrix: Any) -> None:
@@ -42,8 +42,8 @@ def _check_structure(name: str, matrix: Any) -> None:
     if matrix.format == "coo":
         if not matrix.row.shape == matrix.col.shape == matrix.data.shape:
             raise _corrupt(name, "its rows, columns and values differ in number")
-        _check_range(name, "row", matrix.row, rows)
-        _check_range(name, "column", matrix.col, columns)
+        check_range(name, "row", matrix.row, rows)
+        check_range(name, "column", matrix.col, columns)
     elif matrix.format in ("csr", "csc", "bsr"):
         height, width = getattr(matrix, "blocksize", (1, 1))
         shape = (columns, rows) if matrix.format == "csc" else (rows // height, columns // width)

@@ -43,8 +43,8 @@ def host_rows(name: str, A: Operator, scale: float, space: Space) -> HostRows:
 
     if not has_rows(A, space):
         raise TypeError(
-            f'M="{name}" needs the entries of A, as a matrix of NumPy, SciPy or CuPy, or of PyTorch or JAX '
-            'on the CPU. For an operator, pass an M of your own, or M="auto".'
+            f'M="{name}" needs the entries of A, as a matrix of NumPy, SciPy or CuPy; or of PyTorch or JAX, '
+            'without engine="array". For an operator, pass an M of your own, or M="auto".'
         )
     csr, ghosts = sp.csr_array(to_host(A.matrix)), Ghosts(space.team, space.size, np.zeros(0, np.int64))
     if space.team.distributed:

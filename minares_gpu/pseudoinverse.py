@@ -1,0 +1,136 @@
+"""The pseudoinverse as an operator."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+
+from .door import Door
+from .inputs.arrays import as_array
+from .inputs.foreign import product_of
+from .inputs.operators import declared_dtype, is_matrix
+from .libraries import Array, glue_for, library_of, untracked
+from .options import LanczosOptions
+from .result import ConvergenceError, Result, Status
+
+_EXACT = (Status.SOLVED, Status.LEAST_SQUARES)
+
+
+def _apply(door: Door, b: Array) -> Array:
+    result: Result = door.solve(b)
+    if result.status not in _EXACT:
+        raise ConvergenceError(result)
+    return result.x[:, None] if result.x.ndim < b.ndim else result.x
+
+
+def _on_host(method: str, A: Any, **options: Any) -> Callable[[Array], Array]:
+    return functools.partial(_apply, Door(A, method, options))
+
+
+class Pseudoinverse:
+    """``P @ b`` is A^+ b, in b's shape and library; see `pinv`."""
+
+    def __init__(self, A: Any, method: str, options: dict[str, Any]) -> None:
+        self._arguments = A, method, options
+        self._door: Door | None = None
+        self._transformable: Any = None
+        if hasattr(A, "shape"):
+            self.shape = tuple(A.shape)
+        if hasattr(A, "dtype"):
+            self.dtype = A.dtype
+        # In JAX, the set-up waits: whether a product will be traced shows only then.
+        if "jax" not in map(library_of, (A, *options.values())):
+            self._concrete().prepare()
+
+    def _concrete(self) -> Door:
+        self._door = self._door or Door(*self._arguments)
+        return self._door
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments
+
+    def __matmul__(self, b: Any) -> Array:
+        A, method, options = self._arguments
+        if library_of(b) == "jax" and _needs_primitive(A, b, options):
+            if self._transformable is None:
+                self._transformable = glue_for(b).Transformable(
+                    functools.partial(_on_host, method), A, options
+                )
+            return self._transformable(b)
+        with untracked():
+            b = as_array("b", b)
+        return _apply(self._concrete(), b)
+
+    matvec = matmat = rmatvec = rmatmat = __call__ = __matmul__
+
+
+def _needs_primitive(A: Any, b: Array, options: dict[str, Any]) -> bool:
+    """What a function closes over shows only in its output."""
+    glue = glue_for(b)
+    if glue.is_traced(A, b, options):
+        return True
+    product = None if is_matrix(A) or not b.size else product_of(A)
+    return bool(product and glue.is_traced(product(b if b.ndim == 1 else b[:, 0])))
+
+
+@functools.cache
+def _scipy_class() -> type:
+    from scipy.sparse.linalg import LinearOperator
+
+    class PseudoinverseOperator(LinearOperator):
+        def __init__(self, P: Pseudoinverse, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
+            super().__init__(dtype, shape)
+            self._P = P
+
+        def __reduce__(self) -> tuple[Any, ...]:
+            return _for_scipy, (self._P,)
+
+        def _matmat(self, b: Array) -> Array:
+            return self._P @ b
+
+        _matvec = _matmat
+
+        def _adjoint(self) -> Any:
+            return self
+
+    return PseudoinverseOperator
+
+
+def _for_scipy(P: Pseudoinverse) -> Any:
+    A = P._concrete().A
+    return _scipy_class()(P, (A.shape[0], A.shape[0]), declared_dtype("A", A) or np.dtype(np.float64))
+
+
+def pinv(A: Any, *, method: str = "minares", **options: Unpack[LanczosOptions]) -> Any:
+    """The pseudoinverse of a symmetric or Hermitian A, as an operator that is set up once.
+
+    ``P @ b`` and ``P @ B`` keep their shapes. They carry gradients in PyTorch, and in JAX they work under
+    jit, grad, jvp and vmap.
+
+    Parameters
+    ----------
+    A : matrix, operator or function
+    method : str
+    **options
+        Those of `minares`. `nullspace` is "auto" unless it is given.
+
+    Returns
+    -------
+    operator
+        A `scipy.sparse.linalg.LinearOperator` if A belongs to NumPy or SciPy. A product whose solve does not
+        converge raises a `ConvergenceError`, with the `Result` as its ``result``.
+
+    Examples
+    --------
+    >>> P = pinv(np.diag([2.0, -4.0, 0.0]))
+    >>> bool(np.allclose(P @ np.eye(3), np.diag([0.5, -0.25, 0])))
+    True
+    """
+    if not options.get("min_norm", True) or options.get("ar_rtol") or options.get("ar_atol"):
+        raise ValueError("min_norm=False, ar_rtol and ar_atol give other solutions than A^+ b. Use a Solver.")
+    nullspace = "auto" if options.get("nullspace") is None else options["nullspace"]
+    P = Pseudoinverse(A, method, {**options, "nullspace": nullspace})
+    return _for_scipy(P) if P._door and library_of(P._door.A) == "numpy" else P
