@@ -27,6 +27,7 @@ def cases(scale: float) -> Iterator[tuple[str, Callable[[], Any], dict[str, Any]
     yield "dense", partial(dense, round(4000 * scale**0.5)), {}, 4
     yield "27-point, variable", partial(problems.variable_27_point, cube), {"maxiter": 70}, 2
     yield '2-D grid, `M="amg"`', partial(gallery.diffusion, square, 2, 100), {"M": "amg"}, 1.5
+    yield '2-D grid, `M="amg"`', partial(gallery.diffusion, square // 3, 2, 100), {"M": "amg"}, 1.5
     yield '3-D grid, `M="amg"`', partial(gallery.neumann, cube, cube, cube), {"M": "amg"}, 1.5
     yield "2-D grid, small", partial(gallery.neumann, 50, 50), {}, 1
     yield "3-D grid", partial(gallery.neumann, cube, cube, cube), {"maxiter": 70}, 1

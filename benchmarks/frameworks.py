@@ -101,7 +101,7 @@ def contestants(A: Any, b: Any, g: Any) -> dict[str, Callable[[float], Callable[
 
 
 def race(A: Any, repeats: int) -> dict[str, tuple[float, float]]:
-    """Each gets the loosest tolerance at which its gradient is as accurate as is asked: seconds, and error."""
+    """Each gets the loosest tolerance at which its gradient is accurate enough: seconds, and error."""
     b, g = (v - v.mean() for v in np.random.default_rng(0).standard_normal((2, A.shape[0])))
     factors, links = scipy.sparse.linalg.splu(sp.csc_array(A[1:, 1:])), sp.triu(-A, 1).tocoo()
     x, y = (np.append(0, factors.solve(v[1:])) for v in (b, g))

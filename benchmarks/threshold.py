@@ -10,6 +10,7 @@ import problems
 from common import machine, medians, seconds, table
 
 from minares_gpu import minares
+from minares_gpu.engines import NUMBA_FROM
 
 
 def compare(A: Any, repeats: int) -> list[Any]:
@@ -17,7 +18,14 @@ def compare(A: Any, repeats: int) -> list[Any]:
     solves = {engine: partial(minares, A, b, engine=engine) for engine in ("array", "numba")}
     solves["numba"]()
     times = medians({engine: partial(seconds, solve) for engine, solve in solves.items()}, repeats)
-    return [A.shape[0], A.shape[0] + A.nnz, 1e3 * times["array"], 1e3 * times["numba"], minares(A, b).engine]
+    work = A.shape[0] + A.nnz
+    return [
+        A.shape[0],
+        work,
+        1e3 * times["array"],
+        1e3 * times["numba"],
+        ["array", "numba"][work >= NUMBA_FROM],
+    ]
 
 
 def main() -> None:
@@ -26,7 +34,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=9)
     arguments = parser.parse_args()
     rows = [compare(problems.neumann(2, size), arguments.repeats) for size in arguments.sizes]
-    header = ["n", "n + entries", "array, ms", "numba, ms", "auto picks"]
+    header = ["n", "n + entries", "array, ms", "numba, ms", "a first solve picks"]
     print(f"Inconsistent 2-D Neumann problems. {machine()}.\n\n{table(header, rows)}")
 
 

@@ -1,8 +1,8 @@
 """The effective resistance of every edge of a large graph, from a few random projections.
 
-With the incidence matrix B and the weights W, the resistance between the ends of edge e is the squared norm of
-row e of B pinv(L) B^T W^(1/2). A random projection to k columns keeps those norms (Spielman and Srivastava), so
-one solve with k right-hand sides gives them all, to about sqrt(2 / k).
+With the incidence matrix B and the weights W, the resistance of edge e is the squared norm of row e of
+B pinv(L) B^T W^(1/2). A random projection to k columns keeps those norms (Spielman and Srivastava), so one
+solve with k right-hand sides gives them all, to about sqrt(2 / k).
 """
 
 import numpy as np
@@ -25,7 +25,5 @@ total = links.data @ resistances
 currents = B[edges[:: links.nnz // 15]].T.toarray()
 exact = (currents * (P @ currents)).sum(axis=0)
 typical = np.median(abs(resistances[:: links.nnz // 15] / exact - 1))
-print(
-    f"{links.nnz:,} edges: the weighted sum is {total:,.0f} of {L.shape[0] - 1:,}; a typical error {typical:.0%}"
-)
+print(f"{links.nnz:,} edges: weighted sum {total:,.0f} of {L.shape[0] - 1:,}, typical error {typical:.0%}")
 assert abs(total / (L.shape[0] - 1) - 1) < 0.01 and typical < 0.3

@@ -1,6 +1,6 @@
 """Recover the conductances of a network from measured potentials, by gradient descent through the solve.
 
-The Laplacian is singular, and stays so as the weights change. Its pseudoinverse gives potentials of mean zero.
+The Laplacian is singular, and stays so as the weights change. pinv gives the potentials of mean zero.
 """
 
 import warnings
@@ -30,7 +30,7 @@ measured = potentials(truth, currents)
 
 logarithms = torch.zeros_like(truth, requires_grad=True)
 optimiser = torch.optim.Adam([logarithms], lr=0.1)
-for _ in range(250):
+for _ in range(120):
     optimiser.zero_grad()
     misfit = potentials(logarithms.exp(), currents) - measured
     (misfit[tail] - misfit[head]).square().sum().backward()

@@ -3,13 +3,8 @@
 The public interface is what this module exports, and `minares_gpu.gallery`. Every other module is internal.
 """
 
-from typing import Any
-
-from .plot import plot_history
-from .pseudoinverse import pinv
-from .result import ConvergenceError, ConvergenceWarning, Result, Status
-from .solver import Solver, car, cg, cr, minares, minres, minres_qlp
-from .spectral import eigenpair, lanczos, null_space, null_vector, singular_triplet
+import importlib
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.2.0"
 
@@ -34,10 +29,22 @@ __all__ = [
     "singular_triplet",
 ]
 
+if TYPE_CHECKING:
+    from .plot import plot_history
+    from .pseudoinverse import pinv
+    from .result import ConvergenceError, ConvergenceWarning, Result, Status
+    from .solver import Solver, car, cg, cr, minares, minres, minres_qlp
+    from .spectral import eigenpair, lanczos, null_space, null_vector, singular_triplet
+else:
 
-def __getattr__(name: str) -> Any:
-    if name != "gallery":
+    def __getattr__(name: str) -> Any:
+        """Names load on first use, so that the command can take charge of Ctrl-C before NumPy loads."""
+        if name == "gallery":
+            return importlib.import_module(".gallery", __name__)
+        for module in ("result", "solver", "pseudoinverse", "spectral", "plot") if name in __all__ else ():
+            if hasattr(home := importlib.import_module(f".{module}", __name__), name):
+                return globals().setdefault(name, getattr(home, name))
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    import importlib
 
-    return importlib.import_module(f"{__name__}.gallery")  # it needs SciPy, which is slow to import
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__, "gallery"})

@@ -19,6 +19,7 @@ MAX_LIFTS = 4  # minimum-norm corrections that may fail their check
 # What a run aims at.
 RESTART_AIM = 0.5  # of the tolerance, or rounding could leave a restart just short once more
 EXTENSION_AIM = 0.8  # the same for a run that goes on, whose estimates have just been seen to hold
+OVERSHOT = 1e-4  # of its goal: a run whose estimate in M's norm falls this low has surely met the true one
 ONE_DIGIT = 0.1  # all that a run is asked for near the rounding floor
 RUN_SHARE, LIFT_SHARE = 0.5, 0.2  # of rcond, for a run and for the minimum-norm correction after it
 # Of the default tolerance, for a least-squares x. Much of ||b|| then lies in the null space and sets no scale

@@ -138,6 +138,10 @@ class Settings:
         return self.finds_nullspace or self._implies_auto or not (plain or self.M is not None)
 
 
+class _NotANumber(TypeError, ValueError):
+    """SciPy's callers expect the second."""
+
+
 def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a finite float in [low, high)."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -146,7 +150,7 @@ def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf) 
         refuse_derivatives(name, value)
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, but is {value!r}.")
+        raise _NotANumber(f"{name} must be a real number, but is {value!r}.")
     number: Any = value if isinstance(value, np.longdouble) else float(value)
     if not np.isfinite(number):
         raise ValueError(f"{name} must be finite, but is {value}.")
@@ -171,6 +175,8 @@ def _validate(name: str, value: Any) -> Any:
     match name:
         case "time_limit" if isinstance(value, float) and value == math.inf:
             return None
+        case "rtol" | "atol" if isinstance(value, float) and value == math.inf:
+            return value
         case "rtol" | "atol" | "ar_rtol" | "ar_atol" | "time_limit":
             return real(name, value, 0)
         case "rcond":

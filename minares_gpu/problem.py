@@ -121,7 +121,9 @@ def _prepare(operand: Any, settings: Settings, space: Space, started: float | No
     if not inspected:
         probe = Probe(space)
         doubts = probe.require_hermitian(given) if settings.check else ()
-    seen, (a_norm, least_row) = inspected or (None, probe.sizes(given))
+    # Under the user's M, A's own sizes matter little, and an operator's products may be dear.
+    steps = 1 if given.matrix is None and not isinstance(settings.M, str | None) else 2
+    seen, (a_norm, least_row) = inspected or (None, probe.sizes(given, steps))
     A, exponent = scaled(given, a_norm, space)
     a_norm = space.ldexp(a_norm, -exponent)
     nullspace, complete = _null_space(settings, A, a_norm, seen, compiled, space)

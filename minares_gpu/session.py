@@ -23,11 +23,23 @@ from .team import Team
 
 def _right_hand_sides(b: Any, x0: Any) -> dict[str, Array]:
     b = as_columns("b", b)
-    if x0 is None:
+    if isinstance(x0, str) and x0 != "Mb":
+        raise ValueError(f'x0 must be an array or "Mb", but is {x0!r}.')
+    if x0 is None or isinstance(x0, str):
         return {"b": b}
     if (x0 := as_columns("x0", x0)).shape[1:] != b.shape[1:]:
         raise ValueError(f"x0 must have b's shape, {tuple(b.shape)}, but has shape {tuple(x0.shape)}.")
     return {"b": b, "x0": x0}
+
+
+def _preconditioned(problem: Problem, b: Array) -> Array:
+    """M b, which SciPy's solvers know as x0="Mb"."""
+    space, (_, M, exponent, *_) = problem.space, problem.ladder.current
+    if M is None or 0 in b.shape:
+        return b
+    if b.ndim == 2:
+        return space.xp.stack([_preconditioned(problem, b[:, j]) for j in range(b.shape[1])], axis=1)
+    return space.scaled(M.scale * M(space.cast(b)), exponent)
 
 
 class Session:
@@ -66,7 +78,7 @@ class Session:
             columns = tuple(vectors["b"].shape[1:]) or (1,)
             team.require_same(
                 dtype=dtype.name,
-                x0="none" if x0 is None else "given",
+                x0="none" if x0 is None else x0 if isinstance(x0, str) else "given",
                 **{"The number of b's columns": columns[0]},
             )
             space = space_of(vectors["b"], dtype, team)
@@ -76,6 +88,8 @@ class Session:
                 earlier, products = self.problem, self.problem.engine.A.products if self.problem else 0
                 problem = self._problem_for(space, started)
                 products = products if problem is earlier else 0
+                if isinstance(x0, str):
+                    vectors["x0"] = _preconditioned(problem, vectors["b"])
                 with problem.engine.running(*columns):
                     if vectors["b"].ndim == 1:
                         known, cast = Knowledge(problem), map(problem.space.cast, vectors.values())

@@ -74,8 +74,8 @@ A : matrix, operator or function
     Symmetric or Hermitian: a dense array, a sparse matrix, anything with ``@``, or ``v -> A v``.
 b : array, shape (n,) or (n, k)
     Each column is a solve of its own, and they share the passes over A. The shape (n, 1) counts as (n,).
-x0 : array, optional
-    A first guess, of the same shape.
+x0 : array or "Mb", optional
+    A first guess, of the same shape. "Mb" stands for M b, as in SciPy.
 
 Returns
 -------

@@ -153,7 +153,7 @@ def test_what_observers_see(stack, rng):
         assert [iteration for iteration, _, _ in own] == list(range(1, column.iterations + 1))
         assert_array_equal([step.r_norm for step in own], column.history.r_norm[1:])
     stopped = stack.solve(DEFINITE, B, monitor=lambda step: step.column == 1 and step.iteration == 3)
-    assert stopped.status is Status.STOPPED and stopped.iterations <= 8
+    assert stopped.status is Status.STOPPED and stopped.columns[2].iterations <= 8
 
 
 def test_an_error_in_one_column_is_raised_and_leaves_the_solver_usable(stack, rng):

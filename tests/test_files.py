@@ -1,7 +1,9 @@
 """Every format that the command line reads, as programs and people save it."""
 
+import bz2
 import gzip
 import io
+import os
 import pickle
 import tarfile
 
@@ -9,10 +11,12 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
-from support import dense
+from support import dense, require, run_python
 
-from minares_gpu.files import read_matrix, read_vector, replacing, solution_writer
+from minares_gpu.files import read_columns, read_matrix, replacing, solution_writer
 
 A = np.array([[2.5, -1.25, 0], [-1.25, 1500, 0], [0, 0, -0.003]])
 MARKET = """%%MatrixMarket matrix coordinate real symmetric
@@ -22,6 +26,15 @@ MARKET = """%%MatrixMarket matrix coordinate real symmetric
 2 1 -1.25
 2 2 1.5e+03
 3 3 -3.0e-03
+"""
+BOEING = """Fields that touch
+  4 1 1 2
+rsa   3   3   4   0
+(4I1)   (4I1)   (1P,2D9.2)
+1345
+1223
+ 2.50D+00-1.25D+00
+ 1.50D+03-3.00D-03
 """
 B = np.array([1.5, -250.0, 0.003])
 COLUMN = "1.5\n-2.5e+02\n3.0e-03\n"
@@ -40,6 +53,11 @@ def written(write):
     stream = io.BytesIO()
     write(stream)
     return stream.getvalue()
+
+
+def written_text(write):
+    write(stream := io.StringIO())
+    return stream.getvalue().encode()
 
 
 def archive(files):
@@ -71,9 +89,24 @@ MATRICES = {
     ),
     "problem": PROBLEM,
     "archive": COLLECTION,
+    "bzip2": bz2.compress(MARKET.encode()),
+    "harwell-boeing": written_text(lambda f: scipy.io.hb_write(f, sp.csc_matrix(A))),
+    "rutherford-boeing": BOEING.encode(),
+    "mat 4": written(lambda f: scipy.io.savemat(f, {"K": sp.csc_matrix(A)}, format="4")),
+}
+TOGETHER = {
+    "mat": written(lambda f: scipy.io.savemat(f, {"K": sp.csc_matrix(A), "f": B, "steps": 7})),
+    "mat 4": written(lambda f: scipy.io.savemat(f, {"K": A, "f": B}, format="4")),
+    "npz": written(lambda f: np.savez(f, A, B)),
+    "harwell-boeing": BOEING.replace(" 2\nrsa", " 2 1\nrsa").replace(
+        "D9.2)\n", "D9.2)   (3F7.3)\nF     1   0\n"
+    )
+    + "  1.500-250.00  0.003\n",
 }
 VECTORS = {
     "market": MARKET_B,
+    "vector banner": "%%MatrixMarket vector array real general\n3\n" + COLUMN,
+    "sparse vector banner": "%%MatrixMarket vector coordinate real general\n3 3\n2 -250\n1 1.5\n3 .003\n",
     "sparse market": written(lambda f: scipy.io.mmwrite(f, sp.coo_matrix(B[:, None]))),
     "npy": written(lambda f: np.save(f, B)),
     "npz": MATRICES["dense npz"],
@@ -114,20 +147,22 @@ def test_matrix_formats(saved, name):
 
 @pytest.mark.parametrize("name", VECTORS)
 def test_vector_formats(saved, name):
-    assert_array_equal(read_vector(saved(VECTORS[name])), B)
+    assert_array_equal(read_columns(saved(VECTORS[name])), B)
 
 
 @pytest.mark.parametrize("how", AS_SAVED)
 def test_text_as_people_save_it(saved, how):
     assert_array_equal(dense(read_matrix(saved(AS_SAVED[how](MARKET)))), A)
-    assert_array_equal(read_vector(saved(AS_SAVED[how](COLUMN))), B)
-    assert_array_equal(read_vector(saved(AS_SAVED[how](MARKET_B))), B)
+    assert_array_equal(read_columns(saved(AS_SAVED[how](COLUMN))), B)
+    assert_array_equal(read_columns(saved(AS_SAVED[how](MARKET_B))), B)
 
 
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
         ("coordinate pattern symmetric\n2 2 2\n1 1\n2 1", [[1, 1], [1, 0]]),
+        ("coordinate pattern general\n2 2 2\n1 2 1.0\n2 1 1.0", [[0, 1], [1, 0]]),
+        ("coordinate unsigned-integer general\n2 2 1\n1 2 7", [[0, 7], [0, 0]]),
         ("coordinate integer general\n2 2 1\n1 2 -7", [[0, -7], [0, 0]]),
         ("coordinate complex hermitian\n2 2 2\n1 1 3 0\n2 1 1 +2", [[3, 1 - 2j], [1 + 2j, 0]]),
         ("array complex general\n1 1\n1.5 -2", [[1.5 - 2j]]),
@@ -137,6 +172,40 @@ def test_text_as_people_save_it(saved, how):
 )
 def test_fields_and_symmetries(saved, text, expected):
     assert_array_equal(dense(read_matrix(saved("%%MatrixMarket matrix " + text))), expected)
+
+
+@pytest.mark.parametrize("name", TOGETHER)
+def test_a_and_b_in_one_file_are_told_apart_by_their_shapes(saved, name):
+    assert_array_equal(dense(read_matrix(path := saved(TOGETHER[name]))), A)
+    assert_array_equal(read_columns(path, 3), B)
+
+
+def test_a_variable_may_be_picked_by_name(saved):
+    path = saved(written(lambda f: scipy.io.savemat(f, {"K": A, "A": 2 * A})))
+    assert_array_equal(read_matrix(path.with_name("file:K")), A)
+    with pytest.raises(ValueError, match="no array called M, only K, A"):
+        read_matrix(path.with_name("file:M"))
+
+
+@pytest.mark.parametrize("in_struct", [False, True])
+def test_matlab_7_3(tmp_path, in_struct):
+    require("h5py")
+    import h5py
+
+    csc, upper = sp.csc_array(np.triu(A)), np.triu(A) * (1 + 2j)
+    with h5py.File(path := tmp_path / "file.mat", "w", userblock_size=512) as file:
+        home = file.create_group("Problem") if in_struct else file
+        sparse = home.create_group("A")
+        sparse.update(data=csc.data, ir=csc.indices.astype("u8"), jc=csc.indptr.astype("u8"))
+        sparse.attrs["MATLAB_sparse"] = np.uint64(3)
+        home.update(b=B[None], Z=upper.T.copy().view([("real", "f8"), ("imag", "f8")]))
+        for item in home.values():
+            item.attrs["MATLAB_class"] = np.bytes_("double")
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    assert_array_equal(dense(read_matrix(path)), np.triu(A))
+    assert_array_equal(read_matrix(tmp_path / "file.mat:Z"), upper)
+    assert_array_equal(read_columns(path, 3), B)
 
 
 def npy_header(shape):
@@ -151,7 +220,9 @@ def npy_header(shape):
     ("contents", "words"),
     [
         ("", "empty"),
-        ("1 2\n3 4\n", "no %%MatrixMarket banner"),
+        ("1.5 2\n3 4\n5 6\n", "no %%MatrixMarket banner.*neither a square"),
+        (MARKET.replace("MatrixMarket", "MatrixMarkt"), "banner is damaged"),
+        ("1 2\n2 3\n", "--layout dense or --layout entries"),
         (MARKET.replace("real", "quaternion"), "field 'quaternion'"),
         (MARKET.replace("3 3 4", "3 3"), "rows, columns and entries"),
         (MARKET.replace("3 3 4", "3 3 5"), "truncated.*5 entries, but it has 4"),
@@ -169,12 +240,12 @@ def npy_header(shape):
         (npy_header((10**8, 10**8)), "GiB of memory"),
         (npy_header((100, 100)), "truncated"),
         (written(lambda f: sp.save_npz(f, sp.coo_matrix((10**14, 10**14)))), "GiB of memory"),
-        (written(lambda f: np.savez(f, K=A, M=A)), r"several arrays \(K, M\)"),
+        (written(lambda f: np.savez(f, K=A, M=A)), r"several arrays \(K, M\).*file:K"),
         (written(lambda f: np.save(f, np.array([["a"]]))), "not numbers"),
         (written(lambda f: np.save(f, np.array(None))), "pickled"),
         (pickle.dumps(A), "pickle"),
-        (b"MATLAB 7.3 MAT-file" + bytes(600), "MATLAB 7.3.*-v7"),
-        ("title\n  4  1  1  2\nrsa      3    3    4    0\n(8I3)", "Rutherford-Boeing.*Matrix Market"),
+        (b"MATLAB 7.3 MAT-file" + bytes(600), "damaged"),
+        ("title\n  4  1  1  2\nrsa      3    3    4    0\n(8I3)\n", "Rutherford-Boeing header is damaged"),
         (archive({"demo/README.txt": "text"}), "no .mtx file"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 45 else "",
@@ -200,33 +271,40 @@ def test_a_truncated_file_is_refused(saved, name, share):
         ("1.5\n(2.5)\n", "line 2.*negative number"),
         ("(2.5)\n1.5\n", "line 1.*negative number"),
         ("1.5\n#DIV/0!\n2\n", "line 2, '#DIV/0!', is not a number"),
-        ("1.5 2\n3 4\n", "several values"),
-        ("1.5,2.5\n3.5,4.5\n", "several values"),
-        ("node,load\n7,1\n9,5\n", "two columns"),
-        ("0,4\n1,5\n2,9\n", "two columns"),
-        ("1,500\n2,250\n7\n", "decimals or thousands"),
-        (MARKET, "one vector"),
+        ("NA\n1.5\n2\n3\n", "line 1, 'NA', .*missing value"),
+        ("b\nn/a\n1.5\n2\n3\n", "line 2, 'n/a', .*missing value"),
+        ("1;1,5\n2;\n3;2,5\n", "line 2, '', .*missing value"),
+        ("1.5 kN\n2 N\n3 kN\n", "line 2.*unit"),
+        ("node,load\n1,\n2,\n3,\n", "only labels"),
+        ("15%\n20%\n5%\n", "percentage"),
+        ("0,4\n1,5\n2,9\n", "two columns.*0.4 with --decimal comma.*0, 4 with --separator comma"),
+        ("1,500\n2,250\n7\n", "decimals or thousands.*--decimal point.*--decimal comma"),
+        ("1.5\n2.5\n", "2 values, but the matrix has 3 rows"),
+        ("7\n1.5\n2.5\n4\n", "4 values, but the matrix has 3 rows"),
+        (MARKET_B.replace("3 1", "4 1") + "5\n", "4 values, but the matrix has 3 rows"),
     ],
 )
 def test_a_bad_vector_file_is_refused_with_the_cause(saved, contents, words):
     with pytest.raises(ValueError, match=words):
-        read_vector(saved(contents))
+        read_columns(saved(contents), 3)
 
 
 def test_the_collections_own_files(matrix_folder):
     market, matlab = (read_matrix(matrix_folder / name) for name in ("laser.mtx.gz", "laser.mat"))
     assert abs(market - matlab).max() <= 1e-15 * abs(matlab).max()
-    with pytest.raises(ValueError, match="Rutherford-Boeing"):
-        read_matrix(matrix_folder / "bcsstk01.rb")
+    values = np.linalg.eigvalsh(read_matrix(matrix_folder / "bcsstk01.rb").toarray())
+    assert values[[0, -1]] == pytest.approx([3.417268e3, 3.015179e9], 1e-6)  # the collection's figures
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".mtx", ".mtx.gz", ".mat", ".txt", ".csv"])
 @pytest.mark.parametrize("factor", [1, 1 - 300j])
-def test_a_written_solution_reads_back_to_the_bit(tmp_path, rng, suffix, factor):
-    x, path = factor * rng.standard_normal(20) * 10.0 ** rng.integers(-200, 200, 20), tmp_path / f"x{suffix}"
+@pytest.mark.parametrize("shape", [(20,), (20, 3)])
+def test_a_written_solution_reads_back_to_the_bit(tmp_path, rng, suffix, factor, shape):
+    x = factor * rng.standard_normal(shape) * 10.0 ** rng.integers(-200, 200, shape)
+    path = tmp_path / f"x{suffix}"
     with replacing(path) as file:
         solution_writer(path)(file, x)
-    assert_array_equal(read_vector(path), x)
+    assert_array_equal(read_columns(path, 20, role="x"), x)
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(saved):
@@ -235,3 +313,61 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(saved):
         file.write(b"half")
         raise OSError(28, "No space left on device")
     assert path.read_text() == "old" and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("start", "line", "reader", "words"),
+    [
+        (
+            "%%MatrixMarket matrix coordinate real general\n4 4 1\n",
+            "1 1 1.0\n",
+            read_matrix,
+            "promises 1 entries",
+        ),
+        ("%%MatrixMarket matrix coordinate real general\n4 4 1\n", "% comment\n", read_matrix, "too long"),
+        ("%%MatrixMarket matrix array real general\n1000000 1\n", "1.0\n", read_columns, "matrix has 4 rows"),
+        (BOEING, " 2.50D+00-1.25D+00\n", read_matrix, "too long"),
+        ("", "1.0\n", read_columns, "too long: the matrix has only 4 rows"),
+        ("", "1.0, ", read_columns, "too long"),
+        ("", "\n", read_columns, "too long"),
+    ],
+)
+def test_input_that_runs_past_its_promise_is_not_read_to_the_end(saved, start, line, reader, words):
+    # The end is damaged, so a reader that got there would complain of that instead.
+    packed = (
+        gzip.compress(start.encode()) + 40 * gzip.compress(line.encode() * (2**20 // len(line))) + b"junk"
+    )
+    with pytest.raises(ValueError, match=words):
+        reader(saved(packed), *[4] * (reader is read_columns))
+
+
+def test_the_limit_of_the_process_counts_as_its_memory(saved):
+    pytest.importorskip("resource")
+    script = f"""
+import pathlib, resource
+from minares_gpu.files import read_matrix
+resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2)
+try:
+    read_matrix(pathlib.Path({str(saved(MARKET.replace("3 3 4", "50000000 50000000 4")))!r}))
+except ValueError as error:
+    print(error)
+"""
+    assert "needs 6.7 GiB, but there are only 3.7 GiB" in run_python("-c", script)
+
+
+@settings(
+    derandomize=True, max_examples=int(os.environ.get("MINARES_EXAMPLES", 400)), deadline=None, database=None
+)
+@given(st.sampled_from(sorted(MATRICES)), st.floats(0, 1), st.integers(0, 40), st.binary(max_size=3))
+def test_a_damaged_file_gives_a_clear_error_or_a_sound_matrix(tmp_path_factory, name, where, cut, inserted):
+    """Formats with a checksum must then give the right one. Elsewhere, a changed digit is a valid file."""
+    place, path = int(where * len(whole := MATRICES[name])), tmp_path_factory.getbasetemp() / "damaged"
+    path.write_bytes(whole[:place] + inserted + whole[place + cut :])
+    try:
+        matrix = read_matrix(path)
+    except ValueError as error:
+        assert str(error).startswith(f"Cannot read {path}: ") and len(str(error)) > len(str(path)) + 20
+        return
+    assert matrix.dtype.kind in "biufc" and np.shape(matrix @ np.ones(matrix.shape[-1])) == matrix.shape[:-1]
+    if name in ("gzipped", "bzip2", "npz", "dense npz"):
+        assert_array_equal(dense(matrix), A)

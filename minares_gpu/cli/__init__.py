@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import argparse
+import os
+import signal
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import demo, info, solve
+from .signals import BROKEN_PIPE, INTERRUPTED, handling
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT = 2
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,7 +32,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(BAD_INPUT, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def _run(argv: Sequence[str] | None) -> int:
+    # An exception in the midst of NumPy's import would come out as a broken installation.
+    with handling(signal.SIG_DFL, "SIGINT"):
+        from . import demo, info, solve
+
     parser = _Parser(
         prog="minares", description="Solve symmetric systems that may be indefinite or singular."
     )
@@ -41,8 +47,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     arguments = parser.parse_args(argv)
+    return arguments.run(arguments)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
     try:
-        return arguments.run(arguments)
+        try:
+            return _run(argv)
+        finally:
+            if sys.stdout is not None:
+                sys.stdout.flush()
+    except BrokenPipeError:  # the reader has seen enough; and the interpreter must not flush once more
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
     except (ValueError, TypeError, ImportError, MemoryError) as error:
         print(f"minares: error: {' '.join(str(error).split()) or 'Out of memory.'}", file=sys.stderr)
         return BAD_INPUT

@@ -25,8 +25,8 @@ def require(device: str) -> None:
 
 
 def move(array: Any, device: str) -> Any:
-    """A NumPy array or SciPy matrix, on the device."""
-    if device == "cpu":
+    """A NumPy array or SciPy matrix, on the device. Anything else stays as it is."""
+    if device == "cpu" or not hasattr(array, "shape"):
         return array
     import cupy
     import cupyx.scipy.sparse

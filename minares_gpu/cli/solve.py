@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import argparse
-import json
-import math
+import shlex
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..inputs.operators import normalise, require_square
 from ..libraries import to_host
 from ..methods import METHODS
 from ..options import ENGINES, PRECONDITIONERS, LanczosOptions, parse
 from ..plot import draw_history, require_matplotlib
-from ..result import Result
+from ..result import Result, Status
 from ..solver import quiet_solver
-from . import device
+from . import device, report, signals, system
 
 _NUMBERS = {
     "rtol": (float, "stop when ||r|| <= RTOL ||b|| (default: 1.5e-8 in double precision)"),
@@ -31,33 +30,13 @@ _NUMBERS = {
     "maxiter": (int, "limit on the iterations (default: 10 n, and at least 100)"),
     "time_limit": (float, "limit in seconds"),
 }
+PLOTTED = 8  # columns
 _PLOT_FORMATS = ("png", "svg", "pdf")
-_FIELDS = (
-    "converged",
-    "message",
-    "method",
-    "engine",
-    "iterations",
-    "matvecs",
-    "r_norm",
-    "ar_norm",
-    "a_norm",
-    "min_norm",
-    "error",
-    "cond",
-    "preconditioner",
-)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    system.add_arguments(parser)
     add = parser.add_argument
-    add("matrix", type=Path, help="A, as .mtx, .mtx.gz, .npz, .npy, .mat or a SuiteSparse .tar.gz")
-    add(
-        "--rhs",
-        type=Path,
-        metavar="FILE",
-        help="b, in those formats or as a text or CSV column (default: ones)",
-    )
     add("--method", choices=list(METHODS), default="minares", help="(default: minares)")
     for name, (kind, text) in _NUMBERS.items():
         add(f"--{name.replace('_', '-')}", type=kind, help=text)
@@ -87,15 +66,24 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     }
 
 
+@contextmanager
+def _naming_flags() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(report.with_flags(str(error))) from None
+
+
 def _check_before_reading(arguments: argparse.Namespace) -> None:
     from .. import files
 
-    parse("minares solve", _options(arguments), tuple(LanczosOptions.__annotations__))
+    with _naming_flags():
+        parse("minares solve", _options(arguments), tuple(LanczosOptions.__annotations__))
     device.require(arguments.device)
     if arguments.engine == "cuda" and arguments.device != "cuda":
         raise ValueError("--engine cuda needs --device cuda.")
     for path in filter(None, (arguments.output, arguments.plot)):
-        files.check_output(path, filter(None, (arguments.matrix, arguments.rhs)))
+        files.check_output(path, system.sources(arguments))
     if arguments.output:
         files.solution_writer(arguments.output)
     if arguments.plot:
@@ -114,52 +102,38 @@ def _write(arguments: argparse.Namespace, result: Result) -> None:
         from matplotlib.figure import Figure
 
         figure = Figure()
-        draw_history(figure, [result], [result.method])
+        shown = (result.columns or (result,))[:PLOTTED]
+        draw_history(
+            figure, shown, [f"column {j}" for j in range(len(shown))] if result.columns else [result.method]
+        )
         with files.replacing(arguments.plot) as file:
             figure.savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=150)
 
 
-def _figure(estimate: float | None) -> str:
-    return "unknown" if estimate is None else f"{estimate:.1e}"
-
-
-def _report(result: Result, seconds: float, as_json: bool) -> str:
-    x = to_host(result.x)
-    x_norm = float(np.hypot.reduce(np.abs(x), initial=0))
-    if as_json:
-        fields = {"status": result.status.name, **{name: getattr(result, name) for name in _FIELDS}}
-        fields |= {"n": x.size, "x_norm": x_norm, "seconds": seconds}
-        # JSON has no NaN and no infinity.
-        return json.dumps(
-            {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in fields.items()}
-        )
-    helped = f" with {result.preconditioner}" if result.preconditioner else ""
+def _how_to_go_on(arguments: argparse.Namespace) -> str:
+    if not arguments.output:
+        return "Interrupted. With -o, the iterate would have been kept, to go on from with --x0."
+    # A first guess may hold null vectors, which only --nullspace takes out again.
+    nullspace = "" if arguments.nullspace else " --nullspace auto"
     return (
-        f"{result.status.name}: {result.message}\n"
-        f"{result.method} on the {result.engine} engine{helped}: n = {x.size}, "
-        f"{result.iterations} iterations, {result.matvecs} products, {seconds:.3g} s\n"
-        f"||r|| = {result.r_norm:.6e}   ||Ar|| = {result.ar_norm:.6e}   ||x|| = {x_norm:.6e}"
-        f"{' (the least possible)' if result.min_norm else ''}\n"
-        f"estimated error = {_figure(result.error)}   estimated condition number = {_figure(result.cond)}"
+        f"Interrupted, and the iterate is in {arguments.output}. To go on from it, repeat the command with "
+        f"--x0 {shlex.quote(str(arguments.output))}{nullspace} and another -o."
     )
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from .. import files
-
     _check_before_reading(arguments)
-    A = normalise("A", files.read_matrix(arguments.matrix))
-    require_square("A", A)
-    b = np.ones(A.shape[0]) if arguments.rhs is None else files.read_vector(arguments.rhs)
-    if b.size != A.shape[0]:
-        raise ValueError(f"{arguments.rhs} has {b.size} values, but the matrix has {A.shape[0]} rows.")
-    A, b = device.move(A, arguments.device), device.move(b, arguments.device)
-    started = time.perf_counter()
-    try:
-        result = quiet_solver(A, arguments.method, **_options(arguments))(b)
-    except ValueError as error:
-        raise ValueError(str(error).replace("check=False", "--no-check")) from None
-    seconds = time.perf_counter() - started
-    _write(arguments, result)
-    print(_report(result, seconds, arguments.json))
-    return 0 if result.converged else 1
+    *arrays, notes = system.read(arguments)
+    A, b, x0, nullspace = (device.move(array, arguments.device) for array in arrays)
+    interruption, started = signals.Interruption(), time.perf_counter()
+    options = _options(arguments) | {"nullspace": nullspace, "monitor": lambda step: interruption.happened}
+    with signals.handling(interruption, "SIGINT"):
+        with _naming_flags():
+            result = quiet_solver(A, arguments.method, **options)(b, x0)
+        seconds = time.perf_counter() - started
+        with signals.handling(signals.unwind, "SIGTERM", "SIGHUP"):
+            _write(arguments, result)
+    if is_stopped := result.status is Status.STOPPED:
+        result, notes = replace(result, message="Stopped by Ctrl-C."), [*notes, _how_to_go_on(arguments)]
+    print((report.as_json if arguments.json else report.as_text)(result, seconds, notes))
+    return signals.INTERRUPTED if is_stopped else 0 if result.converged else 1

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from ..libraries import Array
 from ..margins import RANGE_SHARE
 from ..methods import METHODS
@@ -37,7 +39,7 @@ def _asked(system: System, settings: Settings) -> Tolerances:
     rtol, ar = system.space.eps**0.5 if settings.rtol is None else settings.rtol, -1.0
     if settings.ar_atol or settings.ar_rtol:
         ar = max(ar_atol, settings.ar_rtol and settings.ar_rtol * system.ab_norm())
-    asked = _tolerances(system.known, settings, max(rtol * system.b_norm, atol), ar)
+    asked = _tolerances(system.known, settings, max(system.b_norm and rtol * system.b_norm, atol), ar)
     share = RANGE_SHARE if settings.rtol is None and not settings.atol else 1.0
     return asked._replace(range_share=share, survey=settings.finds_nullspace and settings.min_norm)
 
@@ -84,6 +86,8 @@ def answer(
         if status not in CONVERGED and method != "cg" and outcome.iterate.seen.r_norm > outcome.first.r_norm:
             outcome = outcome._replace(iterate=system.start())
         (x, _, seen), course = outcome.iterate, outcome.course
+        if not seen.x_norm and seen.ar_norm == math.inf:
+            seen = seen._replace(ar_norm=system.ab_norm())
         by_rcond = status is Status.LEAST_SQUARES and not promise(seen, course, asked)
         error, cond = estimate(known, outcome, system.b_norm, by_rcond)
         scope.keep(x)

@@ -8,6 +8,7 @@ from contextlib import nullcontext
 from typing import NamedTuple, TypeAlias
 
 from ..engines.base import Update, Vector
+from ..margins import OVERSHOT
 from ..result import Status
 from . import judge as rules
 from .judge import Course, Goal, Next, Reading, Tolerances
@@ -89,7 +90,7 @@ class Driver(NamedTuple):
         glances = [seen]
 
         def extend(candidate: Callable[[Vector], Vector], goal: Goal, r: float, ar: float) -> Goal | None:
-            if not seen.preconditioned or r <= goal.floor:
+            if not seen.preconditioned or r <= max(goal.floor, OVERSHOT * goal.r):
                 return None
             with system.engine.scope():
                 glances.append(system.glance(candidate(system.engine.empty()), goal.ar >= 0))

@@ -72,6 +72,7 @@ class Runner(NamedTuple):
             except Breakdown as error:
                 breakdown = error.status
             run.settle()
+            del run.settle  # it refers back to the run, and would keep x alive until the collector came
         engine.combine([Update(x, 1.0, base, size)])
 
         known.learn(run.a_norm)

@@ -58,7 +58,8 @@ class System:
 
     def start(self) -> Iterate:
         if self.x0 is None:
-            return self.measure(self.engine.zeros())
+            # A run begins by finding ||Ar|| in M's norm, so only a caller who asks needs it sooner.
+            return self.measure(self.engine.zeros(), with_ar=self.follows_ar or self.engine.M is None)
         x = self.units.x_in(self.x0)
         if not math.isfinite(self.engine.norm(x)):
             raise ValueError("x0 is so much larger than ||b|| / ||A|| that A x0 overflows. Leave x0 out.")
@@ -84,7 +85,7 @@ class System:
         """From ||A|| ||x||, unless it matters that a badly scaled A makes that far too large."""
         known, eps = self.known, self.space.eps
         terms = (known.a_norm + known.problem.shift) * x_norm
-        if 0 < outside <= FLOOR**2 * eps * terms < math.inf:
+        if 0 < outside <= FLOOR**2 * eps * terms < math.inf and FLOOR**2 * eps * terms > self.enough:
             terms = min(terms, 2 * known.magnitude(x, DRAWS if self.space.total < 1000 else 1))
         return eps * (terms + self.b_norm)
 
@@ -99,7 +100,7 @@ class System:
         else:
             r = engine.copy(self._b, self._b_factor)
         r_norm = outside = engine.normalise(r)
-        gain = math.inf if not with_ar else known.gain(r) if 0 < r_norm < math.inf else 0.0
+        gain = (known.gain(r) if with_ar else math.inf) if 0 < r_norm < math.inf else 0.0
         known.learn(a_norm=gain)
         if known.nullspace and 0 < r_norm < math.inf:
             outside *= known.nullspace.purify(r)
@@ -128,17 +129,18 @@ class System:
         """The Euclidean norms alone."""
         return self._residual(x, with_ar)[1]
 
-    def measure(self, x: Vector) -> Iterate:
+    def measure(self, x: Vector, with_ar: bool = True) -> Iterate:
         """Settle x, and compute its true residual."""
         known, engine = self.known, self.known.guarded()
-        r, seen = self._residual(x, with_ar=True)
+        r, seen = self._residual(x, with_ar)
         residual = weigh(engine, r, seen.outside)
         if not (known.nullspace or seen.preconditioned):
             return Iterate(x, residual, seen)
         z_norm = engine.norm(residual.z) if seen.preconditioned else 1.0
         size, gain, defect = residual.size, known.split_norm, 1.0
         # This costs as much as an iteration, and serves only to tell a null vector, or a caller who asks.
-        if 0 < size < math.inf and (self.follows_ar or not (known.complete or seen.outside <= self.enough)):
+        is_needed = with_ar and not (known.complete or seen.outside <= self.enough)
+        if 0 < size < math.inf and (self.follows_ar or is_needed):
             with engine.scope():
                 engine.multiply(image := engine.empty(), residual.z)
                 az_norm = engine.normalise(image)

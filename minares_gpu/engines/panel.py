@@ -100,7 +100,7 @@ class Panel(Wrapper):
         return self._ask(self.remote, "combine", updates, dots)
 
     def replay(self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[Row]) -> None:
-        self._ask(self.remote or self.records, "replay", x, w, d, rows)
+        self._ask(self.remote, "replay", x, w, d, rows)
 
     def read(self, scalars: Sequence[Scalar]) -> Sequence[float]:
         return self._ask(self.remote, "read", scalars)

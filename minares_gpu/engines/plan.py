@@ -20,10 +20,12 @@ SOURCE, TARGET = 0, 1  # the slots of the map's argument and of its result, seen
 class Sliced:
     """A real sparse matrix in slices of rows, each stored by columns and padded to its longest row.
 
-    Neighbouring SIMD lanes, or GPU threads, then read neighbouring entries. Without `values` every entry is
-    1, and the padding has the column -1. With a `mass`, row i gives mass_i v_i + sum_j w_ij (v_i - v_j): in
-    that form a Laplacian stays one, with its exact null space, however its weights w are rounded. So
-    those, and the mass, are in single precision; other values are in that of the vectors.
+    Neighbouring SIMD lanes, or GPU threads, then read neighbouring entries. The padding is zeros in column 0.
+    Without `values` every entry is 1, and the padding has the column -1.
+
+    With a `mass`, row i gives mass_i v_i + sum_j w_ij (v_i - v_j): in that form a Laplacian stays one, with
+    its exact null space, however its weights w are rounded. So those, and the mass, are in single precision;
+    other values are in that of the vectors.
     """
 
     shape: tuple[int, int]

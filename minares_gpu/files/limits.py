@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import math
 import os
 from pathlib import Path
 from typing import IO
 
 BYTES_PER_UNKNOWN = 18 * 8  # a solve's vectors, in double precision
-CHUNK = 1 << 24
+CHUNK = 1 << 20
 
 
 def memory() -> float:
-    """The bytes of this machine, or of its container; infinity where the system does not tell."""
+    """The bytes of this machine, its container or this process; infinity where the system does not tell."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        given = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+        limits += [limit for limit in given if limit != resource.RLIM_INFINITY]
     return min(limits)
 
 
@@ -28,16 +34,35 @@ def require_room(shape: tuple[int, ...], stored_bytes: int) -> None:
     if needed > memory():
         size = " x ".join(map(str, shape))
         raise ValueError(
-            f"its header claims a size of {size} that needs {needed // 2**30:,} GiB, but there are only "
-            f"{memory() / 2**30:,.0f} GiB of memory"
+            f"its header claims a size of {size} that needs {needed / 2**30:,.1f} GiB, but there are only "
+            f"{memory() / 2**30:,.1f} GiB of memory"
         )
 
 
-def read_all(stream: IO[bytes]) -> bytes:
-    """The rest of a stream, which may be a small file that unpacks to no end."""
-    chunks: list[bytes] = []
-    while chunk := stream.read(CHUNK):
-        chunks.append(chunk)
-        if 4 * CHUNK * (len(chunks) - 1) > memory():
-            raise ValueError("it holds more text than memory has room to parse")
-    return b"".join(chunks)
+class Rewindable(io.BufferedIOBase):
+    """A pipe that can be read again. It is drawn on only as far as a reader gets."""
+
+    def __init__(self, pipe: IO[bytes]) -> None:
+        self._pipe, self._kept, self._length = pipe, io.BytesIO(), 0
+
+    def _draw(self, end: float) -> None:
+        place = self._kept.tell()
+        self._kept.seek(self._length)
+        while self._length < end and (chunk := self._pipe.read(CHUNK)):
+            self._length += self._kept.write(chunk)
+            if 4 * self._length > memory():
+                raise ValueError("it holds more than memory has room for")
+        self._kept.seek(place)
+
+    def read(self, size: int | None = -1) -> bytes:
+        self._draw(math.inf if size is None or size < 0 else self._kept.tell() + size)
+        return self._kept.read(size)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._draw(math.inf if whence == os.SEEK_END else 0)
+        return self._kept.seek(offset, whence)
+
+    def readable(self) -> bool:
+        return True
+
+    seekable = readable

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import io
 import re
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from .limits import read_all, require_room
-from .text import NUMBER, decode, plain_numbers, quoted
+from .request import Request
+from .text import NUMBER, Text, plain_numbers, quoted
 
 _WORDS = {
-    "object": ("matrix",),
+    "object": ("matrix", "vector"),
     "format": ("coordinate", "array"),
-    "field": ("real", "integer", "complex", "pattern", "double"),
+    "field": ("real", "integer", "complex", "pattern", "double", "unsigned-integer"),
     "symmetry": ("general", "symmetric", "hermitian", "skew-symmetric"),
 }
 _HEADER = re.compile(r"\s*+%++[ \t]*+matrixmarket(?P<words>.*)(?:\s*+%.*+)*+\s*+(?P<sizes>.*)", re.IGNORECASE)
-HEAD = 1 << 16  # bytes in which to look for the header before reading on
+ENTRY = 256  # characters that an entry may take
 
 
 class Header(NamedTuple):
@@ -30,13 +30,14 @@ class Header(NamedTuple):
     shape: tuple[int, int]
     entries: int
     end: int  # its place in the text
+    indices: int  # in each entry
 
 
 def is_market(text: str) -> bool:
     return _HEADER.match(text) is not None
 
 
-def _header(text: str) -> Header:
+def _header(text: str, request: Request) -> Header:
     match = _HEADER.match(text)
     assert match is not None
     words = match["words"].lower().split()
@@ -45,10 +46,12 @@ def _header(text: str) -> Header:
     for word, (role, known) in zip(words, _WORDS.items(), strict=True):
         if word not in known:
             raise ValueError(f"its banner has the {role} {word!r}, which is not one of {', '.join(known)}")
-    _, layout, field, symmetry = words
+    kind, layout, field, symmetry = words
     is_sparse, sizes = layout == "coordinate", match["sizes"].partition("%")[0].split()
     if not sizes:
         raise ValueError("it is truncated: it ends before the line with the sizes")
+    if is_vector := kind == "vector" and len(sizes) == 1 + is_sparse:
+        sizes.insert(1, "1")
     if len(sizes) != 2 + is_sparse or not all(size.isdecimal() for size in sizes):
         wanted = "rows, columns and entries" if is_sparse else "rows and columns"
         raise ValueError(f"the line {quoted(match['sizes'])} should give the numbers of {wanted}")
@@ -58,17 +61,25 @@ def _header(text: str) -> Header:
     dense = {"general": rows * columns, "skew-symmetric": rows * (rows - 1) // 2}.get(
         symmetry, rows * (rows + 1) // 2
     )
-    require_room((rows, columns), 16 * count[0] if is_sparse else 8 * rows * columns)
-    field = "real" if field == "double" else field
-    return Header(is_sparse, field, symmetry, (rows, columns), count[0] if is_sparse else dense, match.end())
+    request.admit((rows, columns), 16 * count[0] if is_sparse else 8 * rows * columns)
+    field = {"double": "real", "unsigned-integer": "integer"}.get(field, field)
+    entries, indices = count[0] if is_sparse else dense, is_sparse * (2 - is_vector)
+    return Header(is_sparse, field, symmetry, (rows, columns), entries, match.end(), indices)
 
 
-def _body(text: str, header: Header) -> str:
+def _body(text: str, header: Header, request: Request) -> str:
     """The entries, one to a line, each seen to have the right form."""
     body = text[header.end :]
     body = re.sub(r"%.*", "", body) if "%" in body else body
     values = {"pattern": [], "integer": [r"[+-]?+\d++(?:\.0*+)?+"], "real": [NUMBER], "complex": [NUMBER] * 2}
-    fields = [r"\d++"] * 2 * header.is_sparse + values[header.field]
+    if header.field == "pattern":
+        valued = rf"^([ \t]*+(?:\d++[ \t]++){{{header.indices}}})({NUMBER})[ \t]*+$"
+        if {value for _, value in re.findall(valued, body, re.MULTILINE)} - {"1", "1.0"}:
+            request.notes.append(
+                "its banner says pattern, so each value counts as 1; say real there to use them"
+            )
+        body = re.sub(valued, r"\1", body, flags=re.MULTILINE)
+    fields = [r"\d++"] * header.indices + values[header.field]
     entry = r"[ \t]++".join(fields)
     good = re.compile(rf"(?:\s*+{entry}[ \t]*+(?![^\n]))*+\s*+", re.ASCII).match(body)
     assert good is not None
@@ -84,7 +95,8 @@ def _body(text: str, header: Header) -> str:
     if found != header.entries:
         fault = "it is truncated" if found < header.entries else "it is too long"
         raise ValueError(f"{fault}: its header promises {header.entries} entries, but it has {found}")
-    return plain_numbers(body).replace("+", "")
+    body = re.sub(r"^\d++", r"\g<0> 1", body, flags=re.MULTILINE) if header.indices == 1 else body
+    return plain_numbers(body, request.hints.decimal).replace("+", "")
 
 
 def _require_one_triangle(matrix: Any, header: Header) -> None:
@@ -96,14 +108,12 @@ def _require_one_triangle(matrix: Any, header: Header) -> None:
             raise ValueError(f"its banner says {header.symmetry}, but it holds both triangles. Say general")
 
 
-def read_market(stream: IO[bytes]) -> Any:
+def read_market(source: Text, request: Request) -> Any:
     """A sparse or dense matrix."""
-    head = stream.read(HEAD)
-    if len(head) == HEAD and (match := _HEADER.match(start := decode(head))) and match.end() < len(start):
-        _header(start)
-    text = decode(head + read_all(stream))
-    header = _header(text)
-    body = _body(text, header)
+    header = _header(source.start, request)
+    promise = f"its header promises {header.entries} entries, but it has more"
+    text = source.read(header.entries + 1, ENTRY * header.entries, promise)
+    body = _body(text, header, request)
     del text
     if not header.entries:
         return sp.coo_array(header.shape) if header.is_sparse else np.zeros(header.shape)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import bz2
 import gzip
-import io
+import lzma
+import math
 import re
 import tarfile
 import zipfile
@@ -13,89 +15,113 @@ from typing import IO, Any, cast
 
 import scipy.sparse as sp
 
-from .binary import read_mat, read_npy, read_npz
-from .column import read_column
-from .limits import read_all
+from .binary import read_npy, read_npz
+from .boeing import is_boeing, read_boeing
+from .layouts import as_columns, as_matrix
+from .limits import Rewindable, require_room
 from .market import is_market, read_market
-from .text import decode
+from .matlab import is_matlab, read_mat, read_mat_73
+from .request import Hints, Request
+from .tables import read_table
+from .text import Text
 
-_RUTHERFORD = (
-    "it is in the Rutherford-Boeing format, which is not read. Use the Matrix Market or MATLAB version"
-)
 _NOT_READ = {
-    b"MATLAB 7.3": "it is a MATLAB 7.3 file, which is not read. Save it again with save(name, 'A', '-v7')",
-    b"\x89HDF": "it is an HDF5 file, which is not read. Save it as Matrix Market or .npz",
-    b"# Created by Octave": "it is in Octave's text format, which is not read. Save it again with save -v7",
-    b"\x80": "it is a pickle, which is never loaded. Save it with scipy.sparse.save_npz or numpy.save",
-    b"BZh": "it is compressed with bzip2, which is not read. Unpack it, or use gzip",
-    b"\xfd7zXZ": "it is compressed with xz, which is not read. Unpack it, or use gzip",
-    b"\xd0\xcf\x11\xe0": "it is an Excel workbook, which is not read. Save it as CSV",
+    rb"\x89HDF": "it is an HDF5 file, which is not read. Save it as Matrix Market or .npz",
+    rb"# Created by Octave": "it is in Octave's text format, which is not read. Save it again with save -v7",
+    rb"\x80[\x02-\x05]": "it is a pickle, which is never loaded. Save it with save_npz or numpy.save",
+    rb"\xd0\xcf\x11\xe0": "it is an Excel workbook, which is not read. Save it as CSV",
 }
-# The third line of the header starts with the type of the matrix, and has its sizes.
-_RUTHERFORD_HEADER = re.compile(r".*\n[ \d]+\n[rcipq][suhzr][ae] +\d+ +\d+", re.IGNORECASE)
+_PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open}
+TITLES = 1000  # lines with numbers that a table of columns may have beyond A's rows
+ROW = 1 << 15  # characters that a row of it may take on average
 
 
-def _from_archive(stream: IO[bytes], wanted: str) -> Any:
+def _from_archive(stream: IO[bytes], request: Request) -> Any:
     """The collection packs name/name.mtx with name/name_b.mtx and other extras. It is read in place."""
     with tarfile.open(fileobj=stream, mode="r:") as archive:
         members = {PurePosixPath(member.name): member for member in archive if member.isfile()}
         paths = [path for path in members if path.suffix in (".mtx", ".rb") and not path.name.startswith(".")]
-        ending = "_b" if wanted == "b" else ""
+        ending = "" if request.role == "A" else f"_{request.role}"
         chosen = [path for path in paths if path.stem == path.parent.name + ending]
         chosen = chosen or [path for path in paths if path.stem.endswith(ending)]
         if len(chosen) != 1:
-            kind = "right-hand side (name_b.mtx)" if wanted == "b" else "matrix (name/name.mtx)"
+            kind = f"name{ending}.mtx" if ending else "matrix (name/name.mtx)"
             raise ValueError(f"it holds no single {kind}, but {', '.join(map(str, paths)) or 'no .mtx file'}")
-        return _read(cast(IO[bytes], archive.extractfile(members[chosen[0]])), wanted, nested=True)
+        return _read(cast(IO[bytes], archive.extractfile(members[chosen[0]])), request, depth=2)
 
 
-def _read(stream: IO[bytes], wanted: str, *, nested: bool = False) -> Any:
+def _read(stream: IO[bytes], request: Request, depth: int = 0) -> Any:
+    """`depth` counts the wrappings that have been taken off."""
     head = stream.read(4096)
     stream.seek(0)
     for magic, reason in _NOT_READ.items():
-        if head.startswith(magic):
+        if re.match(magic, head):
             raise ValueError(reason)
-    if head.startswith(b"\x1f\x8b"):
-        with gzip.open(stream) as unpacked:
-            return _read(cast(IO[bytes], unpacked), wanted, nested=nested)
-    if head[257:262] == b"ustar" and not nested:
-        return _from_archive(stream, wanted)
+    for magic, unpack in _PACKED.items():
+        if re.match(magic, head) and depth < 4:
+            with unpack(stream) as unpacked:
+                return _read(unpacked, request, depth + 1)
+    if head[257:262] == b"ustar" and b"\0" in head[:257] and depth < 2:
+        return _from_archive(stream, request)
     if head.startswith(b"\x93NUMPY"):
-        return read_npy(stream)
-    if head.startswith(b"PK"):
-        return read_npz(stream, wanted)
-    if head.startswith(b"MATLAB "):
-        return read_mat(stream, wanted)
+        return read_npy(stream, request)
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return read_npz(stream, request)
+    if is_matlab(head):
+        return (read_mat_73 if head.startswith(b"MATLAB 7.3") else read_mat)(stream, request)
+    return _read_text(Text(stream), request)
 
-    start = decode(head)
-    if is_market(start):
-        return read_market(stream)
-    if _RUTHERFORD_HEADER.match(start):
-        raise ValueError(_RUTHERFORD)
-    if not start.strip() and len(head) < 4096:
+
+def _read_text(text: Text, request: Request) -> Any:
+    if is_market(text.start):
+        return read_market(text, request)
+    if is_boeing(text.start):
+        return read_boeing(text, request)
+    if "\0" in text.start[:4096]:
+        raise ValueError(
+            "it is not text, nor a .npz, .npy, .mat or .tar.gz file; or it is truncated or damaged"
+        )
+    if re.match(
+        r"\s*%.{0,3}matrixmarket|\s*%%[a-z]+ +(matrix|vector) +(coordinate|array)", text.start, re.IGNORECASE
+    ):
+        raise ValueError(
+            "its banner is damaged. It must read like %%MatrixMarket matrix coordinate real symmetric"
+        )
+    if (size := request.size) is None:
+        contents = text.read()
+    else:
+        contents = text.read(size + TITLES, size * ROW, f"the matrix has only {size} rows")
+    if not contents.strip():
         raise ValueError("it is empty")
-    if wanted == "b" and "\0" not in start:
-        return read_column(decode(read_all(stream)))
-    raise ValueError(
-        "it has no %%MatrixMarket banner on its first line, and is not a .npz, .npy, .mat (version 5 to 7) "
-        "or .tar.gz file"
-    )
+    return read_table(contents, request, as_matrix if request.role == "A" else as_columns)
 
 
-def _load(path: Path, wanted: str) -> Any:
+def source_of(path: Path) -> tuple[Path, str | None]:
+    """The file, and the variable that `file:name` picks in it."""
+    name, colon, variable = path.name.rpartition(":")
+    is_split = colon and name and variable.isidentifier() and not path.exists()
+    return (path.with_name(name), variable) if is_split else (path, None)
+
+
+def _load(given: Path, request: Request, notes: list[str] | None) -> Any:
     """Every fault of the file comes out as a ValueError that names it."""
+    path, request.variable = source_of(given)
     try:
         with path.open("rb") as file:
-            value = _read(file if file.seekable() else io.BytesIO(read_all(file)), wanted)
+            value = _read(file if file.seekable() else cast(IO[bytes], Rewindable(file)), request)
         if value.dtype.kind not in "biufc":
             raise ValueError(f"it holds values of type {value.dtype}, not numbers")
+        if hasattr(value, "check_format"):
+            value.check_format()  # SciPy's conversions trust the indices
+        if notes is not None:
+            notes += [f"{path}: {note.replace('FILE:', f'{path}:')}." for note in request.notes]
         return value if sp.issparse(value) else value.astype(value.dtype.newbyteorder("="), copy=False)
     except (EOFError, zlib.error, gzip.BadGzipFile, tarfile.TarError, zipfile.BadZipFile) as error:
         reason = f"it is truncated or damaged ({error})"
     except OSError as error:
         reason = error.strerror or f"it is truncated or damaged ({error})"
     except ValueError as error:
-        reason = str(error)
+        reason = str(error).replace("FILE:", f"{path}:")
     except MemoryError:
         reason = "it needs more memory than there is"
     except Exception as error:  # the libraries' readers raise all sorts on a damaged file
@@ -103,16 +129,27 @@ def _load(path: Path, wanted: str) -> Any:
     raise ValueError(f"Cannot read {path}: {reason.rstrip('.')}.")
 
 
-def read_matrix(path: Path) -> Any:
-    """A SciPy sparse matrix or a NumPy array."""
-    return _load(path, "A")
+def read_matrix(path: Path, hints: Hints | None = None, notes: list[str] | None = None) -> Any:
+    """A SciPy sparse matrix or a NumPy array. Each choice of a reading is added to the `notes`."""
+    return _load(path, Request("A", hints=hints or Hints()), notes)
 
 
-def read_vector(path: Path) -> Any:
-    """A NumPy array of one dimension, from a row or a column."""
-    value = _load(path, "b")
-    if value.ndim > 2 or (value.ndim == 2 and 1 not in value.shape):
-        raise ValueError(f"{path} must hold one vector, but holds an array of shape {value.shape}.")
-    if hasattr(value, "check_format"):
-        value.check_format()  # toarray trusts the indices
-    return (value.toarray() if sp.issparse(value) else value).reshape(-1)
+def read_columns(
+    path: Path,
+    size: int | None = None,
+    hints: Hints | None = None,
+    notes: list[str] | None = None,
+    role: str = "b",
+) -> Any:
+    """Of shape (size,), from a row or a column; or of shape (size, k). Null vectors may stay sparse."""
+    value = _load(path, request := Request(role, size, hints=hints or Hints()), notes)
+    if not request.fits(value.shape):
+        raise ValueError(f"Cannot read {path}: {request.misfit(value.shape)}.")
+    if value.ndim == 2 and value.shape[0] != size and (value.shape[0] == 1 or size is not None):
+        value = value.T
+        if notes is not None and value.shape[1] > 1:
+            notes.append(f"{path}: each row is taken for a vector, because the matrix has {size} rows.")
+    if sp.issparse(value) and not (role == "nullspace" and value.ndim == 2 and value.shape[1] > 1):
+        require_room((), value.dtype.itemsize * math.prod(value.shape))
+        value = value.toarray()
+    return value.reshape(-1) if value.ndim < 2 or value.shape[1] == 1 else value

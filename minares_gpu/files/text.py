@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 import codecs
+import io
+import math
 import re
+from typing import IO
+
+from .limits import CHUNK, memory
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,8 +22,9 @@ _LOOKALIKES = {
     "\u2212": "-",
     "\u00a0": " ",
     "\u202f": " ",
-    "\r\n": "\n",
-    "\r": "\n",
+    "\u2009": " ",
+    "\u2013": "-",
+    "\u200b": "",
 }
 
 # Without its sign. Fortran writes D for E, and drops the letter before an exponent of three digits.
@@ -30,28 +36,71 @@ _BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-]\d{3}(?![\d.ij]))")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
-def decode(raw: bytes) -> str:
-    """Text with Unix line ends. Only numbers matter, so a comment in an unknown code page may be garbled."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    text = raw.decode(encoding, errors="replace")
-    for lookalike, plain in _LOOKALIKES.items():
-        text = text.replace(lookalike, plain)
-    return text
+_NARROW_GROUP = re.compile(r"(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?!\d))")
+_CONTENT = re.compile(r"^[^\n\d%#]*+\d", re.MULTILINE)
+SLACK = 8 << 20  # characters that a file may spend on titles, comments and empty rows
 
 
-def plain_numbers(text: str) -> str:
+class Text:
+    """A stream as text with Unix line ends. Only numbers matter, so a word in a code page may be garbled."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        head = stream.read(4096)
+        stream.seek(0)
+        encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8")
+        if encoding == "utf-8" and 4 * head.count(0) > len(head):
+            encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+        elif encoding == "utf-8":
+            try:
+                codecs.getincrementaldecoder(encoding)().decode(head)
+            except UnicodeDecodeError:
+                encoding = "cp1252"
+        self._stream, self._rest = stream, ""
+        self._decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), True)
+        self.start = self._lines()
+
+    def _lines(self) -> str:
+        """The next whole lines, or a long piece of one; nothing at the end."""
+        raw = self._stream.read(CHUNK)
+        text = self._rest + self._decoder.decode(raw, final=len(raw) < CHUNK)
+        cut = (text.rfind("\n") + 1 if len(raw) == CHUNK else 0) or len(text)
+        text, self._rest = text[:cut], text[cut:]
+        if not text.isascii():
+            text = _NARROW_GROUP.sub("'", text)
+        for lookalike, plain in _LOOKALIKES.items():
+            text = text.replace(lookalike, plain)
+        return text
+
+    def read(self, lines: float = math.inf, length: float = math.inf, promise: str = "") -> str:
+        """All of it, unless it runs past so many lines with numbers, or so many characters and the SLACK."""
+        pieces, counted, room = [self.start], 0, memory()
+        found = total = 0
+        while piece := pieces[-1]:
+            total, found = total + len(piece), found + piece.count("\n")
+            if found > lines:  # only then is it worth telling which lines have numbers
+                found = found - sum(one.count("\n") - len(_CONTENT.findall(one)) for one in pieces[counted:])
+                counted = len(pieces)
+            if found > lines or total > length + SLACK:
+                raise ValueError(f"it is too long: {promise}")
+            if 8 * total > room:
+                raise ValueError("it holds more text than memory has room to parse")
+            pieces.append(self._lines())
+        return "".join(pieces)
+
+
+def plain_numbers(text: str, decimal: str | None = None) -> str:
     """Text that consists of `NUMBER`s, rewritten as C would print them."""
     if "," in text:
         with_comma = re.findall(r"[^\s,]*+,\S*+", text)
         if "." in text:
             raise ValueError(f"it has both decimal points and commas, as in {with_comma[0]!r}")
         if all(_THOUSANDS.fullmatch(number) for number in with_comma):
-            raise ValueError(
-                f"the comma in {with_comma[0]!r} could mark decimals or thousands. Save it with decimal "
-                "points and no thousands separator"
-            )
+            if decimal is None:
+                raise ValueError(
+                    f"the comma in {with_comma[0]!r} could mark decimals or thousands. Pass --decimal "
+                    "comma or --decimal point"
+                )
+            text = text.replace(",", "") if decimal == "point" else text
     text = text.replace(",", ".").replace("d", "e").replace("D", "e")
     return _BARE_EXPONENT.sub("e", text) if re.search(r"[+-](?<=[\d.].)\d{3}", text) else text
 

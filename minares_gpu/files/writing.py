@@ -8,6 +8,7 @@ import secrets
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,12 +16,17 @@ import numpy as np
 import scipy.io
 
 
-def _write_text(file: IO[bytes], x: Any) -> None:
-    file.writelines(f"{value}\n".replace("(", "").replace(")", "").encode() for value in x.tolist())
+def _as_columns(x: Any) -> Any:
+    return x[:, None] if x.ndim == 1 else x
+
+
+def _write_text(separator: str, file: IO[bytes], x: Any) -> None:
+    lines = (separator.join(map(str, row)) + "\n" for row in _as_columns(x).tolist())
+    file.writelines(line.replace("(", "").replace(")", "").encode() for line in lines)
 
 
 def _write_market(file: Any, x: Any) -> None:
-    scipy.io.mmwrite(file, x[:, None], precision=17, symmetry="general")
+    scipy.io.mmwrite(file, _as_columns(x), precision=17, symmetry="general")
 
 
 def _write_gzipped_market(file: IO[bytes], x: Any) -> None:
@@ -32,14 +38,14 @@ _WRITERS: dict[str, Callable[[IO[bytes], Any], None]] = {
     ".npy": np.save,
     ".mtx": _write_market,
     ".mtx.gz": _write_gzipped_market,
-    ".mat": lambda file, x: scipy.io.savemat(file, {"x": x[:, None]}),
-    ".txt": _write_text,
-    ".csv": _write_text,
+    ".mat": lambda file, x: scipy.io.savemat(file, {"x": _as_columns(x)}),
+    ".txt": partial(_write_text, " "),
+    ".csv": partial(_write_text, ","),
 }
 
 
 def solution_writer(path: Path) -> Callable[[IO[bytes], Any], None]:
-    """The function that writes a vector, with all its digits, in the format that `path` is named for."""
+    """The function that writes x, with all its digits, in the format that `path` is named for."""
     for suffix, writer in _WRITERS.items():
         if path.name.lower().endswith(suffix):
             return writer

@@ -164,15 +164,17 @@ def as_operator(name: str, operand: Any, space: Space) -> Operator:
         return operator
     require_square(name, operand, space.size)
     matrix = convert_matrix(name, operand, space)
-    return Operator(name, matrix.__matmul__, matrix, eps=eps, apply_all=_by_rows(matrix.__matmul__, space))
+    # SciPy's sparse product by several columns gains less than their transposition costs.
+    apply_all = None if is_sparse(matrix) and space.library == "numpy" else _by_rows(matrix.__matmul__, space)
+    return Operator(name, matrix.__matmul__, matrix, eps=eps, apply_all=apply_all)
 
 
 def _by_rows(product: Callable[[Array], Array], space: Space) -> Callable[[Array], Array]:
     """From a product by columns."""
+    tidy = space.xp.ascontiguousarray if space.library in ("numpy", "cupy") else lambda array: array
 
     def apply_all(rows: Array) -> Array:
-        products = product(rows.T).T
-        return space.xp.ascontiguousarray(products) if space.library in ("numpy", "cupy") else products
+        return tidy(product(tidy(rows.T)).T)
 
     return apply_all
 

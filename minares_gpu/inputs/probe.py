@@ -114,14 +114,11 @@ class Probe:
             f"{defect:.1e}.",
         )
 
-    def norm(self, operator: Operator) -> float:
-        """A lower bound of ||A - shift I||, from two steps of the power method."""
-        return self.sizes(operator)[0]
-
-    def sizes(self, operator: Operator) -> Sizes:
+    def sizes(self, operator: Operator, steps: int = 2) -> Sizes:
+        """From some steps of the power method."""
         space, xp = self._space, self._space.xp
         vector, norm, rows = self._random(), 1.0, None
-        for _ in range(2):
+        for _ in range(steps):
             image, norm = self._image(operator, vector)
             if operator.shift:
                 image = image - operator.shift * vector
@@ -136,15 +133,18 @@ class Probe:
         inverses = xp.where(rows > 0, 1 / rows, xp.zeros_like(rows))
         return Sizes(norm, norm * space.total / (space.norm(space.cast(inverses)) or 1.0))
 
-    def split_norm(self, A: Operator, M: Operator) -> float:
-        """A lower bound of the norm of the scaled M^(1/2) A M^(1/2); 0 if M hides it."""
-        space = self._space
-        u = self._random()
-        z = M.scale * M(u)
+    def split_norm(self, A: Operator, M: Operator) -> tuple[float, float]:
+        """Lower bounds of ||M|| and, over that, of the norm of M^(1/2) A M^(1/2); 0 if M hides it."""
+        space, u = self._space, self._random()
+        z, norm = self._image(M, u)
+        if not norm:
+            return 0.0, 0.0
+        z = unit_vector(z, norm, space)
         s = A.scale * (A(z) - A.shift * z)
         before, size = space.dot(u, z), space.norm(s)
         if not (before > 0 and 0 < size < np.inf):
-            return 0.0
-        s = unit_vector(s, size, space)
-        after = space.dot(s, M.scale * M(s))
-        return size * (after / before) ** 0.5 if 0 < after < np.inf else 0.0
+            return norm, 0.0
+        image, gain = self._image(M, s := unit_vector(s, size, space))
+        largest = max(norm, gain)
+        after = space.dot(s, unit_vector(image, largest, space))
+        return largest, size * (after / before * (norm / largest)) ** 0.5 if after > 0 else 0.0

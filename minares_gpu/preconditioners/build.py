@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -76,10 +77,15 @@ class Builder:
         self, name: str, M: Operator, excess: int, view: Callable[[Operator], Operator] = lambda M: M
     ) -> Preconditioner:
         """For an M of unknown size, which is 2**excess times what is meant."""
-        space, probe = self.space, Probe(self.space)
-        norm = probe.norm(view(M)) if M.diagonal is None else space.peak(M.diagonal)
-        M, exponent = scaled(M, norm, space)
-        split_norm = probe.split_norm(self.A, view(M))
+        space = self.space
+        if M.diagonal is not None:  # its norm is known, so it is safe to probe once scaled
+            M, exponent = scaled(M, norm := space.peak(M.diagonal), space)
+            unit = Operator("M", lambda v: M.scale * M(v))
+            split_norm = math.prod(Probe(space).split_norm(self.A, unit))
+        else:
+            norm, share = Probe(space).split_norm(self.A, view(M))
+            M, exponent = scaled(M, norm, space)
+            split_norm = share * space.ldexp(norm, -exponent)
         balance = max(exponent_of(split_norm), -space.safe_exponent // 2)
         M.scale *= 2.0**-balance
         exponent += balance

@@ -40,7 +40,7 @@ class Search:
         self.apply = operator_on("A", A, space)
         # The converted matrix serves every solve, unless it is only this rank's block.
         self._A = A if self.apply.matrix is None or space.team.distributed else self.apply.matrix
-        self.a_norm = Probe(space).norm(self.apply)
+        self.a_norm = Probe(space).sizes(self.apply).norm
         self.solves = 0
         self.obstacle: str | None = None
 

@@ -26,6 +26,7 @@ from .recording import Recording, address_of
 from .recurrences import compiled_advance
 
 REHEARSALS = 2  # to record a tape costs as much as it saves in a few plays, which a short run never has
+CYCLE_WIDTH = 4  # a cycle moves more bytes of vectors than of matrices, so more columns only crowd the cache
 _TABLES = (np.dtype(np.int64), np.dtype(np.float64))
 
 
@@ -149,15 +150,16 @@ class NumbaEngine(FusedEngine):
         return [recording.value(result) for recording, result in zip(recordings, results, strict=True)]
 
     def width(self) -> int:
-        """A panel must not push out of the cache a solve that would have run inside it."""
+        """A panel must not push out of the cache what one solve would have kept inside it."""
         if not isinstance(self._a, SparseProduct):
             return super().width()
-        own, shared = (BLOCK + 8) * self._grid.size * self._grid.real.itemsize, self._a.nbytes
+        vector = self._grid.size * self._grid.real.itemsize
+        fitting = min(CACHE // ((BLOCK + 8) * vector), MAX_WIDTH)
         if self.M is not None and self.M.diagonal is None:
-            return MAX_WIDTH
-        if own + shared <= CACHE:
-            return min((CACHE - shared) // own, MAX_WIDTH)
-        return MAX_WIDTH if self._a.is_shared else 1
+            if self._cycle is None:
+                return MAX_WIDTH
+            return max(fitting, 1 if self._a.is_far else CYCLE_WIDTH)
+        return fitting if fitting > 1 else MAX_WIDTH // 2 if self._a.gains_from_sharing() else 1
 
     def allocate(self) -> Vector:
         return self._grid.allocate()

@@ -18,7 +18,7 @@ from .lines import LINE, share
 from .recording import Recording, address_of
 
 PAGE, STAGGER = 4096, 320  # bytes
-CACHE = 24 * 2**20  # bytes that a solve may expect to keep in the last level
+CACHE = 12 * 2**20  # bytes that a solve may expect to keep in the last level
 
 
 def address(data: Any) -> int:

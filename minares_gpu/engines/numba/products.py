@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -76,7 +76,7 @@ class SparseProduct:
         self.kernel_name, self._arrays = kernel.__name__, arrays
         self._addresses = (*map(address, arrays), *NULLS)[:5]
         self.nbytes = sum(array.nbytes for array in arrays)
-        self.is_shared = not self.is_scattered[0] and self.nbytes > grid.size * grid.real.itemsize
+        self.is_shared = not self.is_scattered[0] and self.nbytes > 2 * grid.size * grid.real.itemsize
         ends = np.minimum(np.arange(0, grid.size + unit, unit), grid.size) // self._per_row
         self._share = share(grid.size, (indptr[ends] + ROW_COST * ends) // speed, unit, self.is_shared)
         self._cuts = address(self._share)
@@ -95,6 +95,17 @@ class SparseProduct:
                 self._stages = []
             self._countdown = (SORTING - 1) * self._patience
         return self._kernel
+
+    @cached_property
+    def is_far(self) -> bool:
+        """Whether many columns lie so far from their rows that v is not read in order."""
+        return _is_beyond(self._operator.csr, FAR)
+
+    def gains_from_sharing(self) -> bool:
+        """For a solve with many columns, which is long enough to settle the form at once."""
+        while self._stages:
+            self.improve(self._countdown)
+        return self.is_shared
 
     def _try_diagonals(self) -> bool:
         csr = self._operator.csr
@@ -120,7 +131,7 @@ class SparseProduct:
 
     def _try_sorting(self) -> bool:
         csr = self._operator.csr
-        is_real, is_far = csr.dtype.kind == "f", _is_beyond(csr, FAR)
+        is_real, is_far = csr.dtype.kind == "f", self.is_far
         if is_real and not is_far and (arrays := slices.copy(csr)):
             self._use(slices.slice_product, 2, *arrays)
         elif is_far and not (is_real and self._try_ordering(csr)):

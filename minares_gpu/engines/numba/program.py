@@ -12,7 +12,7 @@ from ..plan import SLICE, SOURCE, TARGET, Exchange, Plan, Step
 from .crew import GRAIN
 from .grid import Grid, address
 from .kernels import TILE, Pointer
-from .lanes import WIDTH, at, load, pick, store, widen, zeros
+from .lanes import WIDTH, ahead, at, load, look_up, pick, prefetch, store, widen, zeros
 from .lines import share
 from .native import compiled
 from .recording import Recording
@@ -53,10 +53,12 @@ def sparse_steps(
                 vi = load(v, i, end)
                 t = widen(load(mass, i, end), like) * vi
                 for k in range(first, last, WIDTH):
-                    t += widen(load(links, k, last), like) * (vi - pick(v, load(columns, k, last)))
+                    prefetch(columns, k, WIDTH)
+                    t += widen(load(links, k, last), like) * (vi - look_up(v, ahead(columns, k)))
             elif has_values:
                 for k in range(first, last, WIDTH):
-                    t += load(values, k, last) * pick(v, load(columns, k, last))
+                    prefetch(columns, k, WIDTH)
+                    t += load(values, k, last) * look_up(v, ahead(columns, k))
             else:
                 for k in range(first, last, WIDTH):
                     t += pick(v, load(columns, k, last))

@@ -172,7 +172,7 @@ def fill_slices(
                         new_values[out] = values[k]
                     out += np.uint64(16)
             for spare in range(out, np.uint64(starts[piece + 1]), np.uint64(16)):
-                new_columns[spare] = -1
+                new_columns[spare] = 0 if valued else -1
                 if valued:
                     new_values[spare] = 0
 
