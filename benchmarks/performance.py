@@ -16,6 +16,8 @@ import timers
 import whole_solves
 from common import RESULTS, load, machine, medians, save
 
+from minares_gpu import gallery
+
 
 def per_iteration(A: Any, repeats: int, petsc: Any, bandwidth: timers.Timer) -> dict[str, Any]:
     b, n = problems.right_hand_side(A), A.shape[0]
@@ -45,7 +47,8 @@ def per_iteration(A: Any, repeats: int, petsc: Any, bandwidth: timers.Timer) -> 
         "n": n,
         "dtype": A.dtype.name,
         "share": timers.bytes_per_iteration(solver, A) * row["byte"] / row["ours"] if fused else None,
-        "vectors": footprint.solve_vectors(A, b, maxiter=30),
+        "vectors": footprint.solve_vectors(A, b, maxiter=60),
+        "matrix": (A.data.nbytes + A.indices.nbytes + A.indptr.nbytes) / b.nbytes,
         "scipy settings": f"{scipy.A.format}, {scipy.threads} BLAS threads",
     }
 
@@ -57,7 +60,7 @@ def main() -> None:
     )
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument(
-        "--patience", type=float, default=100, help="times our time that lsmr gets (default: 100)"
+        "--patience", type=float, default=40, help="times our time that lsmr gets (default: 40)"
     )
     parser.add_argument("--only", default="", help="time iterations only on problems whose name has this")
     parser.add_argument("--output", type=Path, default=RESULTS)
@@ -77,8 +80,8 @@ def main() -> None:
             results["iterations"][name] = row = per_iteration(A, arguments.repeats, petsc, bandwidth)
             print(f"{name}: {1e3 * row['ours']:.3g} ms an iteration", flush=True)
 
-    for name in ("rail_5177", "tuma2"):
-        if (A := load(name)) is not None:
+    for name in ("nos3", "rail_5177", "tuma2", "100 unknowns"):
+        if (A := gallery.diffusion(10, 2, 10) if name[0] == "1" else load(name)) is not None:
             results["solves"][name] = whole_solves.against_minres(A, 3 * arguments.repeats) | {
                 "against": "minres"
             }

@@ -46,9 +46,11 @@ def catalogue(largest: float) -> dict[str, Callable[[], Any]]:
         ("magnetic complex128", 6, partial(magnetic, 1e6)),
     ]
     builders = {f"{name} 1e{exponent}": build for name, exponent, build in sized if 10**exponent <= largest}
+    if largest >= 5e5:
+        builders["neighbours 5e5"] = partial(gallery.neighbours, 500_000)
     return builders | {
         name: partial(load, name)
-        for name in ("laser", "zenios", "bcsstk14", "rail_5177", "tuma2", "aug3dcqp")
+        for name in ("nos3", "laser", "zenios", "bcsstk14", "rail_5177", "tuma2", "aug3dcqp")
     }
 
 

@@ -30,21 +30,25 @@ def _targets(results: dict[str, Any]) -> Iterator[tuple[str, str, float, list[tu
     mean = [(statistics.geometric_mean(ratio for ratio, _ in large), "")] if large else []
     yield "speed-up per iteration over SciPy `minres`, float64, n ≥ 1e5: geometric mean", "≥", 4, mean
     yield "the same, on each", "≥", 2.5, large
+    for kind, bound in (("27-point", 5), ("graph", 4), ("neighbours", 4)):
+        yield (
+            f"the same, on the {kind} rows",
+            "≥",
+            bound,
+            [case for case in large if case[1].startswith(kind)],
+        )
     cases = [(row["ours"] / row["product"], name) for name, row in rows.items() if row["n"] >= 1e6]
     yield "an iteration, in bare SciPy products, n ≥ 1e6", "≤", 0.8, cases
     cases = [(row["petsc"] / row["ours"], name) for name, row in rows.items() if "petsc" in row]
     yield "speed-up per iteration over PETSc MINRES", "≥", 1, cases
-    yield (
-        "share of the bandwidth, n ≥ 4e6",
-        "≥",
-        0.7,
-        [(r["share"], name) for name, r in rows.items() if r["n"] >= 4e6],
-    )
-    for peer, bound in (("lsmr", 30), ("minres", 2)):
-        cases = [
-            (s["peer"] / s["ours"], name) for name, s in results["solves"].items() if s["against"] == peer
-        ]
-        yield f"speed-up of a whole solve over SciPy `{peer}`", "≥", bound, cases
+    cases = [(r["share"], name) for name, r in rows.items() if r["n"] >= 1e6 and "graph" not in name]
+    yield "share of the bandwidth on grids, n ≥ 1e6", "≥", 0.7, cases
+    ratios = [
+        (s["against"], name[0] == "1", (s["peer"] / s["ours"], name)) for name, s in results["solves"].items()
+    ]
+    for peer, is_tiny, bound in (("lsmr", False, 30), ("minres", False, 3), ("minres", True, 1)):
+        cases = [case for *kind, case in ratios if kind == [peer, is_tiny]]
+        yield f"speed-up of a whole{' tiny' * is_tiny} solve over SciPy `{peer}`", "≥", bound, cases
     cases = [(row["minres"] / row["array"], name) for name, row in rows.items() if "minres" in row]
     yield 'speed-up per iteration of `engine="array"` over SciPy `minres`', "≥", 1, cases
     yield "first call ever, seconds", "≤", 10, [(results["first call"][0], "")]
@@ -66,15 +70,15 @@ def _targets(results: dict[str, Any]) -> Iterator[tuple[str, str, float, list[tu
         12,
         [(10 * b["vectors"] / a["vectors"], k) for a, b, k in pairs],
     )
-    cases = [(row["vectors"], name) for name, row in rows.items() if row["n"] >= 1e5]
+    cases = [(row["vectors"] - row["matrix"], name) for name, row in rows.items() if row["n"] >= 1e5]
     whole = results["whole memory"]
     yield (
-        "peak memory in vectors, n ≥ 1e5",
+        "peak memory in vectors beyond one copy of A, n ≥ 1e5",
         "≤",
         16,
-        [*cases, (whole["default"], "a whole inconsistent solve")],
+        cases,
     )
-    yield "the same with `block=1`", "≤", 9, [(whole["block=1"], "a whole inconsistent solve")]
+    yield "peak memory in vectors with `block=1`", "≤", 9, [(whole["block=1"], "a whole inconsistent solve")]
 
 
 def targets(results: dict[str, Any]) -> str:

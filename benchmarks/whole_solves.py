@@ -17,8 +17,8 @@ norm = np.linalg.norm
 
 
 def against_minres(A: Any, repeats: int, rtol: float = 1e-8) -> dict[str, Any]:
-    """b = A ones. SciPy's tolerance is not a residual, so it is told how many iterations it needs."""
-    b = A @ np.ones(A.shape[0])
+    """SciPy's tolerance is not a residual, so it is told how many iterations it needs."""
+    b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
     peer, result, residuals = TunedScipy(A, b, 50), minares(A, b, rtol=rtol), []
     with peer.limits():
         scipy_solvers.minres(
@@ -34,7 +34,11 @@ def against_minres(A: Any, repeats: int, rtol: float = 1e-8) -> dict[str, Any]:
         with peer.limits():
             return seconds(lambda: scipy_solvers.minres(peer.A, b, rtol=0, maxiter=needed))
 
-    times = medians({"ours": lambda: seconds(lambda: minares(A, b, rtol=rtol)), "peer": theirs}, repeats)
+    timers = {"ours": lambda: seconds(lambda: minares(A, b, rtol=rtol)), "peer": theirs}
+    # After the pause, a core takes longer to wake up than the shortest solves last.
+    times = medians(
+        {name: lambda timer=timer: (timer(), timer())[1] for name, timer in timers.items()}, repeats
+    )
     assert result.converged
     return times | {
         "goal": f"‖r‖ ≤ {rtol:g} ‖b‖",

@@ -194,14 +194,16 @@ def decisions():
 
 
 class Counting(MPI.Intracomm):
-    reductions = sent = others = 0
+    messages = reductions = sent = others = 0
+    longest = 8
 
     def Allreduce(self, mine, everyone):
-        assert mine.size <= 8
+        assert mine.size <= self.longest
         Counting.reductions += 1
         super().Allreduce(mine, everyone)
 
     def Isend(self, buffer, rank):
+        Counting.messages += 1
         Counting.sent += buffer.size
         return super().Isend(buffer, rank)
 
@@ -224,6 +226,61 @@ def traffic():
             np.ones(2400)[rows]
         )
         assert ((marks[49] - marks[14]) / 35).tolist() == [2, 40 * neighbours, 0], (method, M)
+
+
+def columns():
+    wide = np.column_stack([B, 0 * B, NEUMANN @ B, *np.random.default_rng(0).standard_normal((8, 156))])
+    signs = sp.diags(np.random.default_rng(0).choice([-1.0, 1.0], 156))
+    for rows in shares(156):
+        for A, options in [
+            (NEUMANN, {"engine": "array"}),
+            (NEUMANN, {"engine": "numba", "M": "amg"}),
+            (sp.csr_array(signs @ NEUMANN @ signs), {"M": "equilibrate"}),
+        ]:
+            result = minares(A[rows], wide[rows], comm=comm, rtol=1e-10, **options)
+            assert result.min_norm and error(whole(result.x), pseudoinverse_solution(A, wide)) < 1e-7
+    rows = shares(156)[0]
+    stopped = minares(NEUMANN[rows], wide[rows], comm=comm, monitor=lambda step: LAST and step.iteration == 3)
+    assert stopped.status is Status.STOPPED
+    with pytest.raises(ValueError, match="number of b's columns must be the same"):
+        minares(NEUMANN[rows], wide[rows, : 2 + LAST], comm=comm)
+
+
+def column_traffic():
+    """Eight columns take as many messages as one, though multigrid takes more than no M."""
+    A, rows, counting = gallery.diffusion(220, 2, 100), shares(48_400)[0], Counting(comm.Dup())
+    Counting.longest = np.inf  # multigrid sums a coarse vector
+    wide = A @ np.random.default_rng(0).standard_normal((48_400, 8))
+    for method, M in [("minares", None), ("cg", "jacobi"), ("minares", "amg")]:
+        counts = []
+        for b in (wide[rows, 0], wide[rows]):
+            marks = {}
+
+            def monitor(step, marks=marks):
+                marks.setdefault(step.iteration, [Counting.reductions, Counting.messages, Counting.others])
+                return step.iteration == 8
+
+            Solver(A[rows], method, comm=counting, M=M, monitor=monitor, rtol=1e-13).solve(b)
+            counts.append(np.subtract(marks[8], marks[1]).tolist())
+        assert counts[0] == counts[1] and min(counts[0][:2]) >= 7, (method, M, counts)
+
+
+def diagonals():
+    rows = shares(156)[0]
+
+    class Operator:
+        shape, dtype = (156, 156), np.dtype(float)
+
+        def __init__(self, diagonal):
+            self.diagonal = diagonal if LAST else lambda: np.ones(rows.stop - rows.start)
+
+        def matvec(self, v):
+            return v
+
+    with pytest.raises((KeyError, RuntimeError), match="no diagonal"):
+        minares(Operator(lambda: {}["no diagonal"]), B[rows], comm=comm, M="jacobi")
+    with pytest.raises(ValueError, match="diagonal of A has 3 entries"):
+        minares(Operator(lambda: np.ones(3)), B[rows], comm=comm, M="jacobi")
 
 
 def memory():

@@ -44,6 +44,19 @@ def test_an_iteration_sends_only_the_halo_and_two_small_sums():
     run(3, "traffic")
 
 
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_many_columns_across_ranks(ranks):
+    run(ranks, "columns")
+
+
+def test_the_messages_of_an_iteration_do_not_grow_with_the_columns():
+    run(2, "column_traffic")
+
+
+def test_a_diagonal_that_fails_on_one_rank_is_raised_on_all():
+    run(2, "diagonals")
+
+
 def test_no_rank_holds_a_whole_vector():
     run(2, "memory")
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .request import Request
-from .tables import Table
+from .tables import Table, Unmistakable
 
 _INDEX = re.compile(r"(?i)rows?|col(?:umn)?s?|i|j|source|target|from|to")
 
@@ -24,10 +24,8 @@ def _unlabelled(table: Table, request: Request) -> Table:
     """Without its columns of labels. If those number the rows in another order, the rows are put right."""
     places = range(table.values.shape[1])
     table = table.taking(sorted(places, key=lambda j: not table.names_labels(j)))
-    if request.hints.labels != "no" and all(map(table.names_labels, places)) and (table.names or [""])[-1]:
-        raise ValueError(
-            "by its header it holds only labels, and no values. If that is wrong, pass --labels no"
-        )
+    if request.hints.labels != "no" and len(places) == 1 and table.names_labels() and table.counts():
+        raise Unmistakable("by its header it holds only labels. If they are the values, pass --labels no")
     is_told = request.hints.labels == "yes" and table.values.shape[1] > 1 and not table.has_labels
     while is_told or _has_labels(table, request):
         labels, is_named = table.values[:, 0].real, table.names_labels()

@@ -34,6 +34,10 @@ class Unreadable(ValueError):
         self.merit = merit
 
 
+class Unmistakable(ValueError):
+    """A fault of the file that no other dialect should explain away."""
+
+
 class Table(NamedTuple):
     values: Any
     whole: Any  # which of them were written as digits alone
@@ -256,6 +260,8 @@ def read_table(text: str, request: Request, interpret: Callable[[Table, Request]
             table = _table(rows_of(lines, dialect), dialect, request.size is not None)
             try:
                 readings.append(_Reading(dialect, table, interpret(table, own), own.notes))
+            except Unmistakable:
+                raise
             except ValueError as error:
                 raise Unreadable(str(error), table.values.size + 0.5) from None
         except Unreadable as failure:

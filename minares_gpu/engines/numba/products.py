@@ -124,7 +124,7 @@ class SparseProduct:
                 self._use(kernels.run_product, 2, *self._rows, runs, np.array(csr.shape, np.int64))
                 self.nbytes -= csr.indices.nbytes
                 return True
-        if _is_beyond(csr, 8 * FAR):
+        if _is_beyond(csr, 4 * FAR):
             self.is_scattered[0] = True
             self._use(kernels.row_product, 1, *self._arrays)
         return self._frugal
