@@ -115,7 +115,10 @@ def _serve(A: Any, b: Any, pipe: Any) -> None:
     pipe.send(list(solvers))
     while name := pipe.recv():
         started = time.perf_counter()
-        x = solvers[name](b)
+        try:
+            x = solvers[name](b)
+        except ValueError:  # a peer that refuses the matrix has no answer
+            x = np.zeros_like(b)
         taken = time.perf_counter() - started
         # Rounding alone keeps some true residuals above the tolerance.
         pipe.send(taken if np.linalg.norm(centred(b) - A @ x) <= 20 * RTOL * np.linalg.norm(b) else None)

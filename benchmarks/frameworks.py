@@ -56,12 +56,15 @@ def contestants(A: Any, b: Any, g: Any) -> dict[str, Callable[[float], Callable[
     slots = np.concatenate(
         [places[i, j] for i, j in [(tail, tail), (head, head), (tail, head), (head, tail)]]
     )
+    pattern = np.column_stack(A.tocoo().coords)
     signs = np.repeat([1.0, 1.0, -1.0, -1.0], links.nnz)
 
     def in_jax(solve: Callable[[Any, float], Any], rtol: float) -> Callable[[], Any]:
         def value(logarithms: Any) -> Any:
             values = jnp.zeros(A.nnz).at[slots].add(signs * jnp.tile(jnp.exp(logarithms), 4))
-            return g @ solve(sparse.BCSR((values, A.indices, A.indptr), shape=A.shape), rtol)
+            return g @ solve(
+                sparse.BCOO((values, pattern), shape=A.shape, indices_sorted=True, unique_indices=True), rtol
+            )
 
         function = jax.jit(jax.value_and_grad(value))
         # A new point each time, so that no set-up is left from the last.
@@ -70,21 +73,19 @@ def contestants(A: Any, b: Any, g: Any) -> dict[str, Callable[[float], Callable[
 
     def by_lineax(L: Any, rtol: float) -> Any:
         shape = jax.ShapeDtypeStruct((size,), jnp.float64)
-        operator = lineax.FunctionLinearOperator(
-            L.to_bcoo().__matmul__, shape, lineax.positive_semidefinite_tag
-        )
+        operator = lineax.FunctionLinearOperator(L.__matmul__, shape, lineax.positive_semidefinite_tag)
         method = lineax.CG(rtol, rtol, max_steps=LIMIT, stabilise_every=None)
         return lineax.linear_solve(operator, jnp.asarray(b), method, throw=False).value
 
     def by_cg(L: Any, rtol: float) -> Any:
-        return jax.scipy.sparse.linalg.cg(L.to_bcoo().__matmul__, b, tol=rtol, maxiter=LIMIT)[0]
+        return jax.scipy.sparse.linalg.cg(L.__matmul__, b, tol=rtol, maxiter=LIMIT)[0]
 
     def in_torch(M: str | None, rtol: float) -> Callable[[], Any]:
         def gradient() -> Any:
             point = torch.tensor(logarithms, requires_grad=True)
             terms = torch.tensor(signs) * point.exp().repeat(4)
             values = torch.zeros(A.nnz, dtype=torch.float64).index_add(0, torch.tensor(slots), terms)
-            L = torch.sparse_csr_tensor(torch.tensor(A.indptr), torch.tensor(A.indices), values)
+            L = torch.sparse_csr_tensor(torch.tensor(A.indptr), torch.tensor(A.indices), values, A.shape)
             (torch.tensor(g) @ (pinv(L, M=M, rtol=rtol) @ torch.tensor(b))).backward()
             return point.grad.numpy()
 

@@ -103,7 +103,8 @@ class Session:
                 return result
 
     def _remember(self, problem: Problem, known: Knowledge, result: Result) -> None:
-        engines.note_products(problem.engine, result.matvecs)
+        if self.settings.engine == "auto":
+            engines.note_products(problem.engine, result.matvecs)
         if problem.ladder.overdue:
             self.problem = None
         elif known.complete and not problem.complete:  # a survey need not be repeated

@@ -69,9 +69,9 @@ def _warn_once(failure: str) -> None:
 
 
 def note_products(engine: Engine, count: int) -> None:
-    """Tell of a finished solve."""
+    """Tell of a finished solve with engine="auto"."""
     global _rented
-    _rented += count * (engine.name == "array")
+    _rented += count * (engine.name == "array" and engine.space.library == "numpy")
 
 
 def _may_wait(name: str, space: Space, A: Operator) -> bool:

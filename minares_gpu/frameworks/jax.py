@@ -28,7 +28,11 @@ def is_sparse(matrix: Any) -> bool:
 
 
 def _coordinates(name: str, matrix: Matrix) -> Matrix:
-    matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+    if hasattr(matrix, "to_bcoo"):
+        if is_traced():  # or XLA would spend seconds on expanding a constant indptr while it compiles
+            parts = matrix.data, matrix.indices, jax.lax.optimization_barrier(matrix.indptr)
+            matrix = type(matrix)(parts, shape=matrix.shape)
+        matrix = matrix.to_bcoo()
     if getattr(matrix, "n_sparse", None) != 2:
         raise TypeError(f"{name} must be a BCOO or BCSR matrix with two sparse dimensions.")
     return matrix
