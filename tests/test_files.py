@@ -251,6 +251,8 @@ def npy_header(shape):
     ids=lambda value: value if isinstance(value, str) and len(value) < 45 else "",
 )
 def test_a_bad_matrix_file_is_refused_with_the_cause(saved, contents, words):
+    if contents[:10] == b"MATLAB 7.3":
+        require("h5py")
     with pytest.raises(ValueError, match=f"Cannot read .*file: .*{words}"):
         read_matrix(saved(contents))
 
