@@ -3,6 +3,7 @@
     python benchmarks/accuracy.py [--rival RESULTS.json]
 
 Run it on another version of the package, with PYTHONPATH and --output, to get a file for --rival.
+Version 0.1 needs a copy of the present gallery.py for that.
 """
 
 from __future__ import annotations
