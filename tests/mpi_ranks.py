@@ -252,7 +252,7 @@ def column_traffic():
     Counting.longest = np.inf  # multigrid sums a coarse vector
     wide = A @ np.random.default_rng(0).standard_normal((48_400, 8))
     for method, M in [("minares", None), ("cg", "jacobi"), ("minares", "amg")]:
-        counts = []
+        counts, xs = [], []
         for b in (wide[rows, 0], wide[rows]):
             marks = {}
 
@@ -260,9 +260,10 @@ def column_traffic():
                 marks.setdefault(step.iteration, [Counting.reductions, Counting.messages, Counting.others])
                 return step.iteration == 8
 
-            Solver(A[rows], method, comm=counting, M=M, monitor=monitor, rtol=1e-13).solve(b)
+            xs.append(Solver(A[rows], method, comm=counting, M=M, monitor=monitor, rtol=1e-13).solve(b).x)
             counts.append(np.subtract(marks[8], marks[1]).tolist())
         assert counts[0] == counts[1] and min(counts[0][:2]) >= 7, (method, M, counts)
+        assert error(whole(xs[1][:, 0]), whole(xs[0])) < 1e-9
 
 
 def diagonals():

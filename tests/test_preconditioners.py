@@ -83,6 +83,26 @@ def test_engines_agree_on_the_cycle(stack, rng, name, dtype):
     )
 
 
+@pytest.mark.parametrize("dtype", ["float64", "complex64"])
+@pytest.mark.parametrize("count", [5, 8, 11])
+@pytest.mark.parametrize("name", [*LAPLACIANS, "one level", "threaded", "PyAMG"])
+def test_the_cycle_of_a_panel_has_the_bits_of_each_column_alone(rng, name, count, dtype):
+    others = {"one level": lambda: gallery.neumann(3, 3), "threaded": lambda: gallery.neighbours(9000)}
+    A, M = (LAPLACIANS | others).get(name, lambda: gallery.dirichlet(20, 20))(), "amg"
+    if name == "PyAMG":
+        require("pyamg")
+        import pyamg
+
+        M = pyamg.smoothed_aggregation_solver(sp.csr_matrix(A), max_coarse=5)
+    columns, A = random_array(rng, (count, A.shape[0]), dtype), A.astype(dtype)
+    problem = Solver(A, M=M, engine="numba")._problem
+    with (engine := problem.engine).running(count):
+        calls = [(engine.zeros(), engine.wrap(column), 0.0, None) for column in columns]
+        engine.together("precondition", calls)
+    images = np.array([z.data for z, *_ in calls]).T * 2.0**problem.ladder.current.exponent
+    assert images.any() and np.array_equal(images, as_matrix(Stack("numba"), A, M, columns))
+
+
 @on_the_cpu
 @pytest.mark.parametrize("M", NAMES)
 @pytest.mark.parametrize("name", LAPLACIANS)

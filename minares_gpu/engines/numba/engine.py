@@ -18,6 +18,7 @@ from ..fused import BLOCK, FusedEngine, Product, Program
 from ..plan import Plan
 from ..scalars import DEFERRED, Scalar
 from . import kernels
+from .abreast import ABREAST
 from .crew import GRAIN
 from .grid import CACHE, Grid
 from .native import compiled
@@ -26,7 +27,6 @@ from .recording import Recording, address_of
 from .recurrences import compiled_advance
 
 REHEARSALS = 2  # to record a tape costs as much as it saves in a few plays, which a short run never has
-CYCLE_WIDTH = 4  # a cycle moves more bytes of vectors than of matrices, so more columns only crowd the cache
 _TABLES = (np.dtype(np.int64), np.dtype(np.float64))
 
 
@@ -156,9 +156,7 @@ class NumbaEngine(FusedEngine):
         vector = self._grid.size * self._grid.real.itemsize
         fitting = min(CACHE // ((BLOCK + 8) * vector), MAX_WIDTH)
         if self.M is not None and self.M.diagonal is None:
-            if self._cycle is None:
-                return MAX_WIDTH
-            return max(fitting, 1 if self._a.is_far else CYCLE_WIDTH)
+            return MAX_WIDTH if self._cycle is None else ABREAST
         return fitting if fitting > 1 else MAX_WIDTH // 2 if self._a.gains_from_sharing() else 1
 
     def allocate(self) -> Vector:

@@ -22,15 +22,16 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: Any, width: int = WIDTH) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Lanes({dtype}, {width})")
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), WIDTH))
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
@@ -51,7 +52,7 @@ def _define(instruction: str, *operators: Any) -> None:
         (left, right), (left_type, right_type) = arguments, signature.args
         if left_type != right_type:
             number = context.cast(builder, left, left_type, right_type.dtype)
-            left = _shuffle(builder, builder.insert_element(right, number, _INT32(0)), [0] * WIDTH)
+            left = _shuffle(builder, builder.insert_element(right, number, _INT32(0)), [0] * right_type.width)
         return getattr(builder, instruction)(left, right)
 
     for function in operators:
