@@ -167,11 +167,12 @@ MAGNETIC = sp.csr_array(PHASES @ VARIABLE @ PHASES.conj())
 MAGNETIC = sp.csr_array(MAGNETIC + MAGNETIC.conj().T)
 # Each matrix, and the kernel and the dtype of its best form on the CPU.
 STENCILS = {
-    "integers": (GRID, "band_product", "int8"),
-    "scaled": (GRID * 0.3, "band_product", "int8"),
-    "single": (GRID.astype("float32"), "band_product", "int8"),
+    "integers": (GRID, "byte_band_product", "int8"),
+    "scaled": (GRID * 0.3, "byte_band_product", "int8"),
+    "single": (GRID.astype("float32"), "byte_band_product", "int8"),
     "variable": (VARIABLE, "band_product", "float64"),
     "variable single": (VARIABLE.astype("float32"), "band_product", "float32"),
+    "many diagonals": ((VARIABLE @ GRID + GRID @ VARIABLE).sorted_indices() / 16, "band_product", "float64"),
     "complex": (MAGNETIC, "complex_band_product", "complex128"),
     "complex single": (MAGNETIC.astype("complex64"), "complex_band_product", "complex64"),
     # Each of these differs in one entry, which the sample that plans the copy does not see.
@@ -230,3 +231,14 @@ def test_the_forms_for_scattered_columns_give_the_same_bits_as_rows(rng, kind):
     assert product.is_scattered[0] and product.kernel_name == (
         "row_product" if kind == "frugal" else "sweep_product"
     )
+
+
+def test_columns_take_turns_with_a_product_that_has_one_work_array(rng):
+    A = gallery.neighbours(100_000)
+    engine, columns = make_engine(Stack("numba"), A), rng.standard_normal((3, 100_000))
+    with engine.running(3):
+        calls = [(engine.empty(), engine.wrap(column), 1.0, 0.0, None) for column in columns]
+        for _ in range(30):
+            engine.together("multiply", calls)
+    assert engine._a.kernel_name == "ordered_slices"
+    assert_allclose([y.data for y, *_ in calls], 0.25 * (columns @ A - 0.5 * columns), atol=1e-9)

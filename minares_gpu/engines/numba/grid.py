@@ -40,6 +40,7 @@ class Grid:
         self._tapes = array("q", [address_of(self._tape)])
         self._tapes_address, self._results_address = address_of(self._tapes), address_of(self._results)
         self._allocated, self._columns = itertools.count(), 0
+        self.side_by_side = True  # whether the tapes of several columns may be played line by line
         self._widen(1)
 
     def _widen(self, columns: int) -> None:
@@ -69,6 +70,10 @@ class Grid:
 
     def play(self, recordings: Sequence[Recording]) -> None:
         """Those that are alike go line by line, and so share each pass over a matrix."""
+        if len(recordings) > 1 and not self.side_by_side:
+            for recording in recordings:
+                self.play([recording])
+            return
         while recordings:
             first = recordings[0]
             tapes = array("q", [address_of(one.lines) for one in recordings if one.kernels == first.kernels])

@@ -125,12 +125,13 @@ def _transfer(builder: Any, arguments: Any, lanes: Any, *, storing: bool) -> Any
     return builder.load(result)
 
 
-def _loader(lead: int) -> Any:
+def _loader(*, prefetching: bool) -> Any:
     def load(typing: Any, pointer: Any, start: Any, size: Any) -> Any:
         """WIDTH entries from `start` on, of an array of `size`. Those outside the array are zero."""
 
         def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            _prefetch(builder, arguments[0], arguments[1], WIDTH * pointer.dtype.bitwidth // 8, lead)
+            if prefetching:
+                _prefetch(builder, arguments[0], arguments[1], WIDTH * pointer.dtype.bitwidth // 8)
             zero = context.get_value_type(signature.return_type)(None)
             return _transfer(builder, arguments, zero, storing=False)
 
@@ -139,8 +140,8 @@ def _loader(lead: int) -> Any:
     return intrinsic(load)
 
 
-# Among dozens of streams, what is fetched far ahead would leave the first cache before it is used.
-load, load_among_many = _loader(AHEAD), _loader(AHEAD // 4)
+# To ask for what is in the cache anyway would only delay the requests that matter.
+load, load_at_hand = _loader(prefetching=True), _loader(prefetching=False)
 
 
 @intrinsic

@@ -22,7 +22,7 @@ from .lanes import (
     gather,
     itemsize,
     load,
-    load_among_many,
+    load_at_hand,
     prefetch,
     scratch,
     store,
@@ -33,6 +33,7 @@ from .lanes import (
 
 SHORT_RUN = 6  # rows that are faster one by one than as a part of WIDTH lanes
 LOOK_AHEAD = 48  # stored entries that are multiplied while one entry of v comes from memory
+STREAMS = 9  # diagonals that are read in step: memory serves more than that slowly
 _ROOM = TILE + WIDTH
 
 
@@ -185,11 +186,11 @@ def run_product(
         sums[tile // TILE * DOTS] = total(dot)
 
 
-def band_product(
+def byte_band_product(
     start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
     y: Pointer, v: Pointer, u: Pointer, table: Pointer, unit: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
-    """A real copy by diagonals; see `Bands`."""
+    """A copy by diagonals, a byte an entry; see `Bands`."""
     size, count, factor = table[0], table[1], unit[0]
     for tile in range(start, stop, TILE):
         dot = zeros(sums)
@@ -197,12 +198,30 @@ def band_product(
             product = zeros(y)
             for band in range(1, count + 1):
                 column, place = i + table[2 * band], i + table[2 * band + 1]
-                entries = widen(load_among_many(ahead(values, place), 0, WIDTH), y)
-                if itemsize(values) == 1:
-                    product += (factor * entries) * load(v, column, size)
-                else:
-                    product += entries * load_among_many(v, column, size)
+                product += (factor * widen(load(ahead(values, place), 0, WIDTH), y)) * load(v, column, size)
             dot += finish(product, i, stop, sums, a, shift, c, y, v, u)
+        sums[tile // TILE * DOTS] = total(dot)
+
+
+def band_product(
+    start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
+    y: Pointer, v: Pointer, u: Pointer, table: Pointer, _unit: Pointer, values: Pointer,
+) -> None:  # fmt: skip
+    """The same for any real entries. A tile takes its diagonals a few at a time."""
+    size, count, partial = table[0], table[1], scratch(y, TILE)
+    for tile in range(start, stop, TILE):
+        dot = zeros(sums)
+        for first in range(1, count + 1, STREAMS):
+            last = min(first + STREAMS, count + 1)
+            for i in range(tile, min(tile + TILE, stop), WIDTH):
+                product = zeros(y) if first == 1 else load_at_hand(ahead(partial, i - tile), 0, WIDTH)
+                for band in range(first, last):
+                    column, place = i + table[2 * band], i + table[2 * band + 1]
+                    product += load(ahead(values, place), 0, WIDTH) * load_at_hand(v, column, size)
+                if last > count:
+                    dot += finish(product, i, stop, sums, a, shift, c, y, v, u)
+                else:
+                    store(ahead(partial, i - tile), 0, WIDTH, product)
         sums[tile // TILE * DOTS] = total(dot)
 
 
@@ -210,7 +229,7 @@ def complex_band_product(
     start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
     y: Pointer, v: Pointer, u: Pointer, table: Pointer, _unit: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
-    """The same for a complex one, in which the diagonals below the main one are stored conjugated."""
+    """The same for complex ones, in which the diagonals below the main one are stored conjugated."""
     size, count = 2 * table[0], table[1]
     for tile in range(start, stop, TILE):
         dot = zeros(sums)

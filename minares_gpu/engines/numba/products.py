@@ -19,13 +19,14 @@ from .grid import Grid, address
 from .kernels import TILE
 from .lines import share
 from .native import compiled
-from .recording import NULLS, Recording
+from .recording import NULLS
 
 # A better form is sought once the products so far have cost as much as it would: so many, and so much work.
 PATIENCE, OVERHEAD = 16, 300_000
 SORTING = 3  # times that patience, for a form that sorts the entries
 FAR = 2**18  # bytes between a row and a column, from which that entry of v is not near at hand
 ROW_COST = 4  # a row's own overhead, in stored entries
+_BY_DIAGONALS = {"i": kernels.byte_band_product, "f": kernels.band_product, "c": kernels.complex_band_product}
 
 
 def _is_beyond(csr: Any, reach: int, place: Any = None) -> bool:
@@ -115,8 +116,7 @@ class SparseProduct:
             arrays = *self._rows, *bands
             self._run(kernels.fill_bands, True, *arrays)
             if not self._run(kernels.fill_bands, False, *arrays):
-                is_complex = csr.dtype.kind == "c"
-                self._use(kernels.complex_band_product if is_complex else kernels.band_product, 3, *bands)
+                self._use(_BY_DIAGONALS[bands.values.dtype.kind], 3, *bands)
                 return True
         if csr.dtype.kind == "f":
             runs = np.empty(csr.shape[0], np.uint8)
@@ -143,12 +143,14 @@ class SparseProduct:
         order, place = local_order(csr)
         if not order.size or _is_beyond(csr, FAR, place) or not (arrays := slices.copy(csr, order)):
             return False
-        product, grid = np.empty(arrays[1].size, csr.dtype), self._grid
+        arrays, places, grid = arrays[:-1], arrays[-1], self._grid
+        product = np.empty(places.size, csr.dtype)
         kernel = compiled(slices.ordered_slices, grid.real, grid.real, *(array.dtype for array in arrays))
         cuts = share(grid.size, arrays[0][:: TILE // slices.WIDTH])
-        self._use(kernels.finish_product, 4, product)
+        self._use(slices.finish_ordered, 4, product, places)
         self._ordered = kernel.address, cuts, arrays
         self.kernel_name, self.is_shared = "ordered_slices", False
+        grid.side_by_side = False  # there is one array for the bare product
         self.nbytes += product.nbytes + sum(array.nbytes for array in arrays)
         return True
 
@@ -157,21 +159,11 @@ class SparseProduct:
         operator.products += 1
         if self._stages and grid.recording is None:
             self.improve(1)
-        addresses = self._addresses
         if self._ordered:
             kernel, cuts, arrays = self._ordered
-            addresses = (address(self._spare(grid.recording)), *addresses[1:])
-            pointers = addresses[0], v.address, *map(address, arrays), 0, 0
+            pointers = self._addresses[0], v.address, *map(address, arrays), 0, 0, 0
             grid.launch(kernel, address(cuts), 0, 0.0, 0.0, 0.0, 0.0, *pointers)
         return grid.launch(
             self._kernel, self._cuts, 1, a, operator.scale, operator.shift, c,
-            y.address, v.address, u.address, *addresses,
+            y.address, v.address, u.address, *self._addresses,
         )[0]  # fmt: skip
-
-    def _spare(self, recording: Recording | None) -> Any:
-        """Room for a bare product. Recordings may be played side by side, so each has its own."""
-        if recording is None:
-            return self._arrays[0]
-        if recording.spare is None:
-            recording.spare = np.empty_like(self._arrays[0])
-        return recording.spare

@@ -25,7 +25,6 @@ class Recording:
         self.registers, self.lines = array("d", _REGISTERS), array("q")
         self.kernels: list[int] = []  # recordings that agree in these can be played together
         self.kept: list[Any] = []  # what the lines point into
-        self.spare: Any = None  # a vector for a product that takes two lines
         self._next = self._first = address_of(self.registers)
         self.inputs = self._claim(inputs)
         self._one = self._constant(1.0)

@@ -10,7 +10,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import int64
 
 from ...libraries import Matrix
 from ...loops import HostArray, Loop, unsigned
@@ -19,6 +18,7 @@ from .lanes import WIDTH, ahead, fetch, load, look_up, prefetch, scratch, store,
 from .product_kernels import finish
 
 PADDING = 1.35  # entries of the copy for each of the matrix, from which rows are faster
+LEAD = 8 * WIDTH  # entries that are multiplied while those of v arrive
 _SLICES = TILE // WIDTH
 
 
@@ -72,7 +72,7 @@ def narrowest(data: HostArray) -> np.dtype[Any]:
 
 
 def copy(csr: Matrix, order: HostArray = None) -> tuple[Any, ...] | None:
-    """The last arguments of `slice_product`; or with an `order`, those of `ordered_slices`."""
+    """The last arguments of `slice_product`; or with an `order`, `ordered_slices`' and then `places`."""
     size, tiles, pattern = (
         csr.shape[0],
         -(-csr.shape[0] // TILE),
@@ -93,7 +93,9 @@ def copy(csr: Matrix, order: HostArray = None) -> tuple[Any, ...] | None:
     values, bases = np.zeros(starts[-1], narrowest(csr.data)), ends[0] * is_near
     _fill.over(tiles, *pattern, csr.data, rows, starts, bases, columns, values, unit=TILE)
     if order is not None:
-        return starts, rows, columns, values
+        places = np.empty_like(rows)
+        places[rows] = np.arange(rows.size, dtype=rows.dtype)
+        return starts, columns, values, places
     return starts, rows.astype(np.uint8), columns, values, bases
 
 
@@ -122,17 +124,28 @@ def slice_product(
 
 def ordered_slices(
     start: int, stop: int, _sums: Pointer, _a: float, _b: float, _c: float,
-    product: Pointer, v: Pointer, starts: Pointer, rows: Pointer, columns: Pointer, values: Pointer,
+    product: Pointer, v: Pointer, starts: Pointer, columns: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
-    """The bare product, into a vector of whole tiles. `finish_product` does the rest."""
-    lanes = scratch(v, WIDTH)
-    for first in range(start, (stop + TILE - 1) // TILE * TILE, WIDTH):
+    """The bare product, in the copy's own order and in whole tiles."""
+    stop = (stop + TILE - 1) // TILE * TILE
+    final = starts[stop // WIDTH] - WIDTH
+    for first in range(start, stop, WIDTH):
         terms = zeros(v)
-        for lane in range(WIDTH):
-            fetch(product, int64(rows[first + lane]))
         for k in range(starts[first // WIDTH], starts[first // WIDTH + 1], WIDTH):
             prefetch(columns, k, WIDTH)
+            for lane in range(WIDTH):
+                fetch(v, columns[min(k + LEAD, final) + lane])
             terms += widen(load(ahead(values, k), 0, WIDTH), v) * look_up(v, ahead(columns, k))
-        store(lanes, 0, WIDTH, terms)
-        for lane in range(WIDTH):
-            product[rows[first + lane]] = lanes[lane]
+        store(ahead(product, first), 0, WIDTH, terms)
+
+
+def finish_ordered(
+    start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
+    y: Pointer, v: Pointer, u: Pointer, product: Pointer, places: Pointer,
+) -> None:  # fmt: skip
+    """Rows fetch their products. Were those sent instead, threads would fight over the same cache lines."""
+    for tile in range(start, stop, TILE):
+        dot = zeros(sums)
+        for i in range(tile, min(tile + TILE, stop), WIDTH):
+            dot += finish(look_up(product, ahead(places, i)), i, stop, sums, a, shift, c, y, v, u)
+        sums[tile // TILE * DOTS] = total(dot)
