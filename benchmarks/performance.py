@@ -22,15 +22,15 @@ from minares_gpu import gallery
 def per_iteration(A: Any, repeats: int, petsc: Any, bandwidth: timers.Timer) -> dict[str, Any]:
     b, n = problems.right_hand_side(A), A.shape[0]
     # Enough steps for a steady figure, and too few for a small problem to converge.
-    blocks = 2 if n > 3e6 else 4 if n > 3e5 else 20 if n > 5000 else 8
-    steps = 3 if n > 3e6 else blocks * timers.BLOCK // (4 if n > 5e4 else 1)
+    blocks = 2 if n > 3e6 else 4 if n > 3e5 else 20 if n > 5000 else 4
+    steps = 3 if n > 3e6 else blocks * timers.BLOCK // 4 if n > 5e4 else (blocks + 6) * timers.BLOCK
     repeats = repeats if n > 3e5 else 4 * repeats - 3  # short timings are noisier
     ours, solver = timers.ours(A, b, blocks * timers.BLOCK)
     scipy = timers.TunedScipy(A, b, steps)
     contest = {"byte": bandwidth, "ours": ours, "product": timers.bare_product(A, b, steps)}
     # SciPy's minres is not valid for complex input.
     contest |= {method: scipy.timer(method) for method in ("minres", "cg", "lsmr")[A.dtype.kind == "c" :]}
-    array, _ = timers.ours(scipy.A, b, -(-steps // timers.BLOCK) * timers.BLOCK, engine="array")
+    array, _ = timers.ours(scipy.A, b, min(-(-steps // timers.BLOCK), blocks) * timers.BLOCK, engine="array")
 
     def array_engine() -> float:
         with scipy.limits():

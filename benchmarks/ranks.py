@@ -31,8 +31,9 @@ def traffic(A: Any, b: Any, comm: Any) -> list[float]:
     """Per iteration and over all ranks: the difference between a long solve and a short one."""
     counting, totals = Counting(comm.Dup()), []
     for steps in (14, 84):
+        solve, _ = timers.ours(A, b, steps, comm=counting)
         Counting.halo_bytes = Counting.sum_bytes = Counting.sums = 0
-        timers.ours(A, b, steps, comm=counting)
+        solve()
         totals.append(
             [comm.allreduce(Counting.halo_bytes), comm.allreduce(Counting.sum_bytes), Counting.sums]
         )
