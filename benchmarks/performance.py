@@ -74,7 +74,7 @@ def main() -> None:
     }
     petsc, bandwidth = petsc_peer.find(), timers.seconds_per_byte()
     if petsc is None:
-        print("No Python here has petsc4py, so PETSc is left out.")
+        print("No Python here has petsc4py and mpi4py, so PETSc is left out.")
     for name, build in problems.catalogue(arguments.largest).items():
         if arguments.only in name and (A := build()) is not None:
             results["iterations"][name] = row = per_iteration(A, arguments.repeats, petsc, bandwidth)

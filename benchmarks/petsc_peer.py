@@ -28,12 +28,13 @@ _ENVIRONMENT = {
 
 
 def find() -> tuple[list[str], dict[str, str]] | None:
-    """An mpiexec and a Python that has petsc4py, and their environment."""
+    """An mpiexec and a Python that has petsc4py and mpi4py, and their environment."""
     environment = os.environ | _ENVIRONMENT
     for folder in Path("/usr/lib/petscdir").glob("*/*-real"):  # where Debian keeps it
         environment.setdefault("PETSC_DIR", str(folder))
     for python in filter(os.path.exists, (sys.executable, "/usr/bin/python3")):
-        probe = subprocess.run([python, "-c", "import petsc4py.PETSc"], env=environment, capture_output=True)
+        command = [python, "-c", "import mpi4py, petsc4py.PETSc"]
+        probe = subprocess.run(command, env=environment, capture_output=True)
         launcher = shutil.which("mpiexec", path=Path(python).parent) or shutil.which("mpiexec")
         if launcher and not probe.returncode:
             return [launcher, python], environment
