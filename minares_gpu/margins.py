@@ -33,9 +33,10 @@ MAX_STEPS = 8  # each gains many digits, so more would be going round in circles
 UNLUCKY = 1e-4  # a random vector rarely has less than this share of 1 / sqrt(n) in a given direction
 FEW = 8  # null vectors that are worth finding all of; of more, only those that x holds are
 GUARDED = 16  # found null vectors that are worth projecting out in every iteration
-UNEVEN = 1e-4  # faint rows over ||A||, below which even exact ones are
+UNEVEN = 1e-4  # faint rows over ||A||, below which the rounding and the residual of the others drown them
 
 # Estimates.
 DRAWS = 3  # random products that measure a size; with fewer, it would too often look tiny by chance
 FAINT = 0.1  # rows are looked at if their eigenvalues could lie below this share of the least one seen
+LOPSIDED = 100  # ||b|| over what the faint rows make of x, from which a tolerance says little about those
 DOUBTFUL = 1e-2  # the estimated error from which a message speaks of it

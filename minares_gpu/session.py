@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import time
 from typing import Any
@@ -107,5 +108,6 @@ class Session:
             engines.note_products(problem.engine, result.matvecs)
         if problem.ladder.overdue:
             self.problem = None
-        elif known.complete and not problem.complete:  # a survey need not be repeated
+        elif known.complete and (not problem.complete or (known.sounded and problem.smallest == math.inf)):
+            # A survey need not be repeated.
             self.problem = known.lasting(problem.engine)

@@ -243,3 +243,19 @@ def test_a_covariance_of_low_rank_is_singular_though_its_entries_carry_errors(st
     inverse = np.linalg.pinv(np.hstack([np.cos(phases), np.sin(phases)]) * np.tile(powers**0.5, 2))
     result = stack.solve(lambda v: scipy.linalg.matmul_toeplitz(column, v), b)
     assert result.min_norm and result.iterations < 100 and error(result.x, inverse.T @ (inverse @ b)) < 1e-7
+
+
+@pytest.mark.parametrize(("M", "accuracy"), [("equilibrate", 1), ("auto", 1e-3)])
+@pytest.mark.parametrize("side", [16, 40])
+def test_the_slow_mode_of_a_stiff_inclusion_is_seen_though_b_hides_it(rng, side, M, accuracy):
+    A, x = gallery.inclusions(side, 2, 1e7, rng=rng), rng.standard_normal(side**2)
+    result = minares(A, A @ x, M=M, rtol=1e-8)
+    assert result.converged and error(result.x, x - x.mean()) < min(accuracy, 10 * result.error)
+
+
+def test_constraints_that_jacobi_leaves_faint_show_in_the_estimate(rng):
+    G, H = 1e-9 * rng.standard_normal((20, 60)), np.diag(rng.uniform(1, 2, 60))
+    A, x = np.block([[H, G.T], [G, np.zeros((20, 20))]]), rng.standard_normal(80)
+    result = minares(A, A @ x, M="jacobi")
+    assert result.converged and 0.1 < error(result.x, x) < 100 * result.error
+    assert "error of x" in result.message

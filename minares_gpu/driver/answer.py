@@ -99,13 +99,12 @@ def answer(
         vouched = settings.gives_nullspace or surveyed or not seen.x_norm
         min_norm = status in (Status.SOLVED, Status.LEAST_SQUARES) and (seen.in_range or vouched)
     r_norm, ar_norm, a_norm = system.units.norms_out(seen.r_norm, seen.ar_norm, known.a_norm)
+    unsettled = not (survey.settled or known.complete)
     relative = float(seen.r_norm / (system.b_norm or 1.0))
     return Result(
         x=system.units.x_out(x),
         status=status,
-        message=explain(
-            status, method, settings, known.problem.doubts, relative, error, by_rcond, not survey.settled
-        ),
+        message=explain(status, method, settings, known.problem.doubts, relative, error, by_rcond, unsettled),
         iterations=watch.iterations,
         matvecs=engine.A.products - products,
         r_norm=r_norm,

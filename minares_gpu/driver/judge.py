@@ -60,6 +60,7 @@ class Reading(NamedTuple):
     patience: float = math.inf  # the iterations that this M may promise to need, if there is another to try
     has_fallback: bool = False
     complete: bool = False  # they are all that there are
+    unsounded: bool = False  # x may be far off along a slow mode that no run has met
 
     @property
     def inside(self) -> float:
@@ -115,7 +116,8 @@ def judge(seen: Reading, course: Course, asked: Tolerances) -> Status | Next:
     if not math.isfinite(seen.x_norm + seen.r_norm):
         return Status.NOT_FINITE
     if kept := promise(seen, course, asked):
-        unsure = asked.survey and seen.x_norm and not (seen.in_range or seen.complete or course.surveyed)
+        is_open = seen.unsounded or not (seen.in_range or seen.complete)
+        unsure = asked.survey and seen.x_norm and is_open and not course.surveyed
         return Next.SURVEY if unsure and kept is not Status.A_RESIDUAL else kept
     if _trusts_rcond(course, asked) and _is_null(seen, course.witnessed, _rcond(seen, asked)):
         if asked.min_norm and not course.lifted:

@@ -11,7 +11,7 @@ import numpy as np
 from ..engines.base import Engine, Vector
 from ..engines.nullspace import Deflated
 from ..libraries import Array
-from ..margins import DRAWS, GUARDED, LEAST_RCOND, UNEVEN
+from ..margins import DRAWS, GUARDED, LEAST_RCOND, LOPSIDED, UNEVEN
 from ..preconditioners.pace import Pace
 from ..problem import Problem
 
@@ -24,6 +24,7 @@ class Knowledge:
         self.split_norm = self.ladder.current.split_norm
         self.largest = 0.0  # a closer bound than `split_norm`
         self.smallest = problem.smallest  # from above: the least nonzero magnitude in the split spectrum
+        self.sounded = problem.smallest < math.inf  # whether a solve with a random b has shown that
         self.used_m = self.engine.M is not None
         self._draws, self._switches, self._coherence = itertools.count(), 0, 0.0
         self.learn()
@@ -56,6 +57,18 @@ class Knowledge:
         self.split_norm, self.largest, self.smallest = self.ladder.current.split_norm, 0.0, math.inf
         self.learn()
 
+    @property
+    def is_uneven(self) -> bool:
+        return self.problem.least_row < UNEVEN * self.problem.a_norm
+
+    def may_miss_a_mode(self, b_norm: float, x_norm: float) -> bool:
+        """Whether a run could meet its tolerance without meeting the slowest modes, as of a stiff inclusion.
+
+        That is so where heavy rows make up b, and M only scales them.
+        """
+        only_scales = self.ladder.current.name in ("jacobi", "equilibrate")
+        return only_scales and self.is_uneven and b_norm > LOPSIDED * self.problem.least_row * x_norm
+
     def lasting(self, engine: Engine) -> Problem:
         """The problem on that engine, with the null space that is now known."""
         inexact = self.problem.inexact or len(self.nullspace) > len(self.problem.nullspace)
@@ -75,11 +88,10 @@ class Knowledge:
         vectors are inexact, as found ones are, or if M is unsound on them.
         """
         found = len(self.nullspace) - len(self.problem.nullspace)
-        problem = self.problem
         # Where rows differ vastly in scale, the rounding of the largest hides in the null space, and
         # multigrid brings it out.
-        uneven = self.ladder.current.name == "amg" and problem.least_row < UNEVEN * problem.a_norm
-        unsafe = problem.inexact or uneven or not self.ladder.current.trusted or 0 < found <= GUARDED
+        uneven = self.ladder.current.name == "amg" and self.is_uneven
+        unsafe = self.problem.inexact or uneven or not self.ladder.current.trusted or 0 < found <= GUARDED
         needed = len(self.nullspace) and unsafe
         return Deflated(self.engine, self.nullspace) if needed else self.engine
 

@@ -134,10 +134,10 @@ class Driver(NamedTuple):
 
     def _survey(self, start: Iterate, course: Course) -> State:
         assert self.survey is not None
-        system, watch = self.system, self.runner.watch
+        system, watch, edition = self.system, self.runner.watch, self.system.known.edition
         with watch.aside(start.x, counted=True):
             self.survey(start.x)
-        if len(system.known.nullspace) > start.seen.nullity:
+        if system.known.edition != edition:
             start = system.measure(start.x)
         return start, course._replace(surveyed=True, obstacle=watch.stop)
 

@@ -1,4 +1,4 @@
-"""Looking for null vectors that the right-hand side did not lead to, by solving with others."""
+"""Looking for null vectors and slow modes that b did not lead to, by solving with other right-hand sides."""
 
 from __future__ import annotations
 
@@ -34,16 +34,23 @@ class Survey:
         self.settled &= status in (Status.SOLVED, Status.LEAST_SQUARES) or seen.at_floor
         return len(known.nullspace) > before
 
+    def _sound(self, random: Array) -> bool:
+        """A random vector has a part along every eigenvector, so its solve meets the slowest."""
+        self._known.sounded = True
+        return self._solve(random, UNLUCKY / self._known.space.total**0.5)
+
     def complete(self, limit: int, draw: Callable[[], Array]) -> None:
         """Find all null vectors, or more than `limit`, from the random vectors that `draw` returns."""
         known = self._known
         while self.settled and not known.complete and len(known.nullspace) <= limit:
-            known.complete = not self._solve(draw(), UNLUCKY / known.space.total**0.5) and self.settled
+            known.complete = not self._sound(draw()) and self.settled
 
     def __call__(self, x: Vector) -> None:
         """x is of least norm once A y = x is consistent. With no M, one null vector always makes it so."""
         known = self._known
-        if known.engine.M is not None:
+        if known.complete:  # so it is only the error estimate that is in doubt
+            self._sound(known.random().data)
+        elif known.engine.M is not None:
             self.complete(len(known.problem.nullspace) + FEW, lambda: known.random().data)
         if self.settled and not known.complete:
             self._solve(known.engine.array(x), self.polisher.angle)

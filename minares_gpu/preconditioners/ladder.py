@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inputs.operators import diagonal_of
+from ..margins import UNEVEN
 from .build import Builder, Preconditioner
 from .fill import Cost
 from .host import Unsuitable, has_rows
@@ -43,8 +44,8 @@ def _budget(builder: Builder, iterations: int) -> Cost:
     return Cost(min(max(flops / 100, 1e5), MAX_ENTRIES), flops)
 
 
-def _is_even(builder: Builder) -> bool:
-    """Whether the rows that are not empty peak at about the same size."""
+def _spread(builder: Builder) -> float:
+    """The ratio of the highest to the lowest peak of the rows that are not empty."""
     rows = builder.rows("auto").shifted()
     starts = rows.indptr[:-1][np.diff(rows.indptr) > 0]
     peaks = np.maximum.reduceat(abs(rows.data), starts) if starts.size else np.zeros(0)
@@ -52,7 +53,7 @@ def _is_even(builder: Builder) -> bool:
         *builder.space.team.gather((peaks.min(initial=np.inf, where=peaks > 0), peaks.max(initial=0))),
         strict=True,
     )
-    return max(highs) <= EVEN * min(lows)
+    return float(max(highs) / min(lows))
 
 
 def rungs_for(builder: Builder) -> Iterator[Rung]:
@@ -62,7 +63,10 @@ def rungs_for(builder: Builder) -> Iterator[Rung]:
             yield Rung("amg", 500, _budget(builder, 0))
         has_diagonal = all(space.team.gather(bool(space.xp.all(diagonal_of(A, space) != A.shift))))
         # Where scaling has nothing to mend, no M is better: it spares the search for null vectors in x.
-        diagonal = None if _is_even(builder) else "equilibrate"
+        diagonal = None if (spread := _spread(builder)) <= EVEN else "equilibrate"
+        # Under a mere scaling, the heavy rows could meet the tolerance long before x is right.
+        if spread * UNEVEN > 1 and space.total <= SMALL:
+            yield Rung("ldl", CHEAP, _budget(builder, CHEAP))
         if has_diagonal:
             yield Rung(diagonal and "jacobi", QUICK)
         else:  # zero pivots leave the factors some hundreds of iterations, each worth ten of these
