@@ -73,8 +73,8 @@ def matrices(rng: np.random.Generator) -> Iterator[tuple[str, str, Known]]:
             yield "SuiteSparse", name, Known(A, None if values is None else vectors[:, abs(values) < 1e-12])
 
 
-def outcomes(seed: int, only: str) -> Iterator[dict[str, Any]]:
-    """Each matrix in two precisions, as itself and as an operator, with a random b and with a random x."""
+def outcomes(seed: int, only: str, M: str | None) -> Iterator[dict[str, Any]]:
+    """Each matrix in two precisions, with a random b and with a random x; with no M, as an operator too."""
     rng = np.random.default_rng(seed)
     for family, name, (exact, null) in matrices(rng):
         noise = rng.standard_normal((2, exact.shape[0]))
@@ -83,9 +83,9 @@ def outcomes(seed: int, only: str) -> Iterator[dict[str, Any]]:
             solve = direct_solver(A, null)
             for side, b in {"noise + 1": noise[0] + 1, "A noise": exact @ noise[1]}.items():
                 expected = solve(b := b.astype(dtype))
-                for form, operand in {"matrix": A, "operator": aslinearoperator(A)}.items():
+                for form, operand in [("matrix", A), ("operator", aslinearoperator(A))][: 1 if M else 2]:
                     result = minares(
-                        operand, b, maxiter=MAXITER, engine="numba" if sp.issparse(A) else "array"
+                        operand, b, M=M, maxiter=MAXITER, engine="numba" if sp.issparse(A) else "array"
                     )
                     miss = float(np.linalg.norm(result.x - expected))
                     yield {
@@ -122,10 +122,11 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="problems whose family or name holds this")
+    parser.add_argument("--M", choices=["auto", "equilibrate", "ldl"], help="a preconditioner")
     parser.add_argument("--rival", type=Path, help="the accuracy.json of another version")
     parser.add_argument("--output", type=Path, default=RESULTS)
     arguments = parser.parse_args()
-    rows = list(outcomes(arguments.seed, arguments.only))
+    rows = list(outcomes(arguments.seed, arguments.only, arguments.M))
     save(arguments.output, "accuracy.json", rows)
 
     rival = (

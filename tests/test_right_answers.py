@@ -253,6 +253,12 @@ def test_the_slow_mode_of_a_stiff_inclusion_is_seen_though_b_hides_it(rng, side,
     assert result.converged and error(result.x, x - x.mean()) < min(accuracy, 10 * result.error)
 
 
+def test_a_mode_below_the_shift_of_a_factorisation_is_seen(rng):
+    A, x = gallery.inclusions(16, 2, 1e6).astype(np.float32), rng.standard_normal(256, np.float32)
+    result = minares(A, A @ x, M="ldl")
+    assert error(result.x, x - x.mean()) < 10 * result.error
+
+
 def test_constraints_that_jacobi_leaves_faint_show_in_the_estimate(rng):
     G, H = 1e-9 * rng.standard_normal((20, 60)), np.diag(rng.uniform(1, 2, 60))
     A, x = np.block([[H, G.T], [G, np.zeros((20, 20))]]), rng.standard_normal(80)

@@ -64,10 +64,11 @@ class Knowledge:
     def may_miss_a_mode(self, b_norm: float, x_norm: float) -> bool:
         """Whether a run could meet its tolerance without meeting the slowest modes, as of a stiff inclusion.
 
-        That is so where heavy rows make up b, and M only scales them.
+        That is so where heavy rows make up b, and M leaves those modes slow: a scaling does, and so does the
+        shift in a factorisation.
         """
-        only_scales = self.ladder.current.name in ("jacobi", "equilibrate")
-        return only_scales and self.is_uneven and b_norm > LOPSIDED * self.problem.least_row * x_norm
+        leaves_them = self.ladder.current.name in ("jacobi", "equilibrate", "ldl")
+        return leaves_them and self.is_uneven and b_norm > LOPSIDED * self.problem.least_row * x_norm
 
     def lasting(self, engine: Engine) -> Problem:
         """The problem on that engine, with the null space that is now known."""

@@ -48,8 +48,9 @@ class Survey:
     def __call__(self, x: Vector) -> None:
         """x is of least norm once A y = x is consistent. With no M, one null vector always makes it so."""
         known = self._known
-        if known.complete:  # so it is only the error estimate that is in doubt
+        if known.complete:  # so only the error estimate is in doubt, and an unfinished solve serves it too
             self._sound(known.random().data)
+            self.settled = self.polisher.runner.watch.stop in (None, Status.MAX_ITERATIONS)
         elif known.engine.M is not None:
             self.complete(len(known.problem.nullspace) + FEW, lambda: known.random().data)
         if self.settled and not known.complete:
