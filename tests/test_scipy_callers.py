@@ -88,8 +88,9 @@ def test_scipys_own_tests_pass_but_for_the_documented_differences(tmp_path, ours
     )
     files = [folder / "test_minres.py", folder / "test_iterative.py"]
     flags = ["-p", "swap", "-p", "no:cacheprovider", "-q", "-k", "(minres or cg) and not bicg and not cgs"]
+    (tmp_path / "pytest.ini").touch()  # or a SciPy that is installed below our settings would get those
     out = subprocess.run(
-        [sys.executable, "-m", "pytest", *flags, *files],
+        [sys.executable, "-m", "pytest", "-c", "pytest.ini", *flags, *files],
         cwd=tmp_path,
         capture_output=True,
         text=True,
