@@ -50,6 +50,11 @@ class Problem:
     null_eps: float = 0.0  # of the precision in which A was given, which decides what is null
     doubts: tuple[str, ...] = ()  # for the message of a solve that fails
 
+    @property
+    def sounded(self) -> bool:
+        """Whether a solve with a random b has shown `smallest`, which is kept from no other."""
+        return self.smallest < math.inf
+
 
 def working_dtype(A: Any, settings: Settings, *vectors: Array) -> np.dtype[Any]:
     """The promotion of A's and b's dtypes, made complex if any other input is."""

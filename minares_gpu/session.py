@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import threading
 import time
 from typing import Any
@@ -108,6 +107,6 @@ class Session:
             engines.note_products(problem.engine, result.matvecs)
         if problem.ladder.overdue:
             self.problem = None
-        elif known.complete and (not problem.complete or (known.sounded and problem.smallest == math.inf)):
+        elif known.complete and (not problem.complete or (known.sounded and not problem.sounded)):
             # A survey need not be repeated.
             self.problem = known.lasting(problem.engine)

@@ -61,7 +61,7 @@ def estimate(known: Knowledge, outcome: Outcome, b_norm: float, by_rcond: bool) 
     elif seen.preconditioned:
         spread = seen.correction / seen.outside if seen.outside else known.ladder.current.norm
         distance = spread * (seen.outside + noise) / smallest
-        if not known.sounded and known.may_miss_a_mode(b_norm, seen.x_norm):
+        if known.may_miss_a_mode(b_norm, seen.x_norm):
             distance = max(distance, _faint_rows(known, iterate)[0])
     else:
         distance = (seen.outside + noise) / smallest

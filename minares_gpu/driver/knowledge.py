@@ -24,7 +24,7 @@ class Knowledge:
         self.split_norm = self.ladder.current.split_norm
         self.largest = 0.0  # a closer bound than `split_norm`
         self.smallest = problem.smallest  # from above: the least nonzero magnitude in the split spectrum
-        self.sounded = problem.smallest < math.inf  # whether a solve with a random b has shown that
+        self.sounded = problem.sounded
         self.used_m = self.engine.M is not None
         self._draws, self._switches, self._coherence = itertools.count(), 0, 0.0
         self.learn()
@@ -65,10 +65,11 @@ class Knowledge:
         """Whether a run could meet its tolerance without meeting the slowest modes, as of a stiff inclusion.
 
         That is so where heavy rows make up b, and M leaves those modes slow: a scaling does, and so does the
-        shift in a factorisation.
+        shift in a factorisation. A solve with a random b ends the doubt.
         """
         leaves_them = self.ladder.current.name in ("jacobi", "equilibrate", "ldl")
-        return leaves_them and self.is_uneven and b_norm > LOPSIDED * self.problem.least_row * x_norm
+        is_lopsided = self.is_uneven and b_norm > LOPSIDED * self.problem.least_row * x_norm
+        return leaves_them and is_lopsided and not self.sounded
 
     def lasting(self, engine: Engine) -> Problem:
         """The problem on that engine, with the null space that is now known."""

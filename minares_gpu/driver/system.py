@@ -123,7 +123,7 @@ class System:
             patience=known.ladder.patience,
             has_fallback=known.ladder.has_more,
             complete=known.complete,
-            unsounded=not known.sounded and known.may_miss_a_mode(self.b_norm, x_norm),
+            unsounded=known.may_miss_a_mode(self.b_norm, x_norm),
         )
 
     def glance(self, x: Vector, with_ar: bool) -> Reading:
