@@ -12,6 +12,7 @@ import problems
 from common import machine, medians, seconds, table
 
 from minares_gpu import Solver, gallery
+from minares_gpu.engines.numba import program
 
 COLUMNS = 16
 
@@ -46,9 +47,9 @@ def compare(A: Any, options: dict[str, Any], repeats: int) -> tuple[float, float
     apart, together = np.column_stack(loop()), solver.solve(B).x
     assert np.linalg.norm(together - apart) <= 1e-5 * np.linalg.norm(apart)
     times = medians(
-        {"loop": partial(seconds, loop), "panel": partial(seconds, lambda: solver.solve(B))}, repeats
+        {"loop": partial(seconds, loop), "batch": partial(seconds, lambda: solver.solve(B))}, repeats
     )
-    return times["loop"], times["panel"]
+    return times["loop"], times["batch"]
 
 
 def main() -> None:
@@ -56,11 +57,16 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1.0, help="of the problems' sizes")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", default="", help="problems whose name has this")
+    parser.add_argument(
+        "--separate-cycles", action="store_true", help="do not interleave multigrid's columns"
+    )
     arguments, rows = parser.parse_args(), []
+    if arguments.separate_cycles:
+        program.FEWEST = COLUMNS + 1
     for name, build, options, target in cases(arguments.scale):
         if arguments.only in name:
-            loop, panel = compare(A := build(), options, arguments.repeats)
-            rows.append([name, A.shape[0], loop, panel, loop / panel, f"{target:g}"])
+            loop, batch = compare(A := build(), options, arguments.repeats)
+            rows.append([name, A.shape[0], loop, batch, loop / batch, f"{target:g}"])
     print(f"{machine()}.\n\n{table(['problem', 'n', 'loop, s', 'at once, s', 'speed-up', 'target'], rows)}")
 
 

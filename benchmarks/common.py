@@ -17,7 +17,7 @@ from typing import Any
 import scipy.sparse as sp
 
 from minares_gpu import ConvergenceWarning
-from minares_gpu.files import read_matrix, replacing
+from minares_gpu.cli.formats import read_matrix, replacing
 
 RESULTS = Path(__file__).parent / "results"
 GROUPS = {

@@ -29,7 +29,7 @@ def measure(method: str) -> list[Any]:
 
     A, b = cupyx.scipy.sparse.csr_matrix(gallery.dirichlet(2000)), cupy.asarray(np.eye(1, 2000)[0])
     stamps: list[float] = []
-    submissions, play, submit = [0], launches.Script.__call__, grid.submit
+    submissions, play, submit = [0], launches.LaunchSequence.__call__, grid.submit
 
     def stub_graph(script: Any) -> None:
         if script._graph is None:
@@ -45,7 +45,7 @@ def measure(method: str) -> list[Any]:
         launches._packed([launch])
 
     with (
-        mock.patch.object(launches.Script, "__call__", stub_graph),
+        mock.patch.object(launches.LaunchSequence, "__call__", stub_graph),
         mock.patch.object(grid, "submit", stub_launch),
     ):
         Solver(A, method, rtol=0, maxiter=ITERATIONS + 6 * BLOCK).solve(b)

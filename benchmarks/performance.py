@@ -42,7 +42,7 @@ def per_iteration(A: Any, repeats: int, petsc: Any, bandwidth: timers.Timer) -> 
                 petsc_peer.timer(petsc, A, b, 2 * steps, numba.get_num_threads())
             )
         row: dict[str, Any] = medians(contest | {"array": array_engine}, repeats)
-    fused = solver._problem.engine.name == "numba"
+    fused = solver._prepared.context.engine.name == "numba"
     return row | {
         "n": n,
         "dtype": A.dtype.name,

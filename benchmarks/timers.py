@@ -24,7 +24,7 @@ def _pace(stamps: list[float], skip: int, period: int = 1) -> float:
 
 
 def ours(A: Any, b: Any, steps: int, **options: Any) -> tuple[Timer, Solver]:
-    """A run records its tapes in its first six blocks. On a large problem that costs nothing to speak of."""
+    """A run records its iteration graphs in its first six blocks. On a large problem that is negligible."""
     stamps: list[float] = []
     skip = BLOCK * (6 if A.shape[-1] < 5e4 else 1)
     solver = Solver(
@@ -107,4 +107,4 @@ def seconds_per_byte() -> Timer:
 
 def bytes_per_iteration(solver: Solver, A: Any) -> float:
     """What MINARES must move: the matrix in the form in use, and 7 + 10 / block words per unknown."""
-    return solver._problem.engine._a.nbytes + (7 + 10 / BLOCK) * A.shape[0] * A.dtype.itemsize
+    return solver._prepared.context.engine._a.nbytes + (7 + 10 / BLOCK) * A.shape[0] * A.dtype.itemsize

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .options import integer, real
+from .core.options import integer, real
 
 __all__ = [
     "diffusion",

@@ -8,26 +8,27 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .door import Door
-from .inputs.arrays import as_array
-from .inputs.foreign import product_of
-from .inputs.operators import declared_dtype, is_matrix
-from .libraries import Array, glue_for, library_of, untracked
-from .options import LanczosOptions
+from .core.libraries import Array, is_traced, library_of, untracked
+from .core.options import LanczosOptions
+from .driver.prepared import PreparedSolver
+from .interop import prepared_solver
+from .operators.arrays import as_array
+from .operators.foreign import product_of
+from .operators.operator import declared_dtype, is_matrix
 from .result import ConvergenceError, Result, Status
 
 _EXACT = (Status.SOLVED, Status.LEAST_SQUARES)
 
 
-def _apply(door: Door, b: Array) -> Array:
-    result: Result = door.solve(b)
+def _apply(solver: PreparedSolver, b: Array) -> Array:
+    result: Result = solver.solve(b)
     if result.status not in _EXACT:
         raise ConvergenceError(result)
     return result.x[:, None] if result.x.ndim < b.ndim else result.x
 
 
 def _on_host(method: str, A: Any, **options: Any) -> Callable[[Array], Array]:
-    return functools.partial(_apply, Door(A, method, options))
+    return functools.partial(_apply, prepared_solver(A, method, options))
 
 
 class Pseudoinverse:
@@ -35,7 +36,7 @@ class Pseudoinverse:
 
     def __init__(self, A: Any, method: str, options: dict[str, Any]) -> None:
         self._arguments = A, method, options
-        self._door: Door | None = None
+        self._solver: PreparedSolver | None = None
         self._transformable: Any = None
         if hasattr(A, "shape"):
             self.shape = tuple(A.shape)
@@ -45,9 +46,9 @@ class Pseudoinverse:
         if "jax" not in map(library_of, (A, *options.values())):
             self._concrete().prepare()
 
-    def _concrete(self) -> Door:
-        self._door = self._door or Door(*self._arguments)
-        return self._door
+    def _concrete(self) -> PreparedSolver:
+        self._solver = self._solver or prepared_solver(*self._arguments)
+        return self._solver
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments
@@ -56,9 +57,9 @@ class Pseudoinverse:
         A, method, options = self._arguments
         if library_of(b) == "jax" and _needs_primitive(A, b, options):
             if self._transformable is None:
-                self._transformable = glue_for(b).Transformable(
-                    functools.partial(_on_host, method), A, options
-                )
+                from .interop.jax import Transformable
+
+                self._transformable = Transformable(functools.partial(_on_host, method), A, options)
             return self._transformable(b)
         with untracked():
             b = as_array("b", b)
@@ -68,12 +69,11 @@ class Pseudoinverse:
 
 
 def _needs_primitive(A: Any, b: Array, options: dict[str, Any]) -> bool:
-    """What a function closes over shows only in its output."""
-    glue = glue_for(b)
-    if glue.is_traced(A, b, options):
+    """Whether JAX is tracing any input. Values that a function closes over show only in its output."""
+    if is_traced(A, b, options):
         return True
     product = None if is_matrix(A) or not b.size else product_of(A)
-    return bool(product and glue.is_traced(product(b if b.ndim == 1 else b[:, 0])))
+    return bool(product and is_traced(product(b if b.ndim == 1 else b[:, 0])))
 
 
 @functools.cache
@@ -133,4 +133,4 @@ def pinv(A: Any, *, method: str = "minares", **options: Unpack[LanczosOptions]) 
         raise ValueError("min_norm=False, ar_rtol and ar_atol give other solutions than A^+ b. Use a Solver.")
     nullspace = "auto" if options.get("nullspace") is None else options["nullspace"]
     P = Pseudoinverse(A, method, {**options, "nullspace": nullspace})
-    return _for_scipy(P) if P._door and library_of(P._door.A) == "numpy" else P
+    return _for_scipy(P) if P._solver and library_of(P._solver.A) == "numpy" else P

@@ -10,9 +10,9 @@ from typing import Any, TypeVar, Unpack
 
 import numpy as np  # noqa: F401 (the examples use it)
 
-from .door import Door
+from .core.options import BLOCK_DOC, OPTIONS_DOC, LanczosOptions, Options
+from .interop import prepared_solver
 from .methods import LANCZOS_METHODS
-from .options import BLOCK_DOC, OPTIONS_DOC, LanczosOptions, Options
 from .result import ConvergenceWarning, Result, Status
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -39,26 +39,15 @@ class Solver:
     """
 
     def __init__(self, A: Any, method: str = "minares", **options: Unpack[LanczosOptions]) -> None:
-        self._door, self._options = Door(A, method, options), options
-        self._door.prepare()
+        self._prepared, self._options = prepared_solver(A, method, options), options
+        self._prepared.prepare()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(Solver, **self._options), (self._door.A, self._door.method)
+        return functools.partial(Solver, **self._options), (self._prepared.A, self._prepared.method)
 
     def solve(self, b: Any, x0: Any = None) -> Result:
         """Solve A x = b, starting from x0. b may have several columns."""
-        return _warn(self._door.solve(b, x0))
-
-    @property
-    def _problem(self) -> Any:
-        return self._door.session.problem
-
-
-def quiet_solver(
-    A: Any, method: str, backward_stable: bool = False, /, **options: Any
-) -> Callable[..., Result]:
-    """A `Solver.solve` that gives no warning, and sets nothing up before it has seen b."""
-    return Door(A, method, options, **({"backward_stable": True} if backward_stable else {})).solve
+        return _warn(self._prepared.solve(b, x0))
 
 
 def _warn(result: Result) -> Result:
@@ -108,7 +97,7 @@ def minares(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -
     >>> result.status.name, bool(np.allclose(result.x, [1, 0.5, -0.25, 0]))
     ('LEAST_SQUARES', True)
     """
-    return _warn(quiet_solver(A, "minares", **options)(b, x0))
+    return _warn(prepared_solver(A, "minares", options).solve(b, x0))
 
 
 @_documented
@@ -121,28 +110,28 @@ def car(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
     >>> x.round(8), info
     (array([-1., -1.]), 0)
     """
-    return _warn(quiet_solver(A, "car", **options)(b, x0))
+    return _warn(prepared_solver(A, "car", options).solve(b, x0))
 
 
 @_documented
 def minres(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -> Result:
     """Solve a symmetric system by MINRES, which minimises ||r||. If it may be inconsistent, use `minares`."""
-    return _warn(quiet_solver(A, "minres", **options)(b, x0))
+    return _warn(prepared_solver(A, "minres", options).solve(b, x0))
 
 
 @_documented
 def minres_qlp(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -> Result:
     """Solve a symmetric system by MINRES-QLP, which forms MINRES's iterates from orthonormal directions."""
-    return _warn(quiet_solver(A, "minres_qlp", **options)(b, x0))
+    return _warn(prepared_solver(A, "minres_qlp", options).solve(b, x0))
 
 
 @_documented
 def cr(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Solve a definite system by conjugate residuals, whose iterates are those of MINRES."""
-    return _warn(quiet_solver(A, "cr", **options)(b, x0))
+    return _warn(prepared_solver(A, "cr", options).solve(b, x0))
 
 
 @_documented
 def cg(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Solve a definite system by conjugate gradients, which minimise the error in A's norm."""
-    return _warn(quiet_solver(A, "cg", **options)(b, x0))
+    return _warn(prepared_solver(A, "cg", options).solve(b, x0))

@@ -74,7 +74,7 @@ def matrix_folder():
 @pytest.fixture(scope="session")
 def load(matrix_folder):
     """A matrix of the collection, divided by its largest entry as in the paper."""
-    from minares_gpu.files import read_matrix
+    from minares_gpu.cli.formats import read_matrix
 
     def load(name):
         paths = [*matrix_folder.glob(f"{name}.mtx*"), *matrix_folder.glob(f"{name}.mat")]

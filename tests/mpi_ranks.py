@@ -15,9 +15,9 @@ from support import METHODS, Stack, cuda_machine, error, pseudoinverse_solution
 
 import minares_gpu
 from minares_gpu import Solver, Status, eigenpair, gallery, lanczos, minares, null_vector
-from minares_gpu.files import read_matrix
-from minares_gpu.libraries import to_host
-from minares_gpu.preconditioners.multigrid.graph import Graph
+from minares_gpu.cli.formats import read_matrix
+from minares_gpu.core.libraries import to_host
+from minares_gpu.preconditioners.amg.graph import Graph
 
 comm = MPI.COMM_WORLD
 LAST = comm.rank == comm.size - 1
@@ -78,14 +78,17 @@ def null_spaces():
         for rows in shares(len(b)):
             own = {name: value[rows] if hasattr(value, "shape") else value for name, value in options.items()}
             result = minares(A[rows], b[rows], comm=comm, **own)
-            assert result.status is Status.LEAST_SQUARES and result.min_norm
+            assert result.status is Status.LEAST_SQUARES
+            assert result.min_norm
             assert error(whole(result.x), pseudoinverse_solution(A, b)) < min(
                 1e-7, 100 * result.error + 1e-13
             )
             assert A is not graph or abs(result.iterations - minares(A, b, **options).iterations) <= 2
     found = minares_gpu.null_space(graph[shares(76)[0]], comm=comm)
     Z = whole(found.basis)
-    assert found.complete and np.allclose(Z.T @ Z, np.eye(6)) and np.allclose(graph @ Z, 0)
+    assert found.complete
+    assert np.allclose(Z.T @ Z, np.eye(6))
+    assert np.allclose(graph @ Z, 0)
 
 
 def preconditioners():
@@ -103,7 +106,8 @@ def preconditioners():
         b = rng.standard_normal(A.shape[0]) * (1 + 1j * (M == "amg"))
         for rows in shares(len(b)):
             result = minares(A[rows], b[rows], comm=comm, M=M)
-            assert result.min_norm and result.preconditioner == used
+            assert result.min_norm
+            assert result.preconditioner == used
             assert error(whole(result.x), pseudoinverse_solution(A, b)) < 1e-6
     with pytest.raises(ValueError, match="one process"):
         minares(kkt[shares(82)[0]], np.ones(82)[shares(82)[0]], comm=comm, M="ldl")
@@ -121,8 +125,10 @@ def multigrid():
         b = np.random.default_rng(0).standard_normal(n := A.shape[0])
         rows = slice(n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size)
         result, serial = minares(A[rows], b[rows], comm=comm, M="auto"), minares(A, b, M="amg")
-        assert result.preconditioner == "amg" and result.iterations <= 1.5 * serial.iterations
-        assert error(whole(result.x), serial.x) < 1e-6 and gathered.pop() <= share * n
+        assert result.preconditioner == "amg"
+        assert result.iterations <= 1.5 * serial.iterations
+        assert error(whole(result.x), serial.x) < 1e-6
+        assert gathered.pop() <= share * n
 
 
 def laser(folder):
@@ -165,7 +171,8 @@ def decisions():
         raise OSError("disk full")
 
     result = minares(A, b, comm=comm, monitor=(lambda step: step.iteration == 5) if LAST else None)
-    assert result.status is Status.STOPPED and len(set(comm.allgather(result.iterations))) == 1
+    assert result.status is Status.STOPPED
+    assert len(set(comm.allgather(result.iterations))) == 1
     with pytest.warns(minares_gpu.ConvergenceWarning, match="time limit"):
         minares(
             A, b, comm=comm, **({"time_limit": 0.2, "callback": lambda x: time.sleep(0.05)} if LAST else {})
@@ -238,7 +245,8 @@ def columns():
             (sp.csr_array(signs @ NEUMANN @ signs), {"M": "equilibrate"}),
         ]:
             result = minares(A[rows], wide[rows], comm=comm, rtol=1e-10, **options)
-            assert result.min_norm and error(whole(result.x), pseudoinverse_solution(A, wide)) < 1e-7
+            assert result.min_norm
+            assert error(whole(result.x), pseudoinverse_solution(A, wide)) < 1e-7
     rows = shares(156)[0]
     stopped = minares(NEUMANN[rows], wide[rows], comm=comm, monitor=lambda step: LAST and step.iteration == 3)
     assert stopped.status is Status.STOPPED
@@ -262,7 +270,8 @@ def column_traffic():
 
             xs.append(Solver(A[rows], method, comm=counting, M=M, monitor=monitor, rtol=1e-13).solve(b).x)
             counts.append(np.subtract(marks[8], marks[1]).tolist())
-        assert counts[0] == counts[1] and min(counts[0][:2]) >= 7, (method, M, counts)
+        assert counts[0] == counts[1], (method, M, counts)
+        assert min(counts[0][:2]) >= 7, (method, M, counts)
         assert error(whole(xs[1][:, 0]), whole(xs[0])) < 1e-9
 
 

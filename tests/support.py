@@ -16,7 +16,7 @@ import pytest
 import scipy.sparse as sp
 
 import minares_gpu
-from minares_gpu.libraries import to_host
+from minares_gpu.core.libraries import to_host
 
 ROOT = Path(__file__).parent.parent
 METHODS = ["minares", "car", "minres", "minres_qlp", "cr", "cg"]

@@ -26,7 +26,8 @@ def test_a_graph_laplacian_has_a_null_vector_for_each_component_and_hubs():
     L = gallery.graph_laplacian(600, 6, 3)
     assert (abs(np.linalg.eigvalsh(L.toarray())) < 1e-10).sum() == 3
     assert not (L @ (np.arange(600) % 3 == 1)).any()
-    assert 5 < L.diagonal().mean() <= 6 and L.diagonal().max() > 30
+    assert 5 < L.diagonal().mean() <= 6
+    assert L.diagonal().max() > 30
 
 
 @pytest.mark.parametrize(
@@ -40,7 +41,8 @@ def test_a_graph_laplacian_has_a_null_vector_for_each_component_and_hubs():
 )
 def test_the_hard_problems_are_laplacians(L):
     links = L.toarray() - np.diag(L.diagonal())
-    assert (links <= 0).all() and (links == links.T).all()
+    assert (links <= 0).all()
+    assert (links == links.T).all()
     assert_allclose(L.diagonal(), -links.sum(axis=1))
 
 

@@ -22,7 +22,10 @@ X = np.linalg.solve(A.toarray(), B)
 def test_a_result_is_immutable_and_unpacks_like_scipys():
     result = minares(A, B[:, None])
     x, info = result
-    assert x is result.x and x.shape == (72,) and info == 0 and result.history is None
+    assert x is result.x
+    assert x.shape == (72,)
+    assert info == 0
+    assert result.history is None
     # The largest column of a tridiagonal matrix has at least 1 / sqrt(3) of its norm.
     assert 3**-0.5 < result.a_norm / norm(A.toarray(), 2) <= 1
     with pytest.raises(dataclasses.FrozenInstanceError):
@@ -39,7 +42,7 @@ def test_the_warning_points_at_the_caller():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_option_is_documented(method):
-    from minares_gpu.options import Options
+    from minares_gpu.core.options import Options
 
     assert all(name in getattr(minares_gpu, method).__doc__ for name in Options.__annotations__)
 
@@ -58,7 +61,8 @@ def test_every_option_is_documented(method):
 )
 def test_the_dtype_is_the_promotion(of_a, of_b, expected):
     x = minares(A.astype(of_a), np.ones(72, of_b)).x
-    assert x.dtype == expected and norm(A @ x - 1) < 1e-2
+    assert x.dtype == expected
+    assert norm(A @ x - 1) < 1e-2
 
 
 class Multiplier:
@@ -135,9 +139,11 @@ def test_history_and_callback_cover_every_iteration_of_an_inconsistent_solve(sta
 
 def test_the_time_limit(stack):
     result = stack.solve(A, B, time_limit=0)
-    assert (result.status, result.iterations) == (Status.TIME_LIMIT, 0) and "time_limit" in result.message
+    assert (result.status, result.iterations) == (Status.TIME_LIMIT, 0)
+    assert "time_limit" in result.message
     result = stack.solve(A, B, time_limit=0.3, monitor=lambda step: time.sleep(0.1))
-    assert result.status is Status.TIME_LIMIT and result.iterations <= 3
+    assert result.status is Status.TIME_LIMIT
+    assert result.iterations <= 3
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -146,19 +152,18 @@ def test_an_operator_that_turns_to_nan_leaves_a_finite_x(stack, method):
     result = stack.solve(
         lambda v: calls.append(0) or matrix @ v * (np.nan if len(calls) > 12 else 1), B, method=method
     )
-    assert result.status is Status.NOT_FINITE and np.isfinite(result.x).all()
+    assert result.status is Status.NOT_FINITE
+    assert np.isfinite(result.x).all()
     assert norm(B - A @ result.x) < 0.5 * norm(B)
 
 
 def test_the_progress_bar_fills_on_standard_error(capsys):
     minares(A, B, progress=True)
     out, err = capsys.readouterr()
-    assert (
-        not out
-        and "-----] iteration 1 " in err
-        and "#####] iteration" in err
-        and err.rstrip().endswith("SOLVED")
-    )
+    assert not out
+    assert "-----] iteration 1 " in err
+    assert "#####] iteration" in err
+    assert err.rstrip().endswith("SOLVED")
 
 
 def spoiled(array, value):

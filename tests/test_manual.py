@@ -71,7 +71,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_covers_the_public_names_and_statuses():
     text = "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "stopping.md"))
-    options = minares_gpu.options.LanczosOptions.__annotations__
+    options = minares_gpu.core.options.LanczosOptions.__annotations__
     for name in [*minares_gpu.__all__, *gallery.__all__, *options, *minares_gpu.Status.__members__]:
         assert f"`{name}" in text, name
 
@@ -90,9 +90,8 @@ def test_the_device_benchmark_reports_no_emulated_time(machine, tmp_path, monkey
     devices.main()
     assert "Only the CPU was timed: the GPU is emulated" in capsys.readouterr().out
     (row,) = json.loads((tmp_path / "devices.json").read_text())["seconds"].values()
-    assert (
-        list(row) == ["minares, CPU", "SciPy minres", "answer, CPU"] and (tmp_path / "devices.png").exists()
-    )
+    assert list(row) == ["minares, CPU", "SciPy minres", "answer, CPU"]
+    assert (tmp_path / "devices.png").exists()
 
     # The GPU's part does run. Its times are thrown away.
     machine.clear()
@@ -111,7 +110,8 @@ def test_the_paper_benchmark_runs_on_what_it_finds(matrix_folder, tmp_path):
     out = run_python(
         "-X", "utf8", BENCHMARKS / "paper.py", "--output", tmp_path, MINARES_MATRICES=str(tmp_path)
     )
-    assert "sparse.tamu.edu/Boeing/bcsstm36" in out and "1e-10 | 79 |" in out
+    assert "sparse.tamu.edu/Boeing/bcsstm36" in out
+    assert "1e-10 | 79 |" in out
     assert (tmp_path / "paper_inconsistent.png").exists()
 
 
@@ -119,7 +119,8 @@ def test_the_performance_benchmark_runs(tmp_path):
     require("threadpoolctl")
     flags = ["--largest=1e4", "--repeats=1", "--only=3-D", f"--output={tmp_path}"]
     out = run_python("-X", "utf8", BENCHMARKS / "performance.py", *flags, MINARES_MATRICES=str(tmp_path))
-    assert "| Neumann 3-D 1e4 | 10,648 |" in out and (tmp_path / "performance.png").exists()
+    assert "| Neumann 3-D 1e4 | 10,648 |" in out
+    assert (tmp_path / "performance.png").exists()
 
 
 def test_the_rank_benchmark_counts_a_plane_each_way():

@@ -48,7 +48,8 @@ def test_a_small_defect_is_named_only_if_the_solve_fails(rng):
 @pytest.mark.parametrize("b", [B, np.column_stack([B, B**2])])
 def test_the_guess_mb_and_an_infinite_tolerance(stack, M, b):
     result = stack.solve(A, b, "Mb", M=M, atol=np.inf)
-    assert result.converged and not result.iterations
+    assert result.converged
+    assert not result.iterations
     assert error(result.x, b if M is None else b / 4 if isinstance(M, str) else M @ b) < 1e-15
 
 
@@ -64,11 +65,9 @@ def test_an_exact_preconditioner_costs_few_products(method):
         return scipy_solvers.LinearOperator(A.shape, product, dtype=float)
 
     result = getattr(minares_gpu, method)(counted("A", A), B, M=counted("M", inverse), check=False)
-    assert (
-        result.iterations == 1
-        and norm(B - A @ result.x) < 1e-13
-        and max(counts.values()) <= 6 + (method == "car")
-    ), counts
+    assert result.iterations == 1, counts
+    assert norm(B - A @ result.x) < 1e-13, counts
+    assert max(counts.values()) <= 6 + (method == "car"), counts
 
 
 def test_the_gallery_needs_no_import_of_its_own():

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..libraries import to_host
-from ..options import integer, real
-from ..solver import quiet_solver
+from ..core.libraries import to_host
+from ..core.options import integer, real
+from ..driver.prepared import PreparedSolver
 from . import device
 
 _ROW = "{:<18}{:>9}{:>12}{:>13}{:>15}{:>12}  {}"
@@ -78,7 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
     system = device.move(A, arguments.device), device.move(b, arguments.device)
     started = time.perf_counter()
     for M in (None, "auto"):
-        engine = quiet_solver(system[0], "minares", M=M, maxiter=2 * TRIAL)(system[1]).engine
+        engine = PreparedSolver(system[0], "minares", {"M": M, "maxiter": 2 * TRIAL}).solve(system[1]).engine
     print(f"Warming up the {engine} engine took {time.perf_counter() - started:.1f} s (it compiles once).\n")
     print(
         _ROW.format("solver", "seconds", "iterations", "||r||/||b||", "||Ar||/||Ab||", "error in x", "says")
@@ -86,7 +86,7 @@ def run(arguments: argparse.Namespace) -> int:
     converged = True
     for name, M in {'minares M="auto"': "auto", "minares": None}.items():
         started = time.perf_counter()
-        result = quiet_solver(system[0], "minares", M=M)(system[1])
+        result = PreparedSolver(system[0], "minares", {"M": M}).solve(system[1])
         x, converged = to_host(result.x), converged and result.converged
         report(name, time.perf_counter() - started, x, result.iterations, result.status.name)
 

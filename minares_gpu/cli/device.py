@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core.libraries import is_sparse
 from ..engines import cuda_failure
-from ..inputs.arrays import numpy_dtype
-from ..inputs.sparse import to_csr
-from ..libraries import is_sparse
+from ..operators.arrays import numpy_dtype
+from ..sparse.csr import to_csr
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..core.libraries import to_host
+from ..driver.prepared import PreparedSolver
 from ..engines import cuda_failure, numba_failure
-from ..libraries import to_host
-from ..solver import quiet_solver
 from .device import move
 
 _PACKAGES = (
@@ -77,8 +77,8 @@ def _difference(engine: str, dtype: str) -> float:
         parts = np.random.default_rng(0).standard_normal((2, A.shape[0]))
         b = (parts[0] + 1j * parts[1] if dtype.startswith("complex") else parts[0]).astype(dtype)
         options |= {"rtol": 0.0, "maxiter": 20}
-        expected = quiet_solver(A, method, engine="array", **options)(b).x
-        x = quiet_solver(move(A, device), method, engine=engine, **options)(move(b, device)).x
+        expected = PreparedSolver(A, method, options | {"engine": "array"}).solve(b).x
+        x = PreparedSolver(move(A, device), method, options | {"engine": engine}).solve(move(b, device)).x
         differences.append(np.linalg.norm(to_host(x) - expected) / np.linalg.norm(expected))
     return float(np.max(differences))
 

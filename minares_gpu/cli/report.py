@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..libraries import to_host
+from ..core.libraries import to_host
 from ..result import Result
 
 _FIELDS = (

@@ -12,12 +12,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..libraries import to_host
+from ..core.libraries import to_host
+from ..core.options import ENGINES, LanczosOptions
+from ..driver.prepared import PreparedSolver, parse_options
 from ..methods import METHODS
-from ..options import ENGINES, PRECONDITIONERS, LanczosOptions, parse
 from ..plot import draw_history, require_matplotlib
+from ..preconditioners.table import preconditioner_names
 from ..result import Result, Status
-from ..solver import quiet_solver
 from . import device, report, signals, system
 
 _NUMBERS = {
@@ -40,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=list(METHODS), default="minares", help="(default: minares)")
     for name, (kind, text) in _NUMBERS.items():
         add(f"--{name.replace('_', '-')}", type=kind, help=text)
-    add("--precondition", choices=PRECONDITIONERS, help="auto is the fastest way to the answer")
+    add("--precondition", choices=preconditioner_names(), help="auto is the fastest way to the answer")
     add("--no-check", action="store_true", help="do not probe that A is Hermitian")
     add("--engine", choices=ENGINES, default="auto", help="(default: auto)")
     device.add_device(parser)
@@ -75,17 +76,17 @@ def _naming_flags() -> Iterator[None]:
 
 
 def _check_before_reading(arguments: argparse.Namespace) -> None:
-    from .. import files
+    from . import formats
 
     with _naming_flags():
-        parse("minares solve", _options(arguments), tuple(LanczosOptions.__annotations__))
+        parse_options("minares solve", _options(arguments), tuple(LanczosOptions.__annotations__))
     device.require(arguments.device)
     if arguments.engine == "cuda" and arguments.device != "cuda":
         raise ValueError("--engine cuda needs --device cuda.")
     for path in filter(None, (arguments.output, arguments.plot)):
-        files.check_output(path, system.sources(arguments))
+        formats.check_output(path, system.sources(arguments))
     if arguments.output:
-        files.solution_writer(arguments.output)
+        formats.solution_writer(arguments.output)
     if arguments.plot:
         if arguments.plot.suffix[1:].lower() not in _PLOT_FORMATS:
             raise ValueError(f"Cannot write {arguments.plot}: its name must end in .png, .svg or .pdf.")
@@ -93,11 +94,11 @@ def _check_before_reading(arguments: argparse.Namespace) -> None:
 
 
 def _write(arguments: argparse.Namespace, result: Result) -> None:
-    from .. import files
+    from . import formats
 
     if arguments.output:
-        with files.replacing(arguments.output) as file:
-            files.solution_writer(arguments.output)(file, to_host(result.x))
+        with formats.replacing(arguments.output) as file:
+            formats.solution_writer(arguments.output)(file, to_host(result.x))
     if arguments.plot:
         from matplotlib.figure import Figure
 
@@ -106,7 +107,7 @@ def _write(arguments: argparse.Namespace, result: Result) -> None:
         draw_history(
             figure, shown, [f"column {j}" for j in range(len(shown))] if result.columns else [result.method]
         )
-        with files.replacing(arguments.plot) as file:
+        with formats.replacing(arguments.plot) as file:
             figure.savefig(file, format=arguments.plot.suffix[1:].lower(), dpi=150)
 
 
@@ -129,7 +130,7 @@ def run(arguments: argparse.Namespace) -> int:
     options = _options(arguments) | {"nullspace": nullspace, "monitor": lambda step: interruption.happened}
     with signals.handling(interruption, "SIGINT"):
         with _naming_flags():
-            result = quiet_solver(A, arguments.method, **options)(b, x0)
+            result = PreparedSolver(A, arguments.method, options).solve(b, x0)
         seconds = time.perf_counter() - started
         with signals.handling(signals.unwind, "SIGTERM", "SIGHUP"):
             _write(arguments, result)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..inputs.arrays import numpy_dtype
-from ..inputs.operators import normalise, require_square
-from ..inputs.sparse import to_csr
+from ..operators.arrays import numpy_dtype
+from ..operators.operator import normalise, require_square
+from ..sparse.csr import to_csr
 
 
-class System(NamedTuple):
+class LinearSystem(NamedTuple):
     A: Any
     b: Any
     x0: Any
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def sources(arguments: argparse.Namespace) -> list[Path]:
-    from ..files import source_of
+    from .formats import source_of
 
     given = (
         arguments.matrix,
@@ -68,7 +68,7 @@ def _laplacian(graph: Any, path: Path, notes: list[str]) -> Any:
     """An edge that is stored in one direction counts in both. Loops drop out of a Laplacian."""
     import scipy.sparse as sp
 
-    from ..files.layouts import mirrored
+    from .formats.layouts import mirrored
 
     weights = to_csr(
         "A", sp.csr_array(graph) if isinstance(graph, np.ndarray) else graph, numpy_dtype("A", graph)
@@ -85,17 +85,17 @@ def _laplacian(graph: Any, path: Path, notes: list[str]) -> Any:
     return sp.csr_array(sp.diags_array(np.asarray(weights.sum(axis=1)).ravel()) - weights)
 
 
-def read(arguments: argparse.Namespace) -> System:
-    from .. import files
+def read(arguments: argparse.Namespace) -> LinearSystem:
+    from . import formats
 
-    hints, notes = files.Hints(*(getattr(arguments, name) for name in files.Hints._fields)), list[str]()
-    A = normalise("A", files.read_matrix(arguments.matrix, hints, notes))
+    hints, notes = formats.Hints(*(getattr(arguments, name) for name in formats.Hints._fields)), list[str]()
+    A = normalise("A", formats.read_matrix(arguments.matrix, hints, notes))
     require_square("A", A)
     A = _laplacian(A, arguments.matrix, notes) if arguments.laplacian else A
 
     def columns(path: Any, role: str) -> Any:
-        return path and files.read_columns(Path(path), A.shape[0], hints, notes, role)
+        return path and formats.read_columns(Path(path), A.shape[0], hints, notes, role)
 
     b = np.ones(A.shape[0]) if arguments.rhs is None else columns(arguments.rhs, "b")
     nullspace = "auto" if arguments.nullspace == "auto" else columns(arguments.nullspace or None, "nullspace")
-    return System(A, b, columns(arguments.x0, "x"), nullspace, notes)
+    return LinearSystem(A, b, columns(arguments.x0, "x"), nullspace, notes)

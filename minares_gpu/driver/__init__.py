@@ -1,1 +1,1 @@
-"""Methods report estimates; the driver, which all of them share, decides on the true residual."""
+"""Methods only report estimates. The driver restarts them, and decides on the true residual."""

@@ -1,4 +1,4 @@
-"""Many right-hand sides: each is a solve of its own, and a panel of them advances in step."""
+"""Many right-hand sides: each is a solve of its own, and a batch of them advances in step."""
 
 from __future__ import annotations
 
@@ -9,16 +9,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..engines.panel import Panel
-from ..libraries import Array
-from ..margins import GUARDED
-from ..options import Settings
-from ..problem import Problem
+from ..core.libraries import Array
+from ..core.options import Settings
+from ..core.space import Space
+from ..core.thresholds import MAX_DEFLATED
+from ..engines.batch import ColumnBatch
+from ..nullspace.context import SolveContext
 from ..result import ColumnStep, Result, Status, Step
-from ..space import Space
-from .answer import answer
-from .knowledge import Knowledge
 from .messages import explain_columns
+from .solve import solve_column
 
 # From the best to the worst.
 _RANKS = (
@@ -28,7 +27,7 @@ _RANKS = (
 )  # fmt: skip
 
 
-class _Sheet:
+class _Solutions:
     """The columns of x, which are written in place where the library allows."""
 
     def __init__(self, space: Space, count: int, x0: Array) -> None:
@@ -46,53 +45,53 @@ class _Sheet:
         return (self._xp.asarray(self.rows, copy=True) if copy else self.rows).T
 
 
-def _panels(count: int, width: int) -> Iterator[range]:
+def _batches(count: int, width: int) -> Iterator[range]:
     """Of about equal widths, so that no column is left to go alone."""
-    panels = max(-(-count // width), 1)
-    return (range(*ends) for ends in itertools.pairwise(count * k // panels for k in range(panels + 1)))
+    batches = max(-(-count // width), 1)
+    return (range(*ends) for ends in itertools.pairwise(count * k // batches for k in range(batches + 1)))
 
 
-class Columns:
-    """`known` is shared by all columns, so that what one learns of A serves the others."""
+class ManyColumns:
+    """All columns share one context, so that what one learns of A serves the others."""
 
-    def __init__(self, problem: Problem, method: str, settings: Settings, started: float) -> None:
-        self._panel = panel = Panel(problem.engine)
-        self.known = Knowledge(replace(problem, engine=panel, nullspace=problem.nullspace.on(panel)))
+    def __init__(self, context: SolveContext, method: str, settings: Settings, started: float) -> None:
+        self._batch = ColumnBatch(context.engine)
+        self.context = context.fork(self._batch)
         self._method, self._settings, self._started, self._stopped = method, settings, started, False
-        self._shows_x = any(problem.space.team.gather(settings.callback is not None))
+        self._shows_x = any(context.space.comm.allgather(settings.callback is not None))
 
     def _monitor(self, column: int, step: Step) -> bool:
         assert self._settings.monitor is not None
         self._stopped = self._stopped or bool(self._settings.monitor(ColumnStep.of(step, column)))
         return self._stopped
 
-    def _callback(self, sheet: _Sheet, column: int, x: Array) -> None:
-        sheet.rows[column], callback = x, self._settings.callback
-        self._panel.meet(lambda: callback and callback(sheet.whole(copy=True)))
+    def _callback(self, solutions: _Solutions, column: int, x: Array) -> None:
+        solutions.rows[column], callback = x, self._settings.callback
+        self._batch.barrier(lambda: callback and callback(solutions.whole(copy=True)))
 
-    def _solve(self, sheet: _Sheet, b: Array, x0: Array, column: int, draws: bool) -> Result:
-        known, settings = self.known, self._settings
+    def _solve(self, solutions: _Solutions, b: Array, x0: Array, column: int, draws: bool) -> Result:
+        context, settings = self.context, self._settings
         own = replace(
             settings,
-            callback=partial(self._callback, sheet, column) if self._shows_x else None,
+            callback=partial(self._callback, solutions, column) if self._shows_x else None,
             monitor=settings.monitor and partial(self._monitor, column),
             progress=settings.progress and draws,
         )
-        vectors = [known.space.cast(array[:, column]) for array in (b, x0) if array is not None]
-        result = answer(known, self._method, own, self._started, 0, *vectors)
-        sheet.rows[column] = result.x
+        vectors = [context.space.cast(array[:, column]) for array in (b, x0) if array is not None]
+        result = solve_column(context, self._method, own, self._started, *vectors)
+        solutions.rows[column] = result.x
         return replace(result, x=None)
 
-    def answer(self, products: int, b: Array, x0: Array = None) -> Result:
-        known, count = self.known, b.shape[1]
-        sheet, results = _Sheet(known.space, count, x0), list[Result]()
-        for panel in _panels(count, min(known.space.team.gather(self._panel.inner.width()))):
-            solves = [partial(self._solve, sheet, b, x0, j, j == panel.start) for j in panel]
-            results += [replace(result, matvecs=spent) for result, spent in self._panel.run(solves)]
+    def solve(self, b: Array, x0: Array = None) -> Result:
+        context, count = self.context, b.shape[1]
+        solutions, results = _Solutions(context.space, count, x0), list[Result]()
+        for batch in _batches(count, min(context.space.comm.allgather(self._batch.inner.width()))):
+            solves = [partial(self._solve, solutions, b, x0, j, j == batch.start) for j in batch]
+            results += [replace(result, matvecs=spent) for result, spent in self._batch.run(solves)]
             # A large null space gives each column a vector of its own, which would pile up.
-            if not known.complete and len(known.nullspace) > len(known.problem.nullspace) + GUARDED:
-                known.nullspace = known.problem.nullspace
-        x = sheet.whole(copy=False)
+            if not context.complete and context.found > MAX_DEFLATED:
+                context.nullspace = context.initial_nullspace
+        x = solutions.whole(copy=False)
         columns = tuple(replace(result, x=x[:, j]) for j, result in enumerate(results))
 
         def largest(name: str) -> Any:
@@ -105,16 +104,16 @@ class Columns:
             status=status,
             message=explain_columns(columns, _RANKS.index),
             iterations=largest("iterations"),
-            matvecs=known.engine.A.products - products,
+            matvecs=0,
             r_norm=math.hypot(*(column.r_norm for column in columns)),
             ar_norm=math.hypot(*(column.ar_norm for column in columns)),
             a_norm=float(largest("a_norm")),
             min_norm=all(column.min_norm for column in columns),
             method=self._method,
-            engine=known.engine.name,
+            engine=context.engine.name,
             history=None,
             error=None if largest("error") is None else float(largest("error")),
             cond=largest("cond") or None,
-            preconditioner=known.ladder.current.name,
+            preconditioner=context.chain.current.name,
             columns=columns,
         )

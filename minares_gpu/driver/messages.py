@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from ..margins import DOUBTFUL
-from ..options import Settings
+from ..core.options import Settings
+from ..core.thresholds import DOUBTFUL
 from ..result import CONVERGED, Result, Status
 
 _MESSAGES = {
@@ -55,11 +55,11 @@ def explain(
     status: Status,
     method: str,
     settings: Settings,
-    doubts: tuple[str, ...],
+    hints: tuple[str, ...],
     residual: float,
     error: float | None,
     by_rcond: bool,
-    unsettled: bool,
+    unfinished: bool,
 ) -> str:
     preconditioner = (
         "a better preconditioner M" if settings.M is not None else 'a preconditioner, such as M="auto"'
@@ -79,8 +79,8 @@ def explain(
     if status in (Status.STAGNATED, Status.MAX_ITERATIONS) and method != "minares":
         parts.append("If the system may be inconsistent, use minares.")
     if status not in CONVERGED and status is not Status.STOPPED:
-        parts += doubts
-    if unsettled:
+        parts += hints
+    if unfinished:
         parts.append("The search for null vectors did not finish, so x may not be of least norm.")
     if error is not None and error > DOUBTFUL:
         parts.append(f"The relative error of x may be as large as {error:.1e}.")

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import time
 
-from ..bar import draw
+from ..core.progress import draw
 from ..result import Status
-from .judge import Reading, Tolerances
+from .stopping import Measurement, Tolerances
 
 REDRAW_SECONDS = 0.1
 
@@ -22,7 +22,7 @@ def _share(start: float, now: float, goal: float) -> float:
 class ProgressBar:
     """Shows the nearest of the ways in which the solve can end."""
 
-    def __init__(self, first: Reading, asked: Tolerances, maxiter: int) -> None:
+    def __init__(self, first: Measurement, asked: Tolerances, maxiter: int) -> None:
         self._first, self._asked, self._maxiter = first, asked, maxiter
         self._done, self._next_draw = 0.0, 0.0
 
@@ -30,14 +30,14 @@ class ProgressBar:
         if (now := time.perf_counter()) < self._next_draw:
             return
         self._next_draw = now + REDRAW_SECONDS
-        first, asked = self._first, self._asked
+        (norms, first, _), asked = self._first, self._asked
         self._done = max(
             self._done,
             iteration / self._maxiter,
-            _share(first.weighted, r_norm, first.weighted * asked.r / first.outside),
-            _share(first.weighted_ar, ar_norm, asked.rcond * first.split_norm * r_norm),
+            _share(first.r, r_norm, first.r * asked.r / norms.deflated),
+            _share(first.ar, ar_norm, asked.rcond * first.a * r_norm),
         )
-        self._draw(iteration, f"||r||/||r0|| = {r_norm / first.weighted:.1e}")
+        self._draw(iteration, f"||r||/||r0|| = {r_norm / first.r:.1e}")
 
     def close(self, iterations: int, status: Status | None) -> None:
         if status is not None:

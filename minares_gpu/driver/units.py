@@ -1,19 +1,23 @@
-"""The door between the user's units and the driver's, in which A, M and b all have norms near 1."""
+"""Conversion between the user's units and the driver's, in which A, M and b all have norms near 1."""
 
 from __future__ import annotations
 
-from ..engines.base import Vector
-from ..libraries import Array
-from ..problem import Problem
-from ..space import exponent_of
+from ..core.libraries import Array
+from ..core.space import exponent_of
+from ..engines.store import Vector
+from ..nullspace.context import SolveContext
 
 
 class Units:
     """Every factor is a power of two, so nothing is rounded. No other part of the driver knows one."""
 
-    def __init__(self, problem: Problem, b: Array) -> None:
-        self._engine, self._space = problem.engine, problem.space
-        self._a, self._ladder, self._b = problem.a_exponent, problem.ladder, exponent_of(self._space.peak(b))
+    def __init__(self, context: SolveContext, b: Array) -> None:
+        self._engine, self._space = context.engine, context.space
+        self._a, self._chain, self._b = (
+            context.matrix.exponent,
+            context.chain,
+            exponent_of(self._space.peak(b)),
+        )
         self._x = self._b - self._a
 
     def b_in(self, b: Array) -> tuple[Vector, float]:
@@ -28,7 +32,7 @@ class Units:
         return x
 
     def x_out(self, x: Vector) -> Array:
-        """Give x away."""
+        """x in the user's units. The vector is scaled in place, and is not to be used again."""
         self._engine.scale(x, *self._space.factors(self._x))
         return self._engine.array(x)
 
@@ -46,7 +50,7 @@ class Units:
 
     def estimates_out(self, r: float, ar: float) -> tuple[float, float]:
         """These are in M's norm, which carries half of M's exponent; and ||Ar|| holds one more M."""
-        half, odd = divmod(m := self._ladder.current.exponent, 2)
+        half, odd = divmod(m := self._chain.current.exponent, 2)
         factor, exponent = 2**0.5 if odd else 1.0, self._b + half
         ldexp = self._space.ldexp
         return float(ldexp(factor * r, exponent)), float(ldexp(factor * ar, exponent + self._a + m))

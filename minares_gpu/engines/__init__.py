@@ -1,4 +1,4 @@
-"""Engines do the vector work of a solve, and know no method's mathematics. This module chooses one."""
+"""Engines do the vector work of a solve. This module chooses one."""
 
 from __future__ import annotations
 
@@ -12,21 +12,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..inputs.operators import Operator
-from ..loops import if_loaded
-from ..space import Space
+from ..core.loops import if_loaded
+from ..core.space import Space
+from ..operators.operator import Operator
 from .array import ArrayEngine
 from .base import Engine
-from .numba import failure as numba_failure
+from .numba import numba_failure
 
 _Value = TypeVar("_Value")
 
 # Unknowns plus stored entries from which "auto" compiles; see "When auto picks Numba" in the manual.
 NUMBA_FROM = 20_000
 # Products of smaller problems on the array engine, which together lose as much time as loading Numba takes.
-RENT = 10_000
+BREAK_EVEN = 10_000
 OLDEST_CUPY = (14, 2)
-_rented = 0
+_array_products = 0
 
 
 def _unfit(cupy: Any) -> str | None:
@@ -70,13 +70,17 @@ def _warn_once(failure: str) -> None:
 
 def note_products(engine: Engine, count: int) -> None:
     """Tell of a finished solve with engine="auto"."""
-    global _rented
-    _rented += count * (engine.name == "array" and engine.space.library == "numpy")
+    global _array_products
+    _array_products += count * (engine.name == "array" and engine.space.library == "numpy")
 
 
 def _may_wait(name: str, space: Space, A: Operator) -> bool:
     """Whether the solve is worth loading or compiling code for."""
-    return name == "numba" or _rented > RENT or space.size + (0 if A.csr is None else A.csr.nnz) >= NUMBA_FROM
+    return (
+        name == "numba"
+        or _array_products > BREAK_EVEN
+        or space.size + (0 if A.csr is None else A.csr.nnz) >= NUMBA_FROM
+    )
 
 
 def compiled(name: str, space: Space, A: Operator, work: Callable[[], _Value]) -> _Value | None:
@@ -90,23 +94,23 @@ def compiled(name: str, space: Space, A: Operator, work: Callable[[], _Value]) -
     return if_loaded(work, wait=wait)
 
 
-def _numba(name: str, space: Space, A: Operator, M: Operator | None, frugal: bool) -> Engine | None:
+def _numba(name: str, space: Space, A: Operator, M: Operator | None, low_memory: bool) -> Engine | None:
     name = (
-        "numba" if M is not None and M.plan is not None and name == "auto" else name
+        "numba" if M is not None and M.schedule is not None and name == "auto" else name
     )  # its set-up has waited
 
     def build() -> Engine:
         from .numba.engine import NumbaEngine
 
-        return NumbaEngine(space, A, M, frugal, _may_wait(name, space, A))
+        return NumbaEngine(space, A, M, low_memory, _may_wait(name, space, A))
 
     if not _may_wait(name, space, A) and f"{__name__}.numba.engine" not in sys.modules:
         return None
     return compiled(name, space, A, build)
 
 
-def _local(name: str, space: Space, A: Operator, M: Operator | None, frugal: bool) -> Engine:
-    if engine := _numba(name, space, A, M, frugal):
+def _local(name: str, space: Space, A: Operator, M: Operator | None, low_memory: bool) -> Engine:
+    if engine := _numba(name, space, A, M, low_memory):
         return engine
     if name == "auto":
         name = "cuda" if space.library == "cupy" else "array"
@@ -135,9 +139,9 @@ def _local(name: str, space: Space, A: Operator, M: Operator | None, frugal: boo
     )
 
 
-def create(name: str, space: Space, A: Operator, M: Operator | None, *, frugal: bool = False) -> Engine:
-    """The engine called `name`. A `frugal` one spends less than a vector on speeding up the product."""
-    return _across_ranks(name, space, A, M, frugal)
+def create(name: str, space: Space, A: Operator, M: Operator | None, *, low_memory: bool = False) -> Engine:
+    """The engine called `name`. A `low_memory` one spends less than a vector on speeding up the product."""
+    return _across_ranks(name, space, A, M, low_memory)
 
 
 def plain(space: Space, A: Operator) -> Engine:
@@ -145,11 +149,11 @@ def plain(space: Space, A: Operator) -> Engine:
     return _across_ranks("array", space, A, None, True)
 
 
-def _across_ranks(name: str, space: Space, A: Operator, M: Operator | None, frugal: bool) -> Engine:
-    if not space.team.distributed:
-        return _local(name, space, A, M, frugal)
+def _across_ranks(name: str, space: Space, A: Operator, M: Operator | None, low_memory: bool) -> Engine:
+    if not space.comm.distributed:
+        return _local(name, space, A, M, low_memory)
     from .distributed import Distributed
 
-    with space.team.together():
-        local = _local(name, space, replace(A, halo=None), M and replace(M, halo=None), frugal)
+    with space.comm.sharing_errors():
+        local = _local(name, space, replace(A, halo=None), M and replace(M, halo=None), low_memory)
     return Distributed(local, A.halo, M and M.halo)

@@ -7,8 +7,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..libraries import Array
-from .base import Engine, Pair, Row, Scalar, Update, Vector
+from ..core.libraries import Array
+from .base import DirectionUpdate, Engine, Pair, Update
+from .scalars import Scalar
+from .store import Vector
 
 
 def _recur(terms: list[Vector], source: Vector, c1: float, c2: float) -> None:
@@ -65,7 +67,9 @@ class ArrayEngine(Engine):
             y.data += term
         return [self._dot(u, v) for u, v in dots]
 
-    def replay(self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[Row]) -> None:
+    def update_directions(
+        self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[DirectionUpdate]
+    ) -> None:
         for v, (d1, d2, step, w1, w2) in rows:
             if d:
                 _recur(d, w[0], d1, d2)

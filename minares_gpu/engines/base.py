@@ -13,13 +13,13 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
-from ..inputs.operators import Operator
-from ..libraries import Array
-from ..space import Space, exponent_of
+from ..core.libraries import Array
+from ..core.space import Space, exponent_of
+from ..operators.operator import Operator
 from .scalars import Scalar
 from .store import Scope, Store, Vector
 
-MAX_WIDTH = 16  # columns in a panel: more would cost memory, and share little more
+MAX_WIDTH = 16  # columns in a batch: more would cost memory, and share little more
 
 
 class Update(NamedTuple):
@@ -31,22 +31,22 @@ class Update(NamedTuple):
     b: Scalar = 1.0
 
 
-# One step of `Engine.replay`: v, and the coefficients (d1, d2, step, w1, w2).
-Row: TypeAlias = tuple[Vector, tuple[float, float, float, float, float]]
+# One step of `Engine.update_directions`: v, and the coefficients (d1, d2, step, w1, w2).
+DirectionUpdate: TypeAlias = tuple[Vector, tuple[float, float, float, float, float]]
 Pair: TypeAlias = tuple[Vector, Vector]
 Call: TypeAlias = tuple[Any, ...]  # all the arguments of one pass
 
 
 @dataclass(eq=False)
-class Tape:
-    """Passes that recur on the same vectors, so that an engine may record them once and then skip Python.
+class IterationGraph:
+    """A sequence of passes that recurs on the same vectors, so an engine may record it and then skip Python.
 
     `steps(engine, *numbers)` asks for the passes and returns some of their dots. It looks inside no scalar.
     """
 
     steps: Callable[..., Sequence[Scalar]]
     products: int  # by A
-    plays: int = 0  # these two are the engine's
+    executions: int = 0  # these two are the engine's
     recording: Any = None
 
 
@@ -61,8 +61,8 @@ class Engine(ABC):
 
     name: str
     block = 1  # how many Lanczos steps it pays to keep, for one pass to update x by all of them
-    runs_ahead = True  # whether to take them in one visit to the host, though the last may go unused
-    records = False  # whether it plays a tape without calling its steps
+    runs_ahead = True  # whether to take them all before the host sees any, though the last may go unused
+    records = False  # whether it executions a graph without calling its steps
     remote = False  # whether each pass, and each visit to the host, has a latency that is worth sharing
 
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:
@@ -91,7 +91,9 @@ class Engine(ABC):
         """Make the updates in order, then return the dots."""
 
     @abstractmethod
-    def replay(self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[Row]) -> None:
+    def update_directions(
+        self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[DirectionUpdate]
+    ) -> None:
         """Run two chained three-term recurrences, whose last two terms are w and d, newest first.
 
         For each row, in this order::
@@ -105,16 +107,16 @@ class Engine(ABC):
 
     # Several passes at once.
 
-    def play(self, tape: Tape, numbers: Sequence[float]) -> Sequence[float]:
-        """Make a tape's passes, and read its dots."""
-        return self.read(tape.steps(self, *numbers))
+    def execute(self, graph: IterationGraph, numbers: Sequence[float]) -> Sequence[float]:
+        """Make a graph's passes, and read its dots."""
+        return self.read(graph.steps(self, *numbers))
 
     def width(self) -> int:
-        """How many right-hand sides it pays to advance `together`."""
+        """How many right-hand sides it pays to advance `batched`."""
         shared = self.A.apply_all is not None or (self.M is not None and self.M.apply_all is not None)
         return MAX_WIDTH if shared else 1
 
-    def together(self, name: str, calls: Sequence[Call]) -> list[Any]:
+    def batched(self, name: str, calls: Sequence[Call]) -> list[Any]:
         """The method of that name, for several columns, which share one pass over A or M."""
         operator = self.A if name == "multiply" else self.M if name == "precondition" else None
         if operator is None or operator.apply_all is None or len(calls) == 1:
@@ -122,7 +124,7 @@ class Engine(ABC):
         if name == "precondition":
             self.subtract_first(calls)
             calls = [(z, y, 0.0, None) for z, y, _, _ in calls]
-        with operator.anticipating(self.stack([call[1] for call in calls])):
+        with operator.precomputed(self.stack([call[1] for call in calls])):
             return self._each(name, calls)
 
     def _each(self, name: str, calls: Sequence[Call]) -> list[Any]:
@@ -132,14 +134,14 @@ class Engine(ABC):
         """The first half of some calls of `precondition`."""
         updates = [[Update(y, self.negative(c), u)] for _, y, c, u in calls if u is not None]
         if updates:
-            self.together("combine", [(update, ()) for update in updates])
+            self.batched("combine", [(update, ()) for update in updates])
 
     def stack(self, vectors: Sequence[Vector]) -> Array:
         """As the rows of a new array."""
         return self.space.xp.stack([vector.data for vector in vectors])
 
-    def alone(self) -> AbstractContextManager[Any]:
-        """The context in which a solve may change what all columns rely on; see `Panel`."""
+    def exclusive(self) -> AbstractContextManager[Any]:
+        """The context in which a solve may change what all columns rely on; see `ColumnBatch`."""
         return nullcontext()
 
     # Scalars.
@@ -153,7 +155,7 @@ class Engine(ABC):
         return scalars
 
     def quotient(self, a: Scalar, b: Scalar) -> Scalar:
-        """a / b, or 0 if b is 0: steps taken blindly past a breakdown must stay harmless."""
+        """a / b, or 0 if b is 0: steps that are taken ahead, past a breakdown must stay harmless."""
         return a / b if b else 0.0
 
     def negative(self, a: Scalar) -> Scalar:
@@ -213,6 +215,12 @@ class Engine(ABC):
         square, bound = self.dot(v, v), 4.0**self.space.safe_exponent
         return square**0.5 if 1 / bound < square < bound else self.space.norm(self.array(v))
 
+    def product_norm(self, v: Vector) -> float:
+        """||A v||."""
+        with self.scope():
+            self.multiply(image := self.empty(), v)
+            return self.norm(image)
+
     def normalise(self, v: Vector) -> float:
         """Scale v to a norm of 1, unless it is zero or not finite, and return the norm that it had."""
         norm, space = self.norm(v), self.space
@@ -245,8 +253,10 @@ class Wrapper(Engine):
     def combine(self, updates: Sequence[Update], dots: Sequence[Pair] = ()) -> list[Scalar]:
         return self.inner.combine(updates, dots)
 
-    def replay(self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[Row]) -> None:
-        self.inner.replay(x, w, d, rows)
+    def update_directions(
+        self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[DirectionUpdate]
+    ) -> None:
+        self.inner.update_directions(x, w, d, rows)
 
     def read(self, scalars: Sequence[Scalar]) -> Sequence[float]:
         return self.inner.read(scalars)

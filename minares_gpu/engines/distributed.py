@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..inputs.operators import Operator
-from .base import MAX_WIDTH, Call, Engine, Pair, Recurrence, Scalar, Update, Vector, Wrapper
+from ..operators.operator import Operator
+from .base import MAX_WIDTH, Call, Engine, Pair, Recurrence, Update, Wrapper
+from .scalars import Scalar
+from .store import Vector
 
 
 @dataclass(eq=False, slots=True)
@@ -24,14 +26,14 @@ class Distributed(Wrapper):
 
     def __init__(self, inner: Engine, a_halo: Any, m_halo: Any) -> None:
         super().__init__(inner)
-        self.name, self.block, self.remote = "distributed", min(self.space.team.gather(inner.block)), True
-        self.runs_ahead = all(self.space.team.gather(inner.runs_ahead))
+        self.name, self.block, self.remote = "distributed", min(self.space.comm.allgather(inner.block)), True
+        self.runs_ahead = all(self.space.comm.allgather(inner.runs_ahead))
         self._a_halo, self._m_halo = a_halo, m_halo
         self._waiting: list[_Share] = []
 
     def use(self, M: Operator | None) -> None:
         super().use(M)
-        self.runs_ahead = all(self.space.team.gather(self.runs_ahead))
+        self.runs_ahead = all(self.space.comm.allgather(self.runs_ahead))
 
     def width(self) -> int:
         return MAX_WIDTH // 2  # what one launch takes, if the local engine is CUDA's
@@ -49,22 +51,22 @@ class Distributed(Wrapper):
             mine = [
                 self.space.scalar(part + share.of_halo) for part, share in zip(parts, shares, strict=True)
             ]
-            for share, total in zip(shares, self.space.team.sum(mine), strict=True):
+            for share, total in zip(shares, self.space.comm.sum(mine), strict=True):
                 share.total = total
         return scalar.total
 
     def _with_halo(self, name: str, calls: Sequence[Call], halo: Any, factors: list[float]) -> list[Scalar]:
         """Local products, during which the ghosts of all columns travel in one message to each neighbour."""
         if halo is None:
-            return [self._share(local) for local in self.inner.together(name, calls)]
+            return [self._share(local) for local in self.inner.batched(name, calls)]
         halo.send(*(call[1].data for call in calls))
-        dots = self.inner.together(name, calls)
+        dots = self.inner.batched(name, calls)
         return [
             self._share(dots[j], halo.add_to(y.data, factors[j], v.data, j))
             for j, (y, v, *_) in enumerate(calls)
         ]
 
-    def together(self, name: str, calls: Sequence[Call]) -> list[Any]:
+    def batched(self, name: str, calls: Sequence[Call]) -> list[Any]:
         value = self._value
         match name:
             case "multiply":
@@ -82,21 +84,21 @@ class Distributed(Wrapper):
                     ([Update(y, value(a), x, value(b)) for y, a, x, b in updates], dots)
                     for updates, dots in calls
                 ]
-                return [list(map(self._share, dots)) for dots in self.inner.together(name, calls)]
-            case "replay":
-                return self.inner.together(name, calls)
+                return [list(map(self._share, dots)) for dots in self.inner.batched(name, calls)]
+            case "update_directions":
+                return self.inner.batched(name, calls)
         return self._each(name, calls)
 
     def multiply(
         self, y: Vector, v: Vector, a: Scalar = 1.0, c: Scalar = 0.0, u: Vector | None = None
     ) -> Scalar:
-        return self.together("multiply", [(y, v, a, c, u)])[0]
+        return self.batched("multiply", [(y, v, a, c, u)])[0]
 
     def precondition(self, z: Vector, y: Vector, c: Scalar = 0.0, u: Vector | None = None) -> Scalar:
-        return self.together("precondition", [(z, y, c, u)])[0]
+        return self.batched("precondition", [(z, y, c, u)])[0]
 
     def combine(self, updates: Sequence[Update], dots: Sequence[Pair] = ()) -> list[Scalar]:
-        return self.together("combine", [(updates, dots)])[0]
+        return self.batched("combine", [(updates, dots)])[0]
 
     def read(self, scalars: Sequence[Scalar]) -> Sequence[float]:
         return [self._value(scalar) for scalar in scalars]

@@ -6,14 +6,15 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, TypeAlias
 
-from ..inputs.operators import Operator
-from ..space import Space
-from .base import Call, Engine, Tape, Vector
-from .plan import Plan
+from ..core.space import Space
+from ..operators.operator import Operator
+from .base import Call, Engine, IterationGraph
 from .scalars import DEFERRED, Quotient, Root, Scalar, as_quotient
+from .schedule import Schedule
+from .store import Vector
 
 BLOCK = 7
-LONGEST_TAPE = 16  # products; a longer one is not recorded
+LONGEST_GRAPH = 16  # products; a longer one is not recorded
 Program: TypeAlias = Callable[[Sequence[tuple[int, int]]], None]  # takes each column's target and source
 
 
@@ -29,7 +30,7 @@ class FusedEngine(Engine):
         super().__init__(space, A, M)
         self._a = self.product(A)
         self.use(M)
-        if A.csr is not None and (self.runs_ahead or (M is not None and M.plan is not None)):
+        if A.csr is not None and (self.runs_ahead or (M is not None and M.schedule is not None)):
             self.block = BLOCK
 
     def use(self, M: Operator | None) -> None:
@@ -40,28 +41,30 @@ class FusedEngine(Engine):
             # Kernels see a complex vector as a real one, so each entry is needed twice.
             self._diagonal = self.wrap((1 + 1j) * M.diagonal if self.space.is_complex else M.diagonal)
             self._scale = M.scale
-        elif M is not None and M.plan is not None:
-            self._cycle = self.program(M.plan)
+        elif M is not None and M.schedule is not None:
+            self._cycle = self.program(M.schedule)
         elif M is not None:
             self._m = self.product(M)
         self.runs_ahead = M is None or M.csr is not None or M.diagonal is not None
         self.records = self.runs_ahead and self.A.csr is not None and self.space.size > 0
 
     @abstractmethod
-    def program(self, plan: Plan) -> Program:
-        """The plan, ready to run."""
+    def program(self, schedule: Schedule) -> Program:
+        """The schedule, ready to run."""
 
     @abstractmethod
     def product(self, operator: Operator) -> Product:
         """The fastest way to multiply by `operator`."""
 
     @abstractmethod
-    def sweep(self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector) -> Scalar:
+    def orthogonalise(
+        self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector
+    ) -> Scalar:
         """`precondition` with M = scale * diagonal; with no M, and z not touched, if `scale` is 0."""
 
     @abstractmethod
-    def play_all(self, calls: Sequence[Call]) -> list[Sequence[float]]:
-        """`play` for one column or several, from recordings."""
+    def execute_all(self, calls: Sequence[Call]) -> list[Sequence[float]]:
+        """`execute` for one column or several, from recordings."""
 
     @abstractmethod
     def merged(self, method: Callable[..., Any], calls: Sequence[Call]) -> list[Any]:
@@ -76,25 +79,25 @@ class FusedEngine(Engine):
         if self._cycle is not None:
             return self._cycles([(z, y, c, u)])[0]
         if self._m is None:
-            return self.sweep(z, y, c if u else 0.0, u or y, self._scale, self._diagonal)
+            return self.orthogonalise(z, y, c if u else 0.0, u or y, self._scale, self._diagonal)
         if u is not None:
-            self.sweep(y, y, c, u, 0.0, y)
+            self.orthogonalise(y, y, c, u, 0.0, y)
         return self._m.multiply(z, y, 1.0, 0.0, y)
 
     def _cycles(self, calls: Sequence[Call]) -> list[Scalar]:
         assert self._cycle is not None
-        self._each("sweep", [(y, y, c, u, 0.0, y) for _, y, c, u in calls if u is not None])
+        self._each("orthogonalise", [(y, y, c, u, 0.0, y) for _, y, c, u in calls if u is not None])
         self._cycle([(z.address, y.address) for z, y, _, _ in calls])
         return [dot for (dot,) in self._each("combine", [((), [(y, z)]) for z, y, _, _ in calls])]
 
-    def play(self, tape: Tape, numbers: Sequence[float]) -> Sequence[float]:
-        if self.records and tape.products <= LONGEST_TAPE:
-            return self.play_all([(tape, numbers)])[0]
-        return super().play(tape, numbers)
+    def execute(self, graph: IterationGraph, numbers: Sequence[float]) -> Sequence[float]:
+        if self.records and graph.products <= LONGEST_GRAPH:
+            return self.execute_all([(graph, numbers)])[0]
+        return super().execute(graph, numbers)
 
-    def together(self, name: str, calls: Sequence[Call]) -> list[Any]:
-        if name == "play" and all(tape.products <= LONGEST_TAPE for tape, _ in calls):
-            return self.play_all(calls)
+    def batched(self, name: str, calls: Sequence[Call]) -> list[Any]:
+        if name == "execute" and all(graph.products <= LONGEST_GRAPH for graph, _ in calls):
+            return self.execute_all(calls)
         if name == "precondition" and self._cycle is not None:
             return self._cycles(calls)
         operator = self.A if name == "multiply" else self.M if name == "precondition" else None
@@ -102,10 +105,10 @@ class FusedEngine(Engine):
             return self._each(name, calls)
         if operator is not None and operator.diagonal is None and operator.apply_all is None:
             return Engine._each(self, name, calls)  # a function may return the same array every time
-        return super().together(name, calls)
+        return super().batched(name, calls)
 
     def _each(self, name: str, calls: Sequence[Call]) -> list[Any]:
-        if len(calls) < 2 or name in ("read", "play"):
+        if len(calls) < 2 or name in ("read", "execute"):
             return super()._each(name, calls)
         return self.merged(getattr(self, name), calls)
 

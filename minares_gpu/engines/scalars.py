@@ -1,4 +1,4 @@
-"""Numbers that the host has not seen yet: on a GPU, or on a tape that is being recorded."""
+"""Numbers that the host has not seen yet: on a GPU, or on a graph that is being recorded."""
 
 from __future__ import annotations
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..libraries import Array
+from ..core.libraries import Array
 
 
 class Vector:

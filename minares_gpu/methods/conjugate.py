@@ -1,7 +1,7 @@
-"""CG, CR and CAR (the paper's Algorithms 3 to 5), for definite A of either sign.
+"""CG (Hestenes, Stiefel), CR (Stiefel) and CAR, the paper's Algorithms 3 to 5, for definite A of either sign.
 
 They minimise the error in A's norm, ||r|| and ||Ar||. With a preconditioner, z = M r and the vectors named
-m_* are M times their namesakes; without one they are the same vectors, and `_either` drops the duplicates.
+m_* are M times their namesakes; without one they are the same vectors, and `_distinct` drops the duplicates.
 """
 
 from __future__ import annotations
@@ -11,16 +11,18 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TypeAlias
 
-from ..engines.base import Engine, Scalar, Tape, Update, Vector
+from ..engines.base import Engine, IterationGraph, Update
+from ..engines.scalars import Scalar
+from ..engines.store import Vector
 from ..result import Status
 from .run import Breakdown, Estimates, Run
 
 # Given z and beta, the updates that make p the next direction, z + beta p.
-Turn: TypeAlias = Callable[[Vector, Scalar], list[Update]]
+NextDirection: TypeAlias = Callable[[Vector, Scalar], list[Update]]
 
 
 class _Curvature:
-    """Insists that the Rayleigh quotients of A keep one sign and stand clear of rounding."""
+    """Checks that the Rayleigh quotients of A keep one sign, and stay above rounding."""
 
     def __init__(self, run: Run) -> None:
         self._run, self._sign = run, 0.0
@@ -36,7 +38,7 @@ class _Curvature:
         run.a_norm = max(run.a_norm, abs(product) / square)
 
 
-class _Columns:
+class _TridiagonalBuilder:
     """Builds T from the coefficients. For CR and CAR it is that of another inner product, but the same A."""
 
     def __init__(self, run: Run) -> None:
@@ -51,12 +53,12 @@ class _Columns:
         return (above * above + diagonal * diagonal + self._above * self._above) ** 0.5
 
 
-def _either(*updates: Update) -> list[Update]:
+def _distinct(*updates: Update) -> list[Update]:
     """The updates, each vector's only once."""
     return list({update.y: update for update in updates}.values())
 
 
-def _weigh(engine: Engine, updates: Sequence[Update], y: Vector, image: Vector) -> Scalar:
+def _update_and_precondition(engine: Engine, updates: Sequence[Update], y: Vector, image: Vector) -> Scalar:
     """Make the updates, set image <- M y, and return y's squared norm. Without an M that is one pass."""
     if engine.M is None:
         return engine.combine(updates, [(y, y)])[0]
@@ -70,16 +72,16 @@ def _step_length(run: Run, rho: float, square: float) -> float:
     return rho / square
 
 
-def _turn(moves: list[Update], p: Vector, p_old: Vector, z: Vector, beta: Scalar) -> list[Update]:
+def _next_direction(moves: list[Update], p: Vector, p_old: Vector, z: Vector, beta: Scalar) -> list[Update]:
     if p is p_old:
         return [*moves, Update(p, 1.0, z, beta)]
     return [*moves, Update(p, 1.0, z, 0.0), Update(p, beta, p_old)]
 
 
-class _Path:
+class _SearchDirections:
     """The directions p, and the moves of x along them.
 
-    Where a visit to the host is dear, the other vectors run a block of steps ahead. Those steps' directions
+    Where a visit to the host is expensive, the other vectors run a block of steps ahead. Their directions
     are kept, so that x can stop at any of them.
     """
 
@@ -88,7 +90,7 @@ class _Path:
         self._ring = [run.vector() for _ in range(run.block if engine.remote and engine.records else 1)]
         self._lengths = [0.0] * len(self._ring)  # of the moves that x has yet to make
         self._place = 0
-        run.settle = self._move
+        run.form_x = self._move
 
     def _move(self, count: int | None = None) -> None:
         moves = [(length, p) for length, p in zip(self._lengths[:count], self._ring, strict=False) if length]
@@ -101,22 +103,24 @@ class _Path:
         self._lengths[self._place] = alpha
 
     def follow(self, step: Callable[..., Sequence[Scalar]], *state: float) -> Iterator[Sequence[float]]:
-        """Yield the dots of each `step(engine, p, turn, *state)`, whose first few are the next state."""
+        """Yield the dots of each `step(engine, p, next_direction, *state)`. The first are the next state."""
         ring, x, engine = self._ring, self._run.x, self._run.engine
 
         def steps(engine: Engine, last_move: Scalar, *state: Scalar) -> list[Scalar]:
             scalars: list[Scalar] = []
             for k, p in enumerate(ring):
-                turn = partial(_turn, [] if k else [Update(x, last_move, ring[-1])], p, ring[k - 1])
-                scalars += (dots := step(engine, p, turn, *state))
+                next_direction = partial(
+                    _next_direction, [] if k else [Update(x, last_move, ring[-1])], p, ring[k - 1]
+                )
+                scalars += (dots := step(engine, p, next_direction, *state))
                 state = tuple(dots[: len(state)])
             return scalars
 
-        tape = Tape(steps, len(ring))
+        graph = IterationGraph(steps, len(ring))
         while True:
             self._move(-1)
             last_move, self._lengths[-1] = self._lengths[-1], 0.0
-            values = engine.play(tape, (last_move, *state))
+            values = engine.execute(graph, (last_move, *state))
             count = len(values) // len(ring)
             for self._place in range(len(ring)):
                 yield (dots := values[self._place * count : (self._place + 1) * count])
@@ -125,15 +129,23 @@ class _Path:
 
 def cg(run: Run) -> Estimates:
     """The residual is one step ahead of x: the next alpha and beta give ||Ar|| for free."""
-    path, curvature, columns, r, z = _Path(run), _Curvature(run), _Columns(run), run.r, run.z
+    directions, curvature, columns, r, z = (
+        _SearchDirections(run),
+        _Curvature(run),
+        _TridiagonalBuilder(run),
+        run.r,
+        run.z,
+    )
     q, rho, p_square = run.vector(), 1.0, 1.0
 
-    def step(engine: Engine, p: Vector, turn: Turn, rho: Scalar, rho_old: Scalar) -> list[Scalar]:
-        engine.combine(turn(z, engine.quotient(rho, rho_old)))
+    def step(
+        engine: Engine, p: Vector, next_direction: NextDirection, rho: Scalar, rho_old: Scalar
+    ) -> list[Scalar]:
+        engine.combine(next_direction(z, engine.quotient(rho, rho_old)))
         pq = engine.multiply(q, p)
         return [engine.precondition(z, r, engine.quotient(rho, pq), q), rho, pq]
 
-    for rho_next, _, pq in path.follow(step, rho, 0.0):
+    for rho_next, _, pq in directions.follow(step, rho, 0.0):
         if not math.isfinite(pq):
             raise Breakdown(Status.NOT_FINITE)
         beta = run.root(rho_next) ** 2 / rho
@@ -143,7 +155,7 @@ def cg(run: Run) -> Estimates:
         yield rho**0.5, rho**0.5 * column if pq else run.root(run.engine.dot(q, q))
 
         curvature.check(pq, p_square)
-        path.go(rho / pq)
+        directions.go(rho / pq)
         if not beta:
             yield 0.0, 0.0
             return
@@ -151,52 +163,73 @@ def cg(run: Run) -> Estimates:
 
 
 def cr(run: Run) -> Estimates:
-    path, curvature, columns, r, z = _Path(run), _Curvature(run), _Columns(run), run.r, run.z
+    directions, curvature, columns, r, z = (
+        _SearchDirections(run),
+        _Curvature(run),
+        _TridiagonalBuilder(run),
+        run.r,
+        run.z,
+    )
     s, q = run.vector(), run.vector()
     m_s, m_q = run.image(s), run.image(q)
     rho_old = alpha = 0.0
 
-    def step(engine: Engine, p: Vector, turn: Turn, rho_old: Scalar, q_square: Scalar) -> list[Scalar]:
+    def step(
+        engine: Engine, p: Vector, next_direction: NextDirection, rho_old: Scalar, q_square: Scalar
+    ) -> list[Scalar]:
         back = engine.negative(engine.quotient(rho_old, q_square))
-        (r_square,) = engine.combine(_either(Update(r, back, q), Update(z, back, m_q)), [(r, z)])
+        (r_square,) = engine.combine(_distinct(Update(r, back, q), Update(z, back, m_q)), [(r, z)])
         rho = engine.multiply(s, z)
         s_square = [] if engine.M is None else [engine.precondition(m_s, s)]
         beta = engine.quotient(rho, rho_old)
-        updates = turn(z, beta) + _either(Update(q, 1.0, s, beta), Update(m_q, 1.0, m_s, beta))
+        updates = next_direction(z, beta) + _distinct(Update(q, 1.0, s, beta), Update(m_q, 1.0, m_s, beta))
         dots = engine.combine(updates, [(q, m_q)] if s_square else [(q, q), (s, s)])
         return [rho, *dots, *s_square, r_square]
 
-    for rho, q_square, ar_square, r_square in path.follow(step, 0.0, 0.0):
+    for rho, q_square, ar_square, r_square in directions.follow(step, 0.0, 0.0):
         if alpha:
             columns.add(1 / alpha, rho / rho_old)
         yield run.root(r_square), run.root(ar_square)
 
         curvature.check(rho, r_square)
         alpha, rho_old = _step_length(run, rho, q_square), rho
-        path.go(alpha)
+        directions.go(alpha)
 
 
 def car(run: Run) -> Estimates:
     """Three passes an iteration. Vectors: x, r, s = A r, t = A s, p, q = A p and u = A q."""
-    path, curvature, columns, r, z = _Path(run), _Curvature(run), _Columns(run), run.r, run.z
+    directions, curvature, columns, r, z = (
+        _SearchDirections(run),
+        _Curvature(run),
+        _TridiagonalBuilder(run),
+        run.r,
+        run.z,
+    )
     s, q, t, u = (run.vector() for _ in range(4))
     m_s, m_q, m_u = run.image(s), run.image(q), run.image(u)
     run.engine.multiply(s, z)
     run.engine.precondition(m_s, s)
     rho_old = alpha = 0.0
 
-    def step(engine: Engine, p: Vector, turn: Turn, rho_old: Scalar, u_square: Scalar) -> list[Scalar]:
+    def step(
+        engine: Engine, p: Vector, next_direction: NextDirection, rho_old: Scalar, u_square: Scalar
+    ) -> list[Scalar]:
         back = engine.negative(engine.quotient(rho_old, u_square))
-        updates = _either(
+        updates = _distinct(
             Update(r, back, q), Update(z, back, m_q), Update(s, back, u), Update(m_s, back, m_u)
         )
         r_square, s_square = engine.combine(updates, [(r, z), (s, m_s)])
         rho = engine.multiply(t, m_s)
         beta = engine.quotient(rho, rho_old)
-        updates = _either(Update(q, 1.0, s, beta), Update(m_q, 1.0, m_s, beta), Update(u, 1.0, t, beta))
-        return [rho, _weigh(engine, turn(z, beta) + updates, u, m_u), r_square, s_square]
+        updates = _distinct(Update(q, 1.0, s, beta), Update(m_q, 1.0, m_s, beta), Update(u, 1.0, t, beta))
+        return [
+            rho,
+            _update_and_precondition(engine, next_direction(z, beta) + updates, u, m_u),
+            r_square,
+            s_square,
+        ]
 
-    for rho, u_square, r_square, s_square in path.follow(step, 0.0, 0.0):
+    for rho, u_square, r_square, s_square in directions.follow(step, 0.0, 0.0):
         if alpha:
             columns.add(1 / alpha, rho / rho_old)
         # s is only updated, never computed from r. Below the rounding errors of its first value it says
@@ -208,4 +241,4 @@ def car(run: Run) -> Estimates:
 
         curvature.check(rho, s_square)
         alpha, rho_old = _step_length(run, rho, u_square), rho
-        path.go(alpha)
+        directions.go(alpha)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TypeAlias
 
-from ..engines.base import Row
+from ..engines.base import DirectionUpdate
 from .run import Run
 
-Coefficients: TypeAlias = tuple[float, float, float, float, float]  # of one row of `Engine.replay`
+Coefficients: TypeAlias = tuple[float, float, float, float, float]  # of one row of `Engine.update_directions`
 NO_STEP = (0.0, 0.0, 0.0, 0.0, 0.0)
 
 
@@ -49,16 +49,16 @@ class Weights:
 
 
 class Directions:
-    """Collects each iteration's Lanczos vector and coefficients, to replay a block of them in one pass."""
+    """Collects each iteration's Lanczos vector and coefficients, to apply a block of them in one pass."""
 
     def __init__(self, run: Run, *, with_d: bool) -> None:
         self._run = run
         self._w = [run.vector(run.z), run.vector()]
         self._d = [run.vector(), run.vector()] if with_d else []
-        self.rows: list[Row] = []
-        run.settle = self.flush
+        self.rows: list[DirectionUpdate] = []
+        run.form_x = self.flush
 
     def flush(self) -> None:
         if self.rows:
-            self._run.engine.replay(self._run.x, self._w, self._d, self.rows)
+            self._run.engine.update_directions(self._run.x, self._w, self._d, self.rows)
             self.rows = []

@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TypeAlias
 
-from ..engines.base import Engine, Scalar, Tape, Vector
+from ..engines.base import Engine, IterationGraph
+from ..engines.scalars import Scalar
+from ..engines.store import Vector
 from .run import Run
 
 # Step k: alpha_k, beta_{k+1}, and beta_k v_k. The vector is valid until the next step is asked for.
@@ -36,8 +38,8 @@ def _steps(
     return scalars
 
 
-def _circuit(run: Run) -> list[tuple[Vector, ...]]:
-    """The vectors of each step. They go up a row and down again, so two blocks make the whole pattern."""
+def _vector_rotation(run: Run) -> list[tuple[Vector, ...]]:
+    """The vectors of each step. One block uses them in order and the next in reverse, and so on."""
     row = [run.z, run.vector(), *(run.engine.empty() for _ in range(run.block - 1))]
     z = [row[1], *row, *row[-2::-1]]
     p = z if run.engine.M is None else [run.vector(), run.r] * (run.block + 1)
@@ -50,18 +52,18 @@ def lanczos(run: Run, before_overwrite: Callable[[], None] = lambda: None) -> It
     Within a block, the scalars stay with the engine. The vectors of a block all stay valid until
     `before_overwrite` is called.
     """
-    engine, circuit, end = run.engine, _circuit(run), END * run.eps
+    engine, rotation, end = run.engine, _vector_rotation(run), END * run.eps
     stride = run.block if engine.runs_ahead else 1
-    stretches = [circuit[first : first + stride] for first in range(0, len(circuit), stride)]
-    tapes = [(Tape(partial(_steps, stretch), stride), stretch) for stretch in stretches]
+    groups = [rotation[first : first + stride] for first in range(0, len(rotation), stride)]
+    graphs = [(IterationGraph(partial(_steps, group), stride), group) for group in groups]
     note_alpha, note_beta = run.t.alphas.append, run.t.betas.append
     square, square_old, beta = 1.0, 0.0, 0.0  # beta is the entry of T above alpha
 
-    for taken, (tape, stretch) in zip(itertools.count(0, stride), itertools.cycle(tapes)):
+    for taken, (graph, group) in zip(itertools.count(0, stride), itertools.cycle(graphs)):
         if not taken % run.block:
             before_overwrite()
-        values = iter(engine.play(tape, (square, square_old)))
-        for vectors, dot, square_next in zip(stretch, values, values, strict=False):
+        values = iter(engine.execute(graph, (square, square_old)))
+        for vectors, dot, square_next in zip(group, values, values, strict=False):
             alpha, square, square_old = dot / (beta or 1.0), square_next, square
             beta_next = square**0.5 if 0 <= square < math.inf else run.root(square)
             if not (column := beta * beta + alpha * alpha + square) <= run.a_norm * run.a_norm:

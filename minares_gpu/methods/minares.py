@@ -1,7 +1,10 @@
-"""MINARES (the paper's Algorithm 2): x_k minimises ||Ar|| over the Krylov space.
+"""MINARES: x_k minimises ||Ar|| over the Krylov space.
+
+It is Algorithm 2 of Montoison, Orban and Saunders, "MinAres: An Iterative Solver for Symmetric Linear
+Systems", which these modules call the paper.
 
 Vectors: x, two w, two d, and block + 1 of the Lanczos process.
-Traffic per iteration, in words per unknown: the product 3, the orthogonalisation 3, the replay 1 + 10/block.
+Words moved per unknown and iteration: the product 3, the orthogonalisation 3, the directions 1 + 10/block.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""MINRES and MINRES-QLP: x_k minimises ||r|| over the Krylov space.
+"""MINRES (Paige, Saunders) and MINRES-QLP (Choi, Paige, Saunders): x_k minimises ||r|| over the Krylov space.
 
 Both factor R = L P, whose corner reveals a singular T. MINRES then has to stop short of the step that would
 blow x up. MINRES-QLP, whose directions V P^T are orthonormal, takes that step without its last direction.
@@ -13,8 +13,8 @@ from .lanczos import lanczos
 from .run import Estimates, Run
 
 
-class Factors:
-    """T = Q R and R = L P, advanced together."""
+class QlpOfT:
+    """T = Q R and R = L P, advanced batched."""
 
     def __init__(self, alpha: float, beta: float) -> None:
         self.qr, self.lq = QrOfT(alpha, beta), LqOfU()
@@ -35,7 +35,7 @@ class Factors:
 
 class Minres:
     def __init__(self, alpha: float, beta: float) -> None:
-        self.factors, self.weights = Factors(alpha, beta), Weights()
+        self.factors, self.weights = QlpOfT(alpha, beta), Weights()
 
     def advance(
         self, alpha: float, beta: float, floor: float
@@ -71,15 +71,15 @@ def minres_qlp(run: Run) -> Estimates:
     settled, w_older, w_last, v = run.vector(), run.vector(), run.vector(), run.vector(run.z)
     tau_bbar = tau_bar = 0.0  # x = settled + tau_bbar w_older + tau_bar w_last
 
-    def settle() -> None:
+    def form_x() -> None:
         engine.combine(
             [Update(x, 1.0, settled, 0.0), Update(x, tau_bbar, w_older), Update(x, tau_bar, w_last)]
         )
 
-    run.settle = settle
+    run.form_x = form_x
     columns = lanczos(run)
     alpha, beta, _ = next(columns)
-    factors = Factors(alpha, beta)
+    factors = QlpOfT(alpha, beta)
     lq, estimates = factors.lq, factors.estimates()
     yield estimates
     for alpha_next, beta_next, v_next in columns:

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from ..engines.base import Engine, Vector
+from ..engines.base import Engine
+from ..engines.store import Vector
 from ..result import Status
 from .tridiagonal import Tridiagonal
 
@@ -23,7 +24,7 @@ class Breakdown(Exception):
 class Run:
     """One run of a method on A x = r, from x = 0. Norms are in M's inner product, and r has norm 1.
 
-    The method may overwrite r and z, and need not keep x current except in `settle`.
+    The method may overwrite r and z, and need not keep x current except in `form_x`.
     """
 
     engine: Engine
@@ -36,7 +37,7 @@ class Run:
     block: int
     singular: bool = False  # set by a method that ends because it found A singular to within rcond
     t: Tridiagonal = field(default_factory=Tridiagonal)  # filled by the method, if it can
-    settle: Callable[[], None] = lambda: None
+    form_x: Callable[[], None] = lambda: None
 
     def vector(self, like: Vector | None = None) -> Vector:
         """A copy of `like`, or zeros, that lasts as long as the run."""

@@ -1,4 +1,4 @@
-"""Preconditioners are set up on the host, and applied through the engine's passes.
+"""The preconditioners. Each is one fixed, Hermitian, positive definite linear map: Lanczos allows no other.
 
-Each is one fixed, Hermitian, positive definite linear map: Lanczos allows nothing else.
+A new one is a subclass of `protocol.Preconditioner`, and a line in `table.PRECONDITIONERS`.
 """

@@ -7,25 +7,46 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.arrays import as_vector, conform
-from ..inputs.operators import Operator, diagonal_of, diagonal_operator
-from ..libraries import Matrix
-from ..loops import HostArray
-from ..mpi.ghosts import Ghosts
-from ..space import Space, exponent_of
+from ..core.libraries import Matrix
+from ..core.loops import HostArray
+from ..core.space import Space, exponent_of
+from ..operators.arrays import as_vector, conform
+from ..operators.operator import Operator, diagonal_of, diagonal_operator
+from ..sparse.ghosts import Ghosts
+from .protocol import Preconditioner, SetUp, Traits
 
 SWEEPS = 10  # each halves the logarithm of a row's imbalance
 BALANCED = 0.1
 
 
-def jacobi(A: Operator, operand: Any, space: Space) -> tuple[Operator, int]:
+class Jacobi(Preconditioner):
+    name, traits = "jacobi", Traits(finds_nullspace=False, leaves_slow_modes=True)
+
+    def update(self, setup: SetUp) -> None:
+        matrix = setup.matrix
+        self.install(matrix, *_inverse_diagonal(matrix.given, matrix.operand, matrix.space))
+
+
+class Equilibration(Preconditioner):
+    name, traits = "equilibrate", Traits(leaves_slow_modes=True)
+
+    def update(self, setup: SetUp) -> None:
+        setup.deadline.report(self.name, 0.0)
+        matrix, space, rows = setup.matrix, setup.matrix.space, setup.matrix.host_rows(self.name)
+        squares = ruiz(rows.shifted(), rows.ghosts) ** 2
+        exponent = exponent_of(max(space.comm.allgather(squares.max(initial=0))))
+        diagonal = space.xp.asarray((squares / 2.0**exponent).astype(space.real_dtype))
+        self.install(matrix, diagonal_operator("M", diagonal, space), matrix.exponent - exponent)
+
+
+def _inverse_diagonal(A: Operator, operand: Any, space: Space) -> tuple[Operator, int]:
     """The operator 2**e / |diag(A) - shift|, and that e, which keeps its entries in range.
 
     A diagonal entry that is zero, or that is lost in rounding beside what its row's other entries would add
     to it in an elimination, says nothing of its row's scale. It is replaced by the mean of the others.
     """
     xp = space.xp
-    with space.team.together():
+    with space.comm.sharing_errors():
         if A.matrix is not None:
             diagonal = diagonal_of(A, space)
         elif hasattr(operand, "diagonal"):
@@ -39,15 +60,15 @@ def jacobi(A: Operator, operand: Any, space: Space) -> tuple[Operator, int]:
     exponent = exponent_of(space.peak(sizes))
     sizes = space.scaled(sizes, -exponent)
     usable = sizes > space.eps
-    faint = ~usable & (
+    tiny = ~usable & (
         sizes > max(2.0 ** (-2 * space.safe_exponent), space.eps * space.ldexp(abs(A.shift), -exponent))
     )
-    if any(space.team.gather(bool(xp.any(faint)))):
+    if any(space.comm.allgather(bool(xp.any(tiny)))):
         # Scaled to a unit diagonal, no entry of a definite matrix exceeds 1.
-        scales = xp.where(usable | faint, sizes, xp.full_like(sizes, math.inf)) ** -0.5
-        v = scales * space.random(np.random.default_rng(space.team.rank))
-        usable |= faint & (scales * xp.abs(space.scaled(A(v) - A.shift * v, -exponent)) < space.eps**-0.5)
-    total, count = space.team.sum([float(xp.sum(sizes)), float(xp.count_nonzero(usable))])
+        scales = xp.where(usable | tiny, sizes, xp.full_like(sizes, math.inf)) ** -0.5
+        v = scales * space.random(np.random.default_rng(space.comm.rank))
+        usable |= tiny & (scales * xp.abs(space.scaled(A(v) - A.shift * v, -exponent)) < space.eps**-0.5)
+    total, count = space.comm.sum([float(xp.sum(sizes)), float(xp.count_nonzero(usable))])
     mean = xp.full_like(sizes, total / count if count else 1.0)
     return diagonal_operator("M", 1.0 / xp.where(usable, sizes, mean), space), exponent
 
@@ -66,6 +87,6 @@ def ruiz(A: Matrix, ghosts: Ghosts) -> HostArray:
             ghosts.fetch(scales)
         peaks = np.where(peaks > 0, peaks * scales, 1.0)
         scales /= np.sqrt(peaks)
-        if all(ghosts.team.gather(bool((abs(peaks - 1) < BALANCED).all()))):
+        if all(ghosts.comm.allgather(bool((abs(peaks - 1) < BALANCED).all()))):
             break
     return scales

@@ -5,14 +5,22 @@ M A then has only the eigenvalues 1 and -1, but for the small diagonal that lets
 
 from __future__ import annotations
 
+import importlib.util
+
 import numpy as np
 
+from ..core.deadline import OutOfTime
+from ..core.libraries import Array, Matrix, to_host
+from ..core.loops import HostArray, Loop, unsigned
+from ..core.space import Space
 from ..engines import numba_failure
-from ..libraries import Array, Matrix, to_host
-from ..loops import HostArray, Loop, unsigned
-from ..space import Space
+from ..operators.host_rows import HostRows
+from ..operators.operator import Operator
+from ..sparse.fill import Cost, fits
 from .diagonal import ruiz
-from .host import HostRows, Unsuitable
+from .protocol import Preconditioner, SetUp, Traits, Unsuitable
+
+FLOPS_PER_SECOND = 3e9  # more than a factorisation will reach: one that could not end in time is not begun
 
 
 @Loop
@@ -50,11 +58,11 @@ def _substitute_columns(
                 x[j, column] -= entry * x[i, column]
 
 
-def real_form(rows: HostRows) -> tuple[Matrix, HostArray]:
+def _real_form(rows: HostRows) -> tuple[Matrix, HostArray]:
     """The equilibrated matrix, which if complex acts on real and imaginary parts in turn; and its scales."""
     import scipy.sparse as sp
 
-    if len(rows.ghosts.team.gather(None)) > 1:
+    if len(rows.ghosts.comm.allgather(None)) > 1:
         raise Unsuitable(
             'M="ldl" needs the whole matrix on one process. With comm=, use M="auto", "amg" or "equilibrate".'
         )
@@ -74,10 +82,33 @@ def real_form(rows: HostRows) -> tuple[Matrix, HostArray]:
     return A, scales
 
 
-class Factors:
-    """The map v -> M v. The substitutions are serial by nature, so a vector on a GPU visits the host."""
+class DefiniteLdl(Preconditioner):
+    """The substitutions are serial by nature, so a vector on a GPU visits the host."""
 
-    def __init__(self, A: Matrix, scales: HostArray, small: float, space: Space) -> None:
+    name, traits = "ldl", Traits(leaves_slow_modes=True, sound_on_nullspace=False)
+
+    def require_suitable(self, setup: SetUp) -> None:
+        setup.deadline.report(self.name, 0.0)
+        A, _ = self._equilibrated = _real_form(setup.matrix.host_rows(self.name))
+        if importlib.util.find_spec("qdldl") is None:
+            raise Unsuitable('M="ldl" needs the package qdldl. Install it, or use M="auto".')
+        if setup.budget is not None and not fits(A, setup.budget, not numba_failure()):
+            raise Unsuitable("The factors would cost too much.")
+        flops = FLOPS_PER_SECOND * setup.deadline.remaining()
+        if flops < np.inf and not fits(A, Cost(min(flops, 2e9), flops), not numba_failure()):
+            raise Unsuitable("The factors would take too long.") if setup.budget else OutOfTime
+
+    def update(self, setup: SetUp) -> None:
+        setup.deadline.report(self.name, 0.2)
+        small = max(setup.matrix.given.eps, np.finfo(float).eps) ** 0.5  # added to the diagonal
+        A, scales = vars(self).pop("_equilibrated")
+        self._factorise(A, scales, small, space := setup.matrix.space)
+        self.install_inverse(
+            Operator("M", self.apply, eps=space.eps, apply_all=self.apply_all), -setup.matrix.exponent
+        )
+        self.rounding_gain = 1 / small
+
+    def _factorise(self, A: Matrix, scales: HostArray, small: float, space: Space) -> None:
         import qdldl
         import scipy.sparse as sp
 
@@ -97,7 +128,7 @@ class Factors:
         self._arrays = unsigned(lower.indptr), unsigned(lower.indices), lower.data, 1 / abs(pivots)
         self._order, self._scales, self._space = order, scales[order, None, None], space
 
-    def __call__(self, vector: Array) -> Array:
+    def apply(self, vector: Array) -> Array:
         return self.apply_all(vector[None])[0]
 
     def apply_all(self, vectors: Array) -> Array:

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..inputs.arrays import as_vector, conform
-from ..libraries import Array
-from ..margins import UNLUCKY
-from ..options import Settings, real
+from ..core.libraries import Array
+from ..core.options import Settings, real
+from ..core.thresholds import LEAST_COMPONENT
+from ..operators.arrays import as_vector, conform
 from ..result import ConvergenceWarning, Status
 from .search import Search
-from .setting import setting
+from .workspace import workspace
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,8 +56,8 @@ def _searching(
     A: Any, v0: Any, rng: Any, rtol: float | None, options: dict[str, Any]
 ) -> Iterator[tuple[Search, Array]]:
     """A search on A's device, and the unit vector to start it from."""
-    with setting(A, v0, rng, options["comm"], Settings(M=options["M"]), rtol=rtol) as (A, space, draws):
-        with space.team.together():
+    with workspace(A, v0, rng, options["comm"], Settings(M=options["M"]), rtol=rtol) as (A, space, draws):
+        with space.comm.sharing_errors():
             start = space.random(draws) if v0 is None else conform("v0", as_vector("v0", v0), space)
         search = Search(A, space, rtol, options)
         if (start := search.unit(start)) is None:
@@ -105,7 +105,7 @@ def null_vector(
     options = {"maxiter": maxiter, "check": check, "engine": engine, "comm": comm, "M": M}
     with _searching(A, v0, rng, rtol, options) as (search, start):
         space = search.space
-        result, leftover = search.solver(0.0, min(space.eps**0.5, UNLUCKY / space.total**0.5))(start)
+        result, leftover = search.solver(0.0, min(space.eps**0.5, LEAST_COMPONENT / space.total**0.5))(start)
         candidates = [unit for unit in map(search.unit, (leftover, result.x)) if unit is not None]
         residual, vector = min(
             ((space.norm(search.apply(z)), z) for z in candidates), key=lambda pair: pair[0]

@@ -7,13 +7,12 @@ import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..driver.answer import surveyor
-from ..driver.knowledge import Knowledge
-from ..libraries import Array
-from ..options import integer, parse
-from ..problem import prepare
+from ..core.libraries import Array
+from ..core.options import integer
+from ..driver.prepared import parse_options, set_up
+from ..driver.solve import exact_search
 from ..result import ConvergenceWarning
-from .setting import setting
+from .workspace import workspace
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,20 +66,20 @@ def null_space(
     ((4, 2), True)
     """
     options = {"M": M, "nullspace": "auto", "maxiter": maxiter, "check": check, "engine": engine}
-    settings, limit = parse("null_space", options, options), integer("limit", limit, 0)
-    with setting(A, v0, rng, comm, settings, limit=limit) as (A, space, draws):
-        known = Knowledge(prepare(A, settings, space))
-        space, worker = known.space, known.engine
+    settings, limit = parse_options("null_space", options, options), integer("limit", limit, 0)
+    with workspace(A, v0, rng, comm, settings, limit=limit) as (A, space, draws):
+        context = set_up(A, settings, space)
+        space, worker = context.space, context.engine
         with worker.running():
-            survey = surveyor(known, settings, time.perf_counter())
-            survey.complete(limit, lambda: space.random(draws))
-            vectors = known.nullspace.vectors(limit)
-            residual = max((known.gain(worker.wrap(z)) for z in vectors), default=0.0)
+            search = exact_search(context, settings, time.perf_counter())
+            search.find_all(limit, lambda: space.random(draws))
+            vectors = context.nullspace.vectors(limit)
+            residual = max((worker.product_norm(worker.wrap(z)) for z in vectors), default=0.0)
         basis = space.xp.stack(vectors or [space.zeros()], axis=1)[:, : len(vectors)]
-    if not survey.settled:
+    if not search.finished:
         message = "A solve did not finish, so there may be more null vectors. Raise maxiter, or pass an M."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    complete = (known.complete or not space.total) and len(known.nullspace) <= limit
+    complete = (context.complete or not space.total) and len(context.nullspace) <= limit
     return NullBasis(
-        basis=basis, complete=complete, residual=float(space.ldexp(residual, known.problem.a_exponent))
+        basis=basis, complete=complete, residual=float(space.ldexp(residual, context.matrix.exponent))
     )

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..engines.base import Engine, Update, Vector
-from ..inputs.arrays import as_vector, conform
-from ..inputs.operators import normalise
+from ..core.mpi import communicator_of
+from ..core.options import integer
+from ..core.space import space_of, unit_vector
+from ..driver.prepared import parse_options, set_up, working_dtype
+from ..engines.base import Engine, Update
+from ..engines.store import Vector
 from ..methods.lanczos import END
-from ..mpi.team import join
-from ..options import integer, parse
-from ..problem import prepare, working_dtype
-from ..space import space_of, unit_vector
+from ..operators.arrays import as_vector, conform
+from ..operators.operator import normalise
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ def _orthogonalise(engine: Engine, p: Vector, pairs: list[tuple[Vector, Vector]]
         engine.combine([Update(p, -part, u) for (u, _), part in zip(pairs, parts, strict=True)])
 
 
-def _weigh(engine: Engine, p: Vector) -> tuple[Vector, float]:
+def _precondition(engine: Engine, p: Vector) -> tuple[Vector, float]:
     """M p, and p's norm in M's inner product."""
     if engine.M is None:
         return p, engine.norm(p)
@@ -47,11 +48,11 @@ def _steps(engine: Engine, p: Vector, steps: int, reorthogonalize: bool) -> tupl
     """The paper's Algorithm 1, on an operator with a norm near 1. Each v is M times its u."""
     space, a_norm = engine.space, 1.0
     pairs: list[tuple[Vector, Vector]] = []
-    turned: list[tuple[Vector, Vector]] = []  # dots are real, so a complex basis is needed times i as well
+    times_i: list[tuple[Vector, Vector]] = []  # dots are real, so a complex basis is needed times i as well
     alphas: list[float] = []
     betas: list[float] = []
     while True:
-        v, beta = _weigh(engine, p)
+        v, beta = _precondition(engine, p)
         if not np.isfinite(beta):
             raise ValueError(f"A returned NaN or infinity at step {len(alphas)}.")
         a_norm = max(a_norm, beta)
@@ -69,8 +70,8 @@ def _steps(engine: Engine, p: Vector, steps: int, reorthogonalize: bool) -> tupl
         alphas.append(alpha)
         a_norm = max(a_norm, abs(alpha))
         if reorthogonalize:
-            turned += [(engine.wrap(1j * u.data), engine.wrap(1j * v.data))] if space.is_complex else []
-            _orthogonalise(engine, p, pairs + turned)
+            times_i += [(engine.wrap(1j * u.data), engine.wrap(1j * v.data))] if space.is_complex else []
+            _orthogonalise(engine, p, pairs + times_i)
 
 
 def lanczos(
@@ -109,24 +110,26 @@ def lanczos(
     >>> process.alpha.round(8), process.beta.round(8)
     (array([2., 2.]), array([1.41421356, 1.        , 0.        ]))
     """
-    everyone = join(comm)
-    with everyone.together():
-        settings = parse("lanczos", {"check": check, "engine": engine, "M": M}, ("check", "engine", "M"))
+    communicator = communicator_of(comm)
+    with communicator.sharing_errors():
+        settings = parse_options(
+            "lanczos", {"check": check, "engine": engine, "M": M}, ("check", "engine", "M")
+        )
         A, b, steps = normalise("A", A), as_vector("b", b), integer("steps", steps, 0)
         dtype = working_dtype(A, settings, b)
-    everyone.require_same(steps=steps, reorthogonalize=reorthogonalize, check=check, dtype=dtype.name)
-    space = space_of(b, dtype, everyone)
+    communicator.require_same(steps=steps, reorthogonalize=reorthogonalize, check=check, dtype=dtype.name)
+    space = space_of(b, dtype, communicator)
     with space.activate(), np.errstate(all="ignore"):
-        with everyone.together():
+        with communicator.sharing_errors():
             b = conform("b", b, space)
-        problem = prepare(A, settings, space)
-        space, worker = problem.space, problem.engine
+        context = set_up(A, settings, space)
+        space, worker = context.space, context.engine
         norm = space.norm(b)
         with worker.running():
             first = worker.copy(worker.wrap(unit_vector(space.cast(b), norm or 1.0, space)))
             basis, alpha, beta = _steps(worker, first, steps, reorthogonalize)
-        m_exponent = problem.ladder.current.exponent
-        root, exponent = 2.0 ** (m_exponent / 2), problem.a_exponent + m_exponent
+        m_exponent = context.chain.current.exponent
+        root, exponent = 2.0 ** (m_exponent / 2), context.matrix.exponent + m_exponent
         beta = np.append(norm * root * beta[0], np.ldexp(beta[1:], exponent))
         return Lanczos(
             root * space.xp.stack([v.data for v in basis], axis=1), np.ldexp(alpha, exponent), beta

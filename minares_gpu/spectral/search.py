@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..inputs.probe import Probe
-from ..libraries import Array
-from ..mpi.rows import operator_on
-from ..options import real
+from ..core.libraries import Array
+from ..core.options import real
+from ..core.space import Space, unit_vector
+from ..interop import prepared_solver
+from ..operators.distributed import operator_on
+from ..operators.probe import Probe
 from ..result import Result, Status
-from ..solver import quiet_solver
-from ..space import Space, unit_vector
 
 BASIS = 20  # vectors of inverse iteration that are kept
 RESTARTS = 5
@@ -39,7 +39,7 @@ class Search:
         self.rtol = space.eps**0.6 if rtol is None else real("rtol", rtol, 0, 1)
         self.apply = operator_on("A", A, space)
         # The converted matrix serves every solve, unless it is only this rank's block.
-        self._A = A if self.apply.matrix is None or space.team.distributed else self.apply.matrix
+        self._A = A if self.apply.matrix is None or space.comm.distributed else self.apply.matrix
         self.a_norm = Probe(space).sizes(self.apply).norm
         self.solves = 0
         self.obstacle: str | None = None
@@ -68,7 +68,7 @@ class Search:
         options = self._options | {"shift": shift, "rcond": rcond, "min_norm": False}
         if options["M"] is not None:  # or the least-squares residual would be a weighted one
             options["nullspace"] = "auto"
-        solve = quiet_solver(self._A, "minares", True, rtol=rtol, **options)
+        solve = prepared_solver(self._A, "minares", options | {"rtol": rtol}, backward_stable=True).solve
         self._options = self._options | {"check": False}
 
         def solution(b: Array) -> tuple[Result, Array]:

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs import foreign
-from ..inputs.arrays import numpy_dtype
-from ..inputs.operators import convert_matrix, is_matrix, normalise, stand_in
-from ..inputs.probe import Probe
-from ..libraries import Array, is_sparse, transpose
-from ..mpi.rows import operator_on
-from ..options import real
-from ..space import Space, space_of
-from ..team import Team
+from ..core.communicator import Communicator
+from ..core.libraries import Array, is_sparse, transpose
+from ..core.options import real
+from ..core.space import Space, space_of
+from ..operators.arrays import numpy_dtype
+from ..operators.distributed import operator_on
+from ..operators.foreign import product_of
+from ..operators.operator import convert_matrix, is_matrix, normalise, stand_in
+from ..operators.probe import Probe
 from .eigen import Outcome, announce
 from .search import Search
 
@@ -32,7 +32,7 @@ class SingularTriplet(Outcome):
 
 def _products(B: Any, space: Space) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
     """v -> B v and u -> B^H u."""
-    forward = foreign.product_of(B)
+    forward = product_of(B)
     if is_matrix(B):
         B = convert_matrix("B", B, space)
         forward = B.__matmul__
@@ -134,7 +134,7 @@ def singular_triplet(
     if not (rows and columns):
         raise ValueError(f"B has shape {(rows, columns)}, and so no singular values.")
     like = stand_in("B", B, rows + columns)
-    space = space_of(like, numpy_dtype("B", like), Team())
+    space = space_of(like, numpy_dtype("B", like), Communicator())
     with space.activate(), np.errstate(all="ignore"):
         augmented = _Augmented(B, space)
         operator = operator_on("B", augmented, space)

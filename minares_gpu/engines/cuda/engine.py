@@ -8,21 +8,22 @@ from typing import Any
 
 import cupy
 
-from ...inputs.operators import Operator
-from ...libraries import Array
-from ...space import Space
-from ..base import Call, Pair, Recurrence, Row, Update, Vector
+from ...core.libraries import Array
+from ...core.space import Space
+from ...operators.operator import Operator
+from ..base import Call, DirectionUpdate, Pair, Recurrence, Update
 from ..fused import FusedEngine, Product, Program
-from ..numba import failure as numba_failure
-from ..plan import Plan
+from ..numba import numba_failure
 from ..scalars import DEFERRED, Dot, Quotient, Scalar, as_quotient
+from ..schedule import Schedule
+from ..store import Vector
 from .grid import Grid
 from .kernels import COLUMNS, MAX_DOTS, MAX_ROWS, MAX_UPDATES, kernel
 from .launches import COEFFICIENT, coefficient
 from .products import CudaProduct, threads_per_row
 from .program import CudaProgram
 
-_SWEEP = struct.Struct("5Qd" + COEFFICIENT)
+_ORTHOGONALISATION = struct.Struct("5Qd" + COEFFICIENT)
 
 
 def _padded(values: list[Any], length: int) -> list[Any]:
@@ -39,8 +40,8 @@ class CudaEngine(FusedEngine):
 
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:
         self._grid = Grid(space, space.size * (1 if A.csr is None else threads_per_row(A.csr)))
-        self._sweep, self._combine, self._replay = (
-            kernel(name, space.dtype) for name in ("sweep", "combine", "replay")
+        self._orthogonalise, self._combine, self._update_directions = (
+            kernel(name, space.dtype) for name in ("orthogonalise", "combine", "update_directions")
         )
         real, addresses = space.real_dtype.char, 2 * (MAX_UPDATES + MAX_DOTS)
         self._combination = struct.Struct(f"QiiQ{addresses}Q{COEFFICIENT * 2}{2 * MAX_UPDATES}{real}")
@@ -50,8 +51,8 @@ class CudaEngine(FusedEngine):
     def product(self, operator: Operator) -> Product:
         return CudaProduct(operator, self._grid)
 
-    def program(self, plan: Plan) -> Program:
-        return CudaProgram(plan, self._grid)
+    def program(self, schedule: Schedule) -> Program:
+        return CudaProgram(schedule, self._grid)
 
     def compile(self, recurrence: Recurrence) -> Callable[[float, float, float], Any]:
         if not self.records or numba_failure():
@@ -60,10 +61,12 @@ class CudaEngine(FusedEngine):
 
         return compiled_advance(recurrence)
 
-    def sweep(self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector) -> Dot:
+    def orthogonalise(
+        self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector
+    ) -> Dot:
         (dot,) = self._grid.claim(1)
         addresses = dot.address, z.address, y.address, u.address, diagonal.address
-        self._grid.launch(self._sweep, _SWEEP.pack(*addresses, scale, *coefficient(c)))
+        self._grid.launch(self._orthogonalise, _ORTHOGONALISATION.pack(*addresses, scale, *coefficient(c)))
         return dot
 
     def combine(self, updates: Sequence[Update], dots: Sequence[Pair] = ()) -> list[Scalar]:
@@ -100,7 +103,9 @@ class CudaEngine(FusedEngine):
         self._grid.launch(self._combine, own)
         return dots
 
-    def replay(self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[Row]) -> None:
+    def update_directions(
+        self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[DirectionUpdate]
+    ) -> None:
         terms = _padded([vector.address for vector in (x, *w, *d)], 5)
         for first in range(0, len(rows), MAX_ROWS):
             vectors: list[int] = []
@@ -109,13 +114,13 @@ class CudaEngine(FusedEngine):
                 vectors.append(v.address)
                 numbers += coefficients
             fields = *terms, len(vectors), *_padded(vectors, MAX_ROWS), *_padded(numbers, 5 * MAX_ROWS)
-            self._grid.launch(self._replay, self._recurrence.pack(*fields))
+            self._grid.launch(self._update_directions, self._recurrence.pack(*fields))
 
     def read(self, scalars: Sequence[Scalar]) -> Sequence[float]:
         return self._grid.read(scalars)
 
-    def play_all(self, calls: Sequence[Call]) -> list[Sequence[float]]:
-        return self._grid.play(self, calls)
+    def execute_all(self, calls: Sequence[Call]) -> list[Sequence[float]]:
+        return self._grid.execute(self, calls)
 
     def merged(self, method: Callable[..., Any], calls: Sequence[Call]) -> list[Any]:
         return self._grid.merged(method, calls)

@@ -10,11 +10,11 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ...space import Space
-from ..base import Call, Engine, Tape
+from ...core.space import Space
+from ..base import Call, Engine, IterationGraph
 from ..scalars import Dot, Scalar, value_of
 from .kernels import COLUMNS, RESIDENT_BLOCKS, THREADS, kernel
-from .launches import Launch, Script, submit
+from .launches import Launch, LaunchSequence, submit
 
 SLOTS = 64  # for each column
 MAX_BLOCKS = 1024  # each block adds up the partial sums of all, so their number must stay small
@@ -35,8 +35,8 @@ class _Slots:
         return self.dots[first:]
 
 
-class _Recording:
-    """A tape's launches. They read its numbers from pinned memory, and write its totals there."""
+class _GraphRecording:
+    """A graph's launches. They read its numbers from pinned memory, and write its totals there."""
 
     def __init__(self, inputs: int, blocks: int) -> None:
         self.slots, self.serial = _Slots(SLOTS, blocks), next(_serials)
@@ -44,8 +44,10 @@ class _Recording:
         self.numbers = np.frombuffer(self.pinned, np.float64, SLOTS + inputs)
         self.inputs = [Dot(self.pinned.ptr + 8 * (SLOTS + j)) for j in range(inputs)]
         self.launches: list[Launch] = []
-        self.scripts: dict[tuple[int, ...], Script] = {}  # by the recordings with which it has been played
-        self.places: Any = None  # of the tape's dots among the numbers
+        self.sequences: dict[
+            tuple[int, ...], LaunchSequence
+        ] = {}  # by the recordings with which it has been executed
+        self.places: Any = None  # of the graph's dots among the numbers
 
 
 class Grid:
@@ -73,13 +75,13 @@ class Grid:
     def claim(self, count: int) -> list[Dot]:
         """Consecutive slots for the next launch."""
         if len(self._slots.dots) + count > self._slots.count:
-            assert self._slots is self._eager, "a tape has too many dots"
+            assert self._slots is self._eager, "a graph has too many dots"
             self.read(())
         return self._slots.claim(count)
 
     def _flush(self) -> None:
         if any(self._queues):
-            Script(self._queues)()
+            LaunchSequence(self._queues)()
             self._queues = [[]]
 
     def _totalling(self, slots: _Slots, target: int) -> Launch:
@@ -107,11 +109,11 @@ class Grid:
             self._queues = []
         return results
 
-    def _record(self, engine: Engine, tape: Tape, inputs: int) -> _Recording:
-        recording = _Recording(inputs, self.blocks)
+    def _record(self, engine: Engine, graph: IterationGraph, inputs: int) -> _GraphRecording:
+        recording = _GraphRecording(inputs, self.blocks)
         self._slots, self._queues = recording.slots, [recording.launches]
         try:
-            dots = tape.steps(engine, *recording.inputs)
+            dots = graph.steps(engine, *recording.inputs)
         finally:
             self._slots, self._queues = self._eager, []
         places = {dot: k for k, dot in enumerate(recording.slots.dots)}
@@ -120,18 +122,18 @@ class Grid:
         recording.launches.append(self._totalling(recording.slots, recording.pinned.ptr))
         return recording
 
-    def play(self, engine: Engine, calls: Sequence[Call]) -> list[Sequence[float]]:
-        """One submission and one wait, whatever the length and the number of the tapes."""
-        for tape, numbers in calls:
-            if tape.recording is None:
-                tape.recording = self._record(engine, tape, len(numbers))
+    def execute(self, engine: Engine, calls: Sequence[Call]) -> list[Sequence[float]]:
+        """One submission and one wait, whatever the length and the number of the graphs."""
+        for graph, numbers in calls:
+            if graph.recording is None:
+                graph.recording = self._record(engine, graph, len(numbers))
             else:
-                engine.A.products += tape.products
-            tape.recording.numbers[SLOTS:] = numbers
-        recordings = [tape.recording for tape, _ in calls]
-        key, scripts = tuple([recording.serial for recording in recordings]), recordings[0].scripts
-        if key not in scripts:
-            scripts[key] = Script([recording.launches for recording in recordings])
-        scripts[key]()
+                engine.A.products += graph.products
+            graph.recording.numbers[SLOTS:] = numbers
+        recordings = [graph.recording for graph, _ in calls]
+        key, sequences = tuple([recording.serial for recording in recordings]), recordings[0].sequences
+        if key not in sequences:
+            sequences[key] = LaunchSequence([recording.launches for recording in recordings])
+        sequences[key]()
         cupy.cuda.get_current_stream().synchronize()
         return [recording.numbers[recording.places].tolist() for recording in recordings]

@@ -13,7 +13,7 @@ RESIDENT_BLOCKS = 4  # per multiprocessor, which leaves 64 registers to a thread
 MAX_UPDATES, MAX_DOTS, MAX_ROWS = 8, 4, 8
 COLUMNS = 8  # whose arguments fit in the 4 KB that a launch may have
 SEGMENT = 256  # stored entries of a long row that one warp takes
-SOURCES = ("sums.cu", "vectors.cu", "products.cu", "steps.cu")
+SOURCES = ("sums.cu", "vectors.cu", "products.cu", "passes.cu")
 OPTIONS = ("--std=c++17",)
 
 

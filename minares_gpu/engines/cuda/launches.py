@@ -74,11 +74,11 @@ def _merged(columns: Sequence[Sequence[Launch]]) -> Iterator[tuple[Any, tuple[An
                 yield _packed(group[first : first + COLUMNS])
 
 
-class Script:
+class LaunchSequence:
     """Launches that may recur. From the second time on they are one graph, unless the capture fails."""
 
     def __init__(self, columns: Sequence[Sequence[Launch]]) -> None:
-        self._launches, self._plays = list(_merged(columns)), 0
+        self._launches, self._executions = list(_merged(columns)), 0
         self._graph: Any = None
 
     def _submit(self) -> None:
@@ -100,8 +100,8 @@ class Script:
             caller.use()
 
     def __call__(self) -> None:
-        self._plays += 1
-        if self._plays == 2 and len(self._launches) > 1:
+        self._executions += 1
+        if self._executions == 2 and len(self._launches) > 1:
             with suppress(RuntimeError):
                 self._graph = self._capture()
         if self._graph is None:

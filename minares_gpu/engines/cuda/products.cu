@@ -110,28 +110,28 @@ KERNEL row_product(EACH(Product), Offset size, Offset width, const Index* __rest
     leave_sum(own.slot + block, finish.dot);
 }
 
-// The table of bands.py.
-struct Bands {
+// The table of sparse/dia.py.
+struct Dia {
     Offset size, count;
-    struct Band { Offset offset, place; };
+    struct Diagonal { Offset offset, place; };
 
-    __device__ Band operator[](int band) const { return reinterpret_cast<const Band*>(this + 1)[band]; }
+    __device__ Diagonal operator[](int diagonal) const { return reinterpret_cast<const Diagonal*>(this + 1)[diagonal]; }
 };
 
 // By diagonals of bytes: no indices to read, and a twentieth of the traffic for a seven-point stencil.
-KERNEL band_product(EACH(Product), Offset size, const Bands* __restrict__ bands, const Real* __restrict__ unit,
+KERNEL dia_product(EACH(Product), Offset size, const Dia* __restrict__ dia, const Real* __restrict__ unit,
                     const signed char* __restrict__ values) {
     THIS_COLUMN;
     Finish finish(own);
     const Real factor = *unit;
-    const int count = bands->count;
+    const int count = dia->count;
     FOR_EACH(row, size) {
         Real product = 0;
 #pragma unroll 4
         for (int k = 0; k < count; ++k) {
-            const Bands::Band band = (*bands)[k];
-            const Offset j = row + band.offset;
-            if (j >= 0 && j < size) product += factor * values[band.place + row] * finish.v[j];
+            const Dia::Diagonal diagonal = (*dia)[k];
+            const Offset j = row + diagonal.offset;
+            if (j >= 0 && j < size) product += factor * values[diagonal.place + row] * finish.v[j];
         }
         finish(row, product);
     }
@@ -139,20 +139,20 @@ KERNEL band_product(EACH(Product), Offset size, const Bands* __restrict__ bands,
 }
 
 // Copies rows into the diagonals that are not mirrored; or counts the entries that the copy gets wrong.
-KERNEL fill_bands(EACH(double*), Offset size, Offset writing, const Index* indptr, const Index* indices,
-                  const Real* data, const Bands* bands, const Real* unit, signed char* values) {
+KERNEL fill_dia(EACH(double*), Offset size, Offset writing, const Index* indptr, const Index* indices,
+                  const Real* data, const Dia* dia, const Real* unit, signed char* values) {
     THIS_COLUMN;
     double wrong = 0;
     FOR_EACH(row, size) {
         Offset next = indptr[row];
         const Offset end = indptr[row + 1];
-        for (int k = 0; k < bands->count; ++k) {
-            const Bands::Band band = (*bands)[k];
-            const Real entry = next < end && indices[next] == row + band.offset ? data[next++] : 0;
+        for (int k = 0; k < dia->count; ++k) {
+            const Dia::Diagonal diagonal = (*dia)[k];
+            const Real entry = next < end && indices[next] == row + diagonal.offset ? data[next++] : 0;
             if (!writing)
-                wrong += row + band.offset >= 0 && entry != *unit * values[band.place + row];
-            else if (band.offset >= 0)
-                values[band.place + row] = rint(fmin(fmax(double(entry) / *unit, -127.0), 127.0));
+                wrong += row + diagonal.offset >= 0 && entry != *unit * values[diagonal.place + row];
+            else if (diagonal.offset >= 0)
+                values[diagonal.place + row] = rint(fmin(fmax(double(entry) / *unit, -127.0), 127.0));
         }
         wrong += end - next;
     }

@@ -8,11 +8,11 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ...inputs.operators import Operator
-from ...libraries import Array
-from ..bands import blank_copy
-from ..base import Scalar, Vector
-from ..scalars import Dot
+from ...core.libraries import Array
+from ...operators.operator import Operator
+from ...sparse.dia import dia_candidates
+from ..scalars import Dot, Scalar
+from ..store import Vector
 from .grid import Grid
 from .kernels import COLUMNS, SEGMENT, kernel
 from .launches import COEFFICIENT, coefficient
@@ -38,7 +38,7 @@ class CudaProduct:
         self._launches: list[tuple[Any, tuple[Any, ...]]] = []  # kernels, and their common arguments
         if csr is None:
             self._use("finish_product", np.int32, grid.size)
-        elif not self._use_bands(csr):
+        elif not self._use_dia(csr):
             self._use_rows(csr)
 
     def _use_rows(self, csr: Any) -> None:
@@ -68,20 +68,18 @@ class CudaProduct:
         self.kernel_name = name
         self._launches.append((kernel(name, self._grid.dtype, index), arguments))
 
-    def _use_bands(self, csr: Any) -> bool:
+    def _use_dia(self, csr: Any) -> bool:
         """Diagonals round otherwise than rows do, so the choice is made at once, and whatever the block."""
-        grid, bands = self._grid, next(blank_copy(csr, csr.shape[0] * csr.dtype.itemsize), None)
-        if bands is None or bands.values.dtype != np.int8:
+        grid, dia = self._grid, next(dia_candidates(csr, csr.shape[0] * csr.dtype.itemsize), None)
+        if dia is None or dia.values.dtype != np.int8:
             return False
-        fill = kernel("fill_bands", grid.dtype, csr.indices.dtype)
+        fill = kernel("fill_dia", grid.dtype, csr.indices.dtype)
         for writing in (1, 0):
             (wrong,) = grid.claim(1)
-            grid.launch(
-                fill, struct.pack("Q", wrong.address), (grid.size, writing, *self._arrays(csr), *bands)
-            )
+            grid.launch(fill, struct.pack("Q", wrong.address), (grid.size, writing, *self._arrays(csr), *dia))
         if grid.read([wrong])[0]:
             return False
-        self._use("band_product", np.int32, grid.size, *bands)
+        self._use("dia_product", np.int32, grid.size, *dia)
         return True
 
     def multiply(self, y: Vector, v: Vector, a: Scalar, c: Scalar, u: Vector) -> Dot:

@@ -75,7 +75,7 @@ struct Coefficient {
     double factor;
 };
 
-// Double precision is dear on consumer cards. So one warp adds up each coefficient's terms, one thread takes
+// Double precision is expensive on consumer cards. So one warp adds up each coefficient's terms, one thread takes
 // the roots and the quotient, and the rest of the block only reads the result.
 template <int COUNT>
 __device__ void evaluate(const Coefficient (&coefficients)[COUNT], Real (&values)[COUNT]) {

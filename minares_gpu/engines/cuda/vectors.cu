@@ -1,6 +1,6 @@
 // The passes over vectors alone. A complex vector is a real one of twice the size.
 
-struct Sweep {
+struct Orthogonalisation {
     double* slot;
     Real *z, *y;
     const Real *u, *diagonal;
@@ -8,8 +8,8 @@ struct Sweep {
     Coefficient c[1];
 };
 
-// FusedEngine.sweep: y <- y - c u, then z <- scale * diagonal * y unless scale is 0. Leaves dot(y, z).
-KERNEL sweep(EACH(Sweep), Offset size) {
+// FusedEngine.orthogonalise: y <- y - c u, then z <- scale * diagonal * y unless scale is 0. Leaves dot(y, z).
+KERNEL orthogonalise(EACH(Orthogonalisation), Offset size) {
     THIS_COLUMN;
     Real c[1];
     evaluate(own.c, c);
@@ -71,8 +71,8 @@ struct Recurrence {
     struct { Real d1, d2, step, w1, w2; } by[MAX_ROWS];
 };
 
-// Engine.replay. All of an entry's loads are issued before the first is needed.
-KERNEL replay(EACH(Recurrence), Offset size) {
+// Engine.update_directions. All of an entry's loads are issued before the first is needed.
+KERNEL update_directions(EACH(Recurrence), Offset size) {
     THIS_COLUMN;
     const int rows = own.rows;
     const bool with_d = own.d_new;

@@ -6,16 +6,16 @@ import functools
 
 
 @functools.cache
-def failure() -> str | None:
+def numba_failure() -> str | None:
     """Why Numba cannot be used, or None if it can."""
     try:
         import numba
 
         if numba.config.DISABLE_JIT:
             raise RuntimeError("NUMBA_DISABLE_JIT is set")
-        from .crew import player
+        from .pool import executor
 
-        player()
+        executor()
     except Exception as error:
         return f"{type(error).__name__}: {error}".splitlines()[0]
     return None

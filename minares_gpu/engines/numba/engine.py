@@ -9,75 +9,77 @@ from typing import Any
 
 import numpy as np
 
-from ...inputs.operators import Operator
-from ...libraries import Array
-from ...loops import allowed_threads, if_loaded
-from ...space import Space
-from ..base import MAX_WIDTH, Call, Pair, Recurrence, Row, Tape, Update, Vector
+from ...core.libraries import Array
+from ...core.loops import allowed_threads, if_loaded
+from ...core.space import Space
+from ...operators.operator import Operator
+from ..base import MAX_WIDTH, Call, DirectionUpdate, IterationGraph, Pair, Recurrence, Update
 from ..fused import BLOCK, FusedEngine, Product, Program
-from ..plan import Plan
 from ..scalars import DEFERRED, Scalar
+from ..schedule import Schedule
+from ..store import Vector
 from . import kernels
-from .abreast import ABREAST
-from .crew import GRAIN
-from .grid import CACHE, Grid
+from .interleaved import INTERLEAVED
+from .launcher import CACHE, Launcher
 from .native import compiled
+from .pool import GRAIN
 from .products import OpaqueProduct, SparseProduct
 from .recording import Recording, address_of
 from .recurrences import compiled_advance
 
-REHEARSALS = 2  # to record a tape costs as much as it saves in a few plays, which a short run never has
+DIRECT_EXECUTIONS = 2  # before a graph is recorded, which costs more than it would save a short run
 _TABLES = (np.dtype(np.int64), np.dtype(np.float64))
 
 
 class NumbaEngine(FusedEngine):
-    """A `frugal` one keeps no copy of the matrix. Unless it may `wait`, it does without faster code that is
-    not loaded yet."""
+    """With `low_memory`, it keeps no copy of A. Unless it may `wait`, it uses only code that is loaded."""
 
     name = "numba"
 
-    def __init__(self, space: Space, A: Operator, M: Operator | None, frugal: bool, wait: bool) -> None:
-        real, self._frugal, self._wait = space.real_dtype, frugal, wait
-        self._sweep = compiled(kernels.sweep, *[real] * 4).address
+    def __init__(self, space: Space, A: Operator, M: Operator | None, low_memory: bool, wait: bool) -> None:
+        real, self._low_memory, self._wait = space.real_dtype, low_memory, wait
+        self._orthogonalise = compiled(kernels.orthogonalise, *[real] * 4).address
         self._combine = compiled(kernels.combine, *_TABLES, real).address
-        self._replay = compiled(kernels.replay, *_TABLES, real).address
-        self._grid = Grid(space)
+        self._update_directions = compiled(kernels.update_directions, *_TABLES, real).address
+        self._launcher = Launcher(space)
         super().__init__(space, A, M)
 
     def product(self, operator: Operator) -> Product:
-        if operator.csr is None or not self._grid.size:
-            return OpaqueProduct(operator, self._grid)
-        return SparseProduct(operator, self._grid, self._frugal, self._wait)
+        if operator.csr is None or not self._launcher.size:
+            return OpaqueProduct(operator, self._launcher)
+        return SparseProduct(operator, self._launcher, self._low_memory, self._wait)
 
-    def program(self, plan: Plan) -> Program:
+    def program(self, schedule: Schedule) -> Program:
         from .program import NumbaProgram
 
-        return NumbaProgram(plan, self._grid)
+        return NumbaProgram(schedule, self._launcher)
 
     def compile(self, recurrence: Recurrence) -> Callable[[float, float, float], Any]:
         return if_loaded(lambda: compiled_advance(recurrence), wait=self._wait) or recurrence.advance
 
-    def sweep(self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector) -> Scalar:
-        return self._grid.launch(
-            self._sweep, self._grid.even, 1, 1.0, scale, 0.0, c,
+    def orthogonalise(
+        self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector
+    ) -> Scalar:
+        return self._launcher.launch(
+            self._orthogonalise, self._launcher.even, 1, 1.0, scale, 0.0, c,
             z.address, y.address, u.address, diagonal.address, 0, 0, 0, 0,
         )[0]  # fmt: skip
 
     def _run(
         self, kernel: int, dots: int, a: int, b: int, vectors: list[int], numbers: list[Scalar], x: int = 0
     ) -> Sequence[Scalar]:
-        grid, addresses = self._grid, array("q", vectors)
-        if grid.recording is None:
+        launcher, addresses = self._launcher, array("q", vectors)
+        if launcher.recording is None:
             table = array("d", numbers)
         else:
             table = array("d", [0.0 if type(number) in DEFERRED else number for number in numbers])
-            grid.recording.kept += (addresses, table)
+            launcher.recording.kept += (addresses, table)
             for place, number in enumerate(numbers):
                 if type(number) in DEFERRED:
-                    grid.recording.fill(address_of(table) + 8 * place, number)
-        return grid.launch(
+                    launcher.recording.fill(address_of(table) + 8 * place, number)
+        return launcher.launch(
             kernel,
-            grid.even,
+            launcher.even,
             dots,
             a,
             1.0,
@@ -107,37 +109,43 @@ class NumbaEngine(FusedEngine):
             totals += self.combine((), dots[first : first + kernels.DOTS])
         return totals
 
-    def replay(self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[Row]) -> None:
+    def update_directions(
+        self, x: Vector, w: list[Vector], d: list[Vector], rows: Sequence[DirectionUpdate]
+    ) -> None:
         vectors = [vector.address for vector in (*w, *(d or w))]
         numbers: list[float] = []
         for v, coefficients in rows:
             vectors.append(v.address)
             numbers += coefficients
-        self._run(self._replay, 0, len(rows), len(d), vectors, numbers, x.address)
+        self._run(self._update_directions, 0, len(rows), len(d), vectors, numbers, x.address)
 
-    def _recorded(self, tape: Tape, numbers: Sequence[float], forms: list[int]) -> Recording:
-        if tape.recording is None or tape.recording[0] != forms:
+    def _recorded(self, graph: IterationGraph, numbers: Sequence[float], formats: list[int]) -> Recording:
+        if graph.recording is None or graph.recording[0] != formats:
             recording = Recording(len(numbers))
-            recording.close(self._grid.record(recording, tape.steps, self, *recording.inputs))
-            tape.recording = forms, recording
+            recording.close(self._launcher.record(recording, graph.steps, self, *recording.inputs))
+            graph.recording = formats, recording
         else:
-            self.A.products += tape.products
-        recording = tape.recording[1]
+            self.A.products += graph.products
+        recording = graph.recording[1]
         recording.registers[: len(numbers)] = array("d", numbers)
         return recording
 
     def _improve(self, products: int) -> list[int]:
-        """Let the matrices change their forms, if these products make it worth it; and name the forms."""
+        """Let the matrices change their formats, if these products make it worth it; and name the formats."""
         return [one.improve(products) for one in (self._a, self._m) if isinstance(one, SparseProduct)]
 
-    def play(self, tape: Tape, numbers: Sequence[float]) -> Sequence[float]:
-        tape.plays += 1
-        return super().play(tape, numbers) if tape.plays > REHEARSALS else tape.steps(self, *numbers)
+    def execute(self, graph: IterationGraph, numbers: Sequence[float]) -> Sequence[float]:
+        graph.executions += 1
+        return (
+            super().execute(graph, numbers)
+            if graph.executions > DIRECT_EXECUTIONS
+            else graph.steps(self, *numbers)
+        )
 
-    def play_all(self, calls: Sequence[Call]) -> list[Sequence[float]]:
-        forms = self._improve(calls[0][0].products * len(calls))
-        recordings = [self._recorded(tape, numbers, forms) for tape, numbers in calls]
-        self._grid.play(recordings)
+    def execute_all(self, calls: Sequence[Call]) -> list[Sequence[float]]:
+        formats = self._improve(calls[0][0].products * len(calls))
+        recordings = [self._recorded(graph, numbers, formats) for graph, numbers in calls]
+        self._launcher.execute(recordings)
         return [recording.read(recording.registers) for recording in recordings]
 
     def merged(self, method: Callable[..., Any], calls: Sequence[Call]) -> list[Any]:
@@ -145,28 +153,30 @@ class NumbaEngine(FusedEngine):
             return [method(*call) for call in calls]
         self._improve(len(calls) * (method == self.multiply))
         recordings = [Recording() for _ in calls]
-        results = [self._grid.record(one, method, *call) for one, call in zip(recordings, calls, strict=True)]
-        self._grid.play(recordings)
+        results = [
+            self._launcher.record(one, method, *call) for one, call in zip(recordings, calls, strict=True)
+        ]
+        self._launcher.execute(recordings)
         return [recording.value(result) for recording, result in zip(recordings, results, strict=True)]
 
     def width(self) -> int:
-        """A panel must not push out of the cache what one solve would have kept inside it."""
+        """A batch must not push out of the cache what one solve would have kept inside it."""
         if not isinstance(self._a, SparseProduct):
             return super().width()
-        vector = self._grid.size * self._grid.real.itemsize
+        vector = self._launcher.size * self._launcher.real.itemsize
         fitting = min(CACHE // ((BLOCK + 8) * vector), MAX_WIDTH)
         if self.M is not None and self.M.diagonal is None:
-            return MAX_WIDTH if self._cycle is None else ABREAST
+            return MAX_WIDTH if self._cycle is None else INTERLEAVED
         return fitting if fitting > 1 else MAX_WIDTH // 2 if self._a.gains_from_sharing() else 1
 
     def allocate(self) -> Vector:
-        return self._grid.allocate()
+        return self._launcher.allocate()
 
     def wrap(self, array: Array) -> Vector:
-        return self._grid.wrap(array)
+        return self._launcher.wrap(array)
 
     def running(self, columns: int = 1) -> AbstractContextManager[Any]:
-        # To start a helper costs as much as some hundred of its parts.
-        if (useful := self._grid.work * min(columns, MAX_WIDTH) // (2 * GRAIN)) < 2:
+        # To start a worker costs as much as some hundred of its parts.
+        if (useful := self._launcher.work * min(columns, MAX_WIDTH) // (2 * GRAIN)) < 2:
             return nullcontext()
-        return self._grid.crew.hired(min(useful, allowed_threads(self.space.team.neighbours)))
+        return self._launcher.pool.started(min(useful, allowed_threads(self.space.comm.local_ranks)))

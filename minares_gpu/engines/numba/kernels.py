@@ -1,6 +1,6 @@
 """The passes over vectors alone. A kernel does one thread's share: real entries `start` to `stop`.
 
-All begin with the same arguments, `start, stop, sums, a, b, c`, and go on with pointers; see `lines`.
+All begin with the same arguments, `start, stop, sums, a, b, c`, and go on with pointers; see `launches`.
 Dots are summed in double precision and tile by tile, so their bits do not depend on the number of threads.
 A complex vector is a real one of twice the length, except inside a row of the CSR product.
 """
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import Any, TypeAlias
 
-from .lanes import WIDTH, at, load, store, total, widen, zeros
+from .simd import WIDTH, at, load, store, total, widen, zeros
 
 Pointer: TypeAlias = Any
 
@@ -17,11 +17,11 @@ TILE = 256
 DOTS = 4  # that one launch can return; sums[DOTS * tile + j] is a tile's share of the j-th
 
 
-def sweep(
+def orthogonalise(
     start: int, stop: int, sums: Pointer, scale: float, _b: float, c: float,
     z: Pointer, y: Pointer, u: Pointer, diagonal: Pointer,
 ) -> None:  # fmt: skip
-    """`FusedEngine.sweep`."""
+    """`FusedEngine.orthogonalise`."""
     for tile in range(start, stop, TILE):
         dot = zeros(sums)
         for i in range(tile, min(tile + TILE, stop), WIDTH):
@@ -59,11 +59,11 @@ def combine(
             sums[tile // TILE * DOTS + j] = total(dot)
 
 
-def replay(
+def update_directions(
     start: int, stop: int, _sums: Pointer, rows: float, with_d: float, _c: float,
     vectors: Pointer, numbers: Pointer, x: Pointer,
 ) -> None:  # fmt: skip
-    """`Engine.replay`. `vectors` has the addresses of w, d and each row's v, `numbers` five for each row."""
+    """`Engine.update_directions`. `vectors` has the addresses of w, d and each v; `numbers`, five a step."""
     w_new, w_old, d_new, d_old = at(vectors[0], x), at(vectors[1], x), at(vectors[2], x), at(vectors[3], x)
     for i in range(start, stop, WIDTH):
         xi, w0, w1 = load(x, i, stop), load(w_new, i, stop), load(w_old, i, stop)

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ...loops import cached
+from ...core.loops import cached
 
 _WORD = ir.IntType(64)
 

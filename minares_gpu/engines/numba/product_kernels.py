@@ -13,7 +13,7 @@ from numba.extending import register_jitable
 from numpy import rint
 
 from .kernels import DOTS, TILE, Pointer
-from .lanes import (
+from .simd import (
     WIDTH,
     ahead,
     at,
@@ -22,7 +22,7 @@ from .lanes import (
     gather,
     itemsize,
     load,
-    load_at_hand,
+    load_cached,
     prefetch,
     scratch,
     store,
@@ -186,24 +186,24 @@ def run_product(
         sums[tile // TILE * DOTS] = total(dot)
 
 
-def byte_band_product(
+def byte_dia_product(
     start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
     y: Pointer, v: Pointer, u: Pointer, table: Pointer, unit: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
-    """A copy by diagonals, a byte an entry; see `Bands`."""
+    """A copy by diagonals, a byte an entry; see `Dia`."""
     size, count, factor = table[0], table[1], unit[0]
     for tile in range(start, stop, TILE):
         dot = zeros(sums)
         for i in range(tile, min(tile + TILE, stop), WIDTH):
             product = zeros(y)
-            for band in range(1, count + 1):
-                column, place = i + table[2 * band], i + table[2 * band + 1]
+            for diagonal in range(1, count + 1):
+                column, place = i + table[2 * diagonal], i + table[2 * diagonal + 1]
                 product += (factor * widen(load(ahead(values, place), 0, WIDTH), y)) * load(v, column, size)
             dot += finish(product, i, stop, sums, a, shift, c, y, v, u)
         sums[tile // TILE * DOTS] = total(dot)
 
 
-def band_product(
+def dia_product(
     start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
     y: Pointer, v: Pointer, u: Pointer, table: Pointer, _unit: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
@@ -214,10 +214,10 @@ def band_product(
         for first in range(1, count + 1, STREAMS):
             last = min(first + STREAMS, count + 1)
             for i in range(tile, min(tile + TILE, stop), WIDTH):
-                product = zeros(y) if first == 1 else load_at_hand(ahead(partial, i - tile), 0, WIDTH)
-                for band in range(first, last):
-                    column, place = i + table[2 * band], i + table[2 * band + 1]
-                    product += load(ahead(values, place), 0, WIDTH) * load_at_hand(v, column, size)
+                product = zeros(y) if first == 1 else load_cached(ahead(partial, i - tile), 0, WIDTH)
+                for diagonal in range(first, last):
+                    column, place = i + table[2 * diagonal], i + table[2 * diagonal + 1]
+                    product += load(ahead(values, place), 0, WIDTH) * load_cached(v, column, size)
                 if last > count:
                     dot += finish(product, i, stop, sums, a, shift, c, y, v, u)
                 else:
@@ -225,7 +225,7 @@ def band_product(
         sums[tile // TILE * DOTS] = total(dot)
 
 
-def complex_band_product(
+def complex_dia_product(
     start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
     y: Pointer, v: Pointer, u: Pointer, table: Pointer, _unit: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
@@ -235,8 +235,8 @@ def complex_band_product(
         dot = zeros(sums)
         for i in range(tile, min(tile + TILE, stop), WIDTH):
             product = zeros(y)
-            for band in range(1, count + 1):
-                offset, place = table[2 * band], i + 2 * table[2 * band + 1]
+            for diagonal in range(1, count + 1):
+                offset, place = table[2 * diagonal], i + 2 * table[2 * diagonal + 1]
                 entries = load(ahead(at(values, y), place), 0, WIDTH)
                 straight, crossed = complex_parts(entries, load(v, i + 2 * offset, size))
                 product += straight - crossed if offset < 0 else straight + crossed
@@ -244,7 +244,7 @@ def complex_band_product(
         sums[tile // TILE * DOTS] = total(dot)
 
 
-def fill_bands(
+def fill_dia(
     start: int, stop: int, sums: Pointer, writing: float, per_row: float, _c: float,
     indptr: Pointer, indices: Pointer, data: Pointer, table: Pointer, unit: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
@@ -255,8 +255,8 @@ def fill_bands(
         wrong = 0
         for row in range(tile // int(per_row), min(tile + TILE, stop) // int(per_row)):
             k, row_end = int(indptr[row]), int(indptr[row + 1])
-            for band in range(1, count + 1):
-                offset, place, entry = table[2 * band], row + table[2 * band + 1], factor - factor
+            for diagonal in range(1, count + 1):
+                offset, place, entry = table[2 * diagonal], row + table[2 * diagonal + 1], factor - factor
                 if k < row_end and indices[k] == row + offset:
                     entry = data[k].conjugate() if offset < 0 else data[k]
                     k += 1

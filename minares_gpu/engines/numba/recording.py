@@ -1,4 +1,4 @@
-"""Lines that are written down rather than run, to be played later, again, or beside other columns'."""
+"""Launches that are recorded rather than run: to be run later, again, or beside those of other columns."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from operator import itemgetter
 from typing import Any
 
 from ..scalars import DEFERRED, Dot, Root, Scalar, as_quotient
-from .lines import LINE, A
+from .launches import LAUNCH, A
 
 NULLS = (0,) * 8
-_REGISTERS = bytes(8 * 192)  # enough for the longest tape
+_REGISTERS = bytes(8 * 192)  # enough for the longest graph
 
 
 def address_of(buffer: array[Any]) -> int:
@@ -22,9 +22,9 @@ class Recording:
     """`registers` hold the numbers that it is given, its constants and its dots."""
 
     def __init__(self, inputs: int = 0) -> None:
-        self.registers, self.lines = array("d", _REGISTERS), array("q")
-        self.kernels: list[int] = []  # recordings that agree in these can be played together
-        self.kept: list[Any] = []  # what the lines point into
+        self.registers, self.launches = array("d", _REGISTERS), array("q")
+        self.kernels: list[int] = []  # recordings that agree in these can run as one batch
+        self.kept: list[Any] = []  # what the launches point into
         self._next = self._first = address_of(self.registers)
         self.inputs = self._claim(inputs)
         self._one = self._constant(1.0)
@@ -32,7 +32,7 @@ class Recording:
     def _claim(self, count: int) -> list[Dot]:
         first, self._next = self._next, self._next + 8 * count
         if self._next > self._first + len(_REGISTERS):
-            raise OverflowError("The tape has too many dots.")
+            raise OverflowError("The graph has too many dots.")
         return [Dot(address) for address in range(first, self._next, 8)]
 
     def _constant(self, value: float) -> int:
@@ -46,32 +46,40 @@ class Recording:
             return inner.address, floor
         return self._one if inner == 1 else self._constant(inner), floor
 
-    def _append(self, line: array[int]) -> None:
-        self.kept.append(line)
-        self.lines.append(address_of(line))
-        self.kernels.append(line[0])
+    def _append(self, launch: array[int]) -> None:
+        self.kept.append(launch)
+        self.launches.append(address_of(launch))
+        self.kernels.append(launch[0])
 
     def fill(self, target: int, scalar: Scalar, factor: float = 1.0) -> None:
-        """Have factor * scalar written to an address when the tape gets here."""
+        """Have factor * scalar written to an address when the graph gets here."""
         top, bottom, sign = as_quotient(scalar)
         (above, top_floor), (below, bottom_floor) = self._term(top), self._term(bottom)
         self._append(
-            array("q", LINE.pack(0, target, above, below, sign * factor, top_floor, bottom_floor, *NULLS))
+            array("q", LAUNCH.pack(0, target, above, below, sign * factor, top_floor, bottom_floor, *NULLS))
         )
 
     def add(
-        self, kernel: int, share: int, dots: int, a: Scalar, scale: float, b: float, c: Scalar, *pointers: int
+        self,
+        kernel: int,
+        partition: int,
+        dots: int,
+        a: Scalar,
+        scale: float,
+        b: float,
+        c: Scalar,
+        *pointers: int,
     ) -> list[Dot]:
-        """See `Grid.launch`."""
+        """See `Launcher.launch`."""
         late_a, late_c = type(a) in DEFERRED, type(c) in DEFERRED
         numbers = 0.0 if late_a else scale * a, b, 0.0 if late_c else c
-        line = array("q", LINE.pack(kernel, share, dots, self._next, *numbers, *pointers))
+        launch = array("q", LAUNCH.pack(kernel, partition, dots, self._next, *numbers, *pointers))
         results = self._claim(dots)
         if late_a:
-            self.fill(address_of(line) + 8 * A, a, scale)
+            self.fill(address_of(launch) + 8 * A, a, scale)
         if late_c:
-            self.fill(address_of(line) + 8 * (A + 2), c)
-        self._append(line)
+            self.fill(address_of(launch) + 8 * (A + 2), c)
+        self._append(launch)
         return results
 
     def close(self, dots: Sequence[Dot]) -> None:

@@ -30,7 +30,7 @@ from numba.extending import (
     unbox,
 )
 
-from ...loops import cached
+from ...core.loops import cached
 from ..base import Recurrence
 
 _DOUBLES = ir.DoubleType().as_pointer()

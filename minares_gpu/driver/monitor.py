@@ -1,0 +1,125 @@
+"""Counts iterations, enforces the limits, and keeps the user's observers informed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..core.deadline import Deadline
+from ..core.options import Settings
+from ..engines.base import Engine
+from ..engines.store import Vector
+from ..result import History, Status, Step
+from .progress import ProgressBar
+from .stopping import Measurement, Tolerances
+from .units import Units
+
+
+class Monitor:
+    """`stop` is None for as long as the solve may go on."""
+
+    def __init__(self, engine: Engine, units: Units, settings: Settings, started: float) -> None:
+        self._engine, self._settings, self._comm, self._units = engine, settings, engine.space.comm, units
+        self._allowance = max(10 * engine.space.total, 100)
+        self._maxiter = self._allowance if settings.maxiter is None else settings.maxiter
+        self.deadline = Deadline(self._comm, settings, started)
+        self._observed = bool(settings.history or settings.progress or settings.monitor or settings.callback)
+        self._only_counts = not (self._observed or self._comm.distributed or settings.time_limit is not None)
+        self._estimates: list[tuple[float, float]] = []
+        self._shown = (0.0, 0.0)
+        self._bar: ProgressBar | None = None
+        self._held_x: Vector | None = None  # the x to show while an auxiliary solve runs
+        self._request: Status | None = None
+        self._given_up: Status | None = None
+        self.offsets = (0.0, 0.0)  # the parts of ||r|| and ||Ar|| that the current run's estimates leave out
+        self.iterations = 0
+        self.stop: Status | None = None
+
+    def begin(self, first: Measurement, asked: Tolerances) -> Status | None:
+        """Note iteration 0, and return the reason, if any, to stop there."""
+        if self._held_x is None:
+            self._shown = first.weighted.r, first.weighted.ar
+            self._estimates.append(self._units.estimates_out(*self._shown))
+            if self._settings.progress and self._comm.rank == 0:
+                self._bar = ProgressBar(first, asked, self._maxiter)
+        self._check_limits()
+        return self.stop
+
+    def step(self, r_norm: float, ar_norm: float, form_x: Callable[[Vector], Vector]) -> None:
+        """Note that an iteration is complete."""
+        self.iterations += 1
+        if self.iterations < self._maxiter and self._only_counts:
+            return
+        if self._observed:
+            if self._held_x is None:
+                self._shown = math.hypot(r_norm, self.offsets[0]), math.hypot(ar_norm, self.offsets[1])
+            self._show(form_x)
+        self._check_limits()
+
+    def _check_limits(self) -> None:
+        if self._request is None and self.deadline.remaining() <= 0:
+            self._request = Status.TIME_LIMIT
+        self.stop = self._comm.poll(self._request) or self._given_up
+        if self.stop is None and self.iterations >= self._maxiter:
+            self.stop = Status.MAX_ITERATIONS
+
+    def _show(self, form_x: Callable[[Vector], Vector]) -> None:
+        settings, estimates = self._settings, self._units.estimates_out(*self._shown)
+        if settings.history:
+            self._estimates.append(estimates)
+        if self._bar is not None:
+            self._bar.update(self.iterations, *self._shown)
+        try:
+            if settings.callback is not None:
+                x = self._engine.allocate()
+                settings.callback(
+                    self._units.x_out(self._engine.assign(x, self._held_x) if self._held_x else form_x(x))
+                )
+            if settings.monitor is not None and settings.monitor(Step(self.iterations, *estimates)):
+                self._request = Status.STOPPED
+        except Exception as error:
+            self._comm.fail(error)
+
+    def give_up(self) -> None:
+        """On all ranks at once, for a set-up that could not end in time."""
+        self._given_up = self.stop = Status.TIME_LIMIT
+
+    def renew_limit(self) -> None:
+        """The default limit is meant for one system, and a search for the null space solves many."""
+        if self._settings.maxiter is None and self._settings.finds_nullspace:
+            self._maxiter = self.iterations + self._allowance
+            self._check_limits()
+
+    @contextmanager
+    def auxiliary(self, x: Vector, *, counted: bool) -> Iterator[None]:
+        """For work on null vectors, during which observers are shown this x.
+
+        If it cannot change x, it is a mere check: it has a limit of its own, and is not counted or shown.
+        """
+        outer_x, before = self._held_x, (self.iterations, self._maxiter, self._observed)
+        self._held_x = outer_x or x
+        if not counted:
+            self._maxiter, self._observed = self._maxiter + self._allowance, False
+        self.renew_limit()
+        self._check_limits()
+        try:
+            yield
+        finally:
+            self._held_x = outer_x
+            if not counted:
+                self.iterations, self._maxiter, self._observed = before
+                self._check_limits()
+
+    def close(self, status: Status | None) -> None:
+        if self._bar is not None:
+            self._bar.close(self.iterations, status)
+
+    def history(self) -> History | None:
+        if not self._settings.history:
+            return None
+        r_norm, ar_norm = np.array(self._estimates, dtype=np.float64).T.copy()
+        r_norm.flags.writeable = ar_norm.flags.writeable = False
+        return History(r_norm, ar_norm)

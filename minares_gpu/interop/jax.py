@@ -1,0 +1,190 @@
+"""The pseudoinverse as a JAX primitive, which jit, grad, jvp and vmap can transform."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from ..core.libraries import Array, is_framework_sparse
+from ..operators.foreign import product_of
+from ..operators.jax_matrices import coordinates, unpadded
+from .derivatives import tangent
+from .views import compressed
+
+
+class _Operand(NamedTuple):
+    """An argument of `pinv`, apart from its arrays: so many `leaves`, of which it can be made again."""
+
+    leaves: int
+    on_host: Callable[..., Any]
+    product: Callable[..., Array] | None = None  # of columns, and then the leaves
+
+
+class _Jitted:
+    """A traced function, as an operator on NumPy arrays."""
+
+    def __init__(self, product: Any, size: int, dtype: Any, *leaves: Array) -> None:
+        self._product, self._leaves, self.shape, self.dtype = (
+            product,
+            jax.device_put(leaves),
+            (size, size),
+            dtype,
+        )
+
+    def matmat(self, columns: Any) -> Any:
+        return np.asarray(self._product(columns, *self._leaves))
+
+    def matvec(self, v: Any) -> Any:
+        return self.matmat(v[:, None])[:, 0]
+
+
+def _sparse_product(v: Array, values: Array, indices: Array) -> Array:
+    terms = values[:, None] * v.at[indices[:, 1]].get(mode="fill", fill_value=0)
+    return jnp.zeros_like(v).at[indices[:, 0]].add(terms, mode="drop")
+
+
+def _take_apart(name: str, given: Any, like: Array) -> tuple[_Operand, Sequence[Array]]:
+    if is_framework_sparse(given):
+        matrix, shape = coordinates(name, given), given.shape
+
+        def on_host(values: Any, indices: Any) -> Any:
+            return compressed(name, shape, *unpadded(name, shape, values, indices), False)
+
+        return _Operand(2, on_host, _sparse_product), (matrix.data, matrix.indices)
+    if isinstance(given, jax.Array):
+        return _Operand(
+            1, lambda array: array, lambda v, matrix: jnp.matmul(matrix, v, precision="highest")
+        ), (given,)
+    if (
+        name not in ("A", "M")
+        or not (function := product_of(given))
+        or isinstance(given, np.ndarray)
+        or hasattr(given, "tocsr")
+    ):
+        if name == "A":
+            raise TypeError(f"A is a {type(given).__name__}, but b belongs to jax. Use one library.")
+        return _Operand(0, lambda: given), ()
+    traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(like.shape[:1], like.dtype))
+    program = traced.jaxpr
+
+    @jax.jit
+    def product(v: Array, *leaves: Array) -> Array:
+        return jax.vmap(lambda column: jax.core.eval_jaxpr(program, leaves, column)[0].ravel(), 1, 1)(
+            v
+        ).astype(v.dtype)
+
+    return _Operand(
+        len(traced.consts), partial(_Jitted, product, like.shape[0], like.dtype), product
+    ), traced.consts
+
+
+class _Host:
+    """What the primitive knows besides its arrays. It keeps the last set-up, for the solves of a gradient."""
+
+    def __init__(self, build: Callable[..., Any], operands: dict[str, _Operand]) -> None:
+        self._build, self._operands, self._turn = build, operands, threading.Lock()
+        self._last: tuple[list[Any], Any] | None = None
+
+    def product(self, leaves: Sequence[Array], v: Array) -> Array:
+        """By A - shift I. The shift is the first leaf, and those of A follow."""
+        A: Any = self._operands["A"]
+        return (A.product(v, *leaves[1 : 1 + A.leaves]) - leaves[0] * v).astype(v.dtype)
+
+    def __call__(self, b: Any, *leaves: Any) -> Any:
+        arrays = [np.asarray(leaf) for leaf in leaves]
+        with self._turn:
+            if self._last is None or not all(map(np.array_equal, self._last[0], arrays)):
+                self._last, arrays = None, [array.copy() for array in arrays]  # XLA will reuse its buffers
+                rest = iter(arrays)
+                given = {
+                    name: it.on_host(*(next(rest) for _ in range(it.leaves)))
+                    for name, it in self._operands.items()
+                }
+                self._last = arrays, self._build(**given)
+            return np.asarray(self._last[1](np.asarray(b)), b.dtype)
+
+
+_pinv = Primitive("minares_pinv")  # of columns b, and then the leaves
+
+
+def _call_host(b: Array, *leaves: Array, host: _Host) -> Array:
+    return jax.pure_callback(host, jax.ShapeDtypeStruct(b.shape, b.dtype), b, *leaves)
+
+
+def _differentiate(primals: Any, tangents: Any, *, host: _Host) -> tuple[Array, Array]:
+    (b, *leaves), (db, *changes) = primals, tangents
+    moving = [k for k, change in enumerate(changes) if type(change) is not ad.Zero]
+
+    def P(v: Array) -> Array:
+        return _pinv.bind(v, *leaves, host=host)
+
+    def hermitian_product(v: Array, *moved: Array) -> Array:
+        now = [moved[moving.index(k)] if k in moving else leaf for k, leaf in enumerate(leaves)]
+        image, transposed = jax.vjp(partial(host.product, now), v)
+        return (image + transposed(v.conj())[0].conj()) / 2
+
+    def dA(v: Array) -> Array:
+        return jax.jvp(
+            partial(hermitian_product, v), [leaves[k] for k in moving], [changes[k] for k in moving]
+        )[1]
+
+    x, db = P(b), ad.instantiate_zeros(db)
+    return x, tangent(P, partial(host.product, leaves), dA, b, x, db) if moving else P(db)
+
+
+def _transpose(g: Array, b: Any, *leaves: Array, host: _Host) -> list[Any]:
+    return [_pinv.bind(ad.instantiate_zeros(g).conj(), *leaves, host=host).conj(), *[None] * len(leaves)]
+
+
+def _batch(arguments: Any, axes: Any, *, host: _Host) -> tuple[Array, int]:
+    b, *leaves = arguments
+    if all(axis is None for axis in axes[1:]):  # more columns
+        b = jnp.moveaxis(b, axes[0], 2)
+        return _pinv.bind(b.reshape(b.shape[0], -1), *leaves, host=host).reshape(b.shape), 2
+    mapped = {k: jnp.moveaxis(arguments[k], axis, 0) for k, axis in enumerate(axes) if axis is not None}
+    return jax.lax.map(
+        lambda one: _pinv.bind(*map(one.get, range(len(axes)), arguments), host=host), mapped
+    ), 0
+
+
+_pinv.def_impl(lambda *arguments, host: jnp.asarray(host(*arguments)))
+_pinv.def_abstract_eval(lambda b, *leaves, host: b)
+mlir.register_lowering(_pinv, mlir.lower_fun(_call_host, multiple_results=False))
+ad.primitive_jvps[_pinv], ad.primitive_transposes[_pinv] = _differentiate, _transpose
+batching.primitive_batchers[_pinv] = _batch
+
+
+class Transformable:
+    """A^+ under a trace. `build(A=..., **options)` makes it for NumPy and SciPy operands."""
+
+    def __init__(self, build: Callable[..., Any], A: Any, options: Mapping[str, Any]) -> None:
+        self._build, self._given = build, {"shift": None, "A": A} | dict(options)
+        self._hosts: dict[tuple[Any, ...], _Host] = {}
+
+    def __call__(self, b: Array) -> Array:
+        A, shift = self._given["A"], self._given["shift"]
+        dtype = jnp.result_type(b, getattr(A, "dtype", 0.0), 0.0)
+        if not hasattr(A, "dtype"):
+            dtype = jnp.result_type(
+                dtype, jax.eval_shape(product_of(A), jax.ShapeDtypeStruct(b.shape[:1], dtype)).dtype
+            )
+        columns = b.reshape(b.shape[0], -1).astype(jnp.promote_types(dtype, jnp.float32))
+        given = self._given | {
+            "shift": jnp.asarray(0.0 if shift is None else shift, columns.real.dtype).reshape(())
+        }
+        parts = {name: _take_apart(name, value, columns) for name, value in given.items()}
+        host = _Host(self._build, {name: operand for name, (operand, _) in parts.items()})
+        if hasattr(A, "todense") or isinstance(A, jax.Array):  # a function may be traced otherwise next time
+            host = self._hosts.setdefault(
+                (columns.dtype, *(operand.leaves for operand, _ in parts.values())), host
+            )
+        leaves = [leaf for _, own in parts.values() for leaf in own]
+        return _pinv.bind(columns, *leaves, host=host).reshape(b.shape)

@@ -1,0 +1,147 @@
+"""One run of a method: from a residual to a correction of x, until its estimates meet a goal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
+
+from ..core.thresholds import EARLIEST
+from ..engines.base import Engine, Update
+from ..engines.store import Vector
+from ..result import Status
+from .run import Breakdown, Method, Run
+from .spectrum import SpectralEstimates
+
+
+class Goal(NamedTuple):
+    """Where a run may stop, relative to the residual that it starts from, in M's norm."""
+
+    r: float
+    ar: float = -1.0
+    floor: float = 0.0  # no goal for r may be set below this
+    rcond: float = 0.0  # ||Ar|| / (||A|| ||r||) at which A looks singular. The run still goes on ...
+    range_part: float = 0.0  # ... until the part of r in the range seems to be below this ...
+    least_rcond: float = 0.0  # ... or until that ratio is below this
+    budget: float = math.inf  # it also stops if its rate of convergence predicts more iterations than this
+
+
+class Residual(NamedTuple):
+    """A right-hand side as a run takes it over: scaled from `size` to 1 in M's norm, and with z = M r."""
+
+    r: Vector
+    z: Vector
+    size: float
+
+
+class RunResult(NamedTuple):
+    x: Vector
+    estimate: float  # of ||r||, in M's norm
+    least: float  # the least that that estimate has been
+    singular: bool  # whether the run ended because A looked singular ...
+    rcond: float  # ... at this threshold
+    breakdown: Status | None
+    too_slow: bool
+
+
+class Observer(Protocol):
+    stop: Status | None  # the limit that has been reached, if any
+
+    def step(self, r_norm: float, ar_norm: float, form_x: Callable[[Vector], Vector]) -> None: ...
+
+
+# Given a way to form x in a vector, the goal, and the estimates that have met it: a lower goal, if any.
+Extend: TypeAlias = Callable[[Callable[[Vector], Vector], Goal, float, float], Goal | None]
+
+
+def unit_residual(engine: Engine, r: Vector, norm: float) -> Residual:
+    """From an r of Euclidean norm 1, and the norm that it had. The size is 0 if M is not positive there."""
+    if engine.M is None or not 0 < norm < math.inf:
+        return Residual(r, r, norm)
+    z = engine.empty()
+    (square,) = engine.read([engine.precondition(z, r)])
+    if not 0 < square < math.inf:
+        return Residual(r, z, 0.0 if square <= 0 else math.nan)
+    engine.combine([Update(r, square**-0.5, r, 0.0), Update(z, square**-0.5, z, 0.0)])
+    return Residual(r, z, norm * square**0.5)
+
+
+def is_too_slow(goal: Goal, step: int, before: tuple[float, float], now: tuple[float, float]) -> bool:
+    """Extrapolate the estimates of ||r|| and ||Ar||, from half as many steps and now, to the goal.
+
+    On an inconsistent system ||r|| levels off, and the run ends when ||Ar|| is down to rounding.
+    """
+    if step < EARLIEST * goal.budget:
+        return False
+    ends = goal.r, max(goal.least_rcond * now[0], goal.ar)
+    needed = [
+        step / 2 * math.log(end / new) / math.log(new / old) if 0 < new < old and end > 0 else math.inf
+        for old, new, end in zip(before, now, ends, strict=True)
+    ]
+    return min(needed) > goal.budget
+
+
+class Runner(NamedTuple):
+    method: Method
+    block: int
+    observer: Observer
+
+    def run(
+        self, engine: Engine, spectrum: SpectralEstimates, eps: float, base: Vector, residual: Residual,
+        goal: Goal, extend: Extend | None = None,
+    ) -> RunResult:  # fmt: skip
+        """Return `base` plus the correction, and update `spectrum`. `eps` is a product's rounding error."""
+        observer, (r, z, size) = self.observer, residual
+        x, rcond, r_norm, least, breakdown = engine.zeros(), goal.rcond, 1.0, 1.0, None
+        checkpoint, before, too_slow = 8, (1.0, 1.0), False
+        run = Run(engine, r, z, x, spectrum.split_norm, rcond, eps, self.block)
+
+        def form_x(y: Vector) -> Vector:
+            run.form_x()
+            engine.combine([Update(y, size, x, 0.0), Update(y, 1.0, base)])
+            return y
+
+        with engine.scope():
+            try:
+                for step, (r_norm, ar_norm) in enumerate(self.method(run)):
+                    if step:
+                        observer.step(size * r_norm, size * ar_norm, form_x)
+                    if r_norm < least:
+                        least = r_norm
+                    if r_norm > goal.r and ar_norm <= rcond * run.a_norm * r_norm:
+                        rcond = min(rcond, _rcond_for_range_part(run, goal, r_norm))
+                        run.singular = ar_norm <= rcond * run.a_norm * r_norm
+                        if run.singular:
+                            break
+                    if observer.stop is not None:
+                        break
+                    if r_norm <= goal.r or ar_norm <= goal.ar:
+                        if not (lower := extend and extend(form_x, goal, r_norm, ar_norm)):
+                            break
+                        goal = lower
+                    if step == checkpoint:
+                        if too_slow := is_too_slow(goal, step, before, (r_norm, ar_norm)):
+                            break
+                        checkpoint, before = 2 * checkpoint, (r_norm, ar_norm)
+            except Breakdown as error:
+                breakdown = error.status
+            run.form_x()
+            del run.form_x  # it refers back to the run, and would keep x alive until the collector came
+        engine.combine([Update(x, 1.0, base, size)])
+
+        spectrum.include(run.a_norm)
+        if breakdown in (None, Status.NOT_DEFINITE):
+            spectrum.largest = max(spectrum.largest, run.t.largest(run.a_norm) if run.t.alphas else 0.0)
+            spectrum.include(smallest=_smallest(run, goal) if run.singular or breakdown else run.t.smallest())
+        return RunResult(x, size * r_norm, size * least, run.singular, rcond, breakdown, too_slow)
+
+
+def _smallest(run: Run, goal: Goal) -> float:
+    return run.t.smallest_above(2 * goal.least_rcond * run.a_norm)
+
+
+def _rcond_for_range_part(run: Run, goal: Goal, r_norm: float) -> float:
+    """The rcond at which ||Ar|| / (least eigenvalue), a bound of r's part in the range, meets the goal."""
+    if not goal.range_part or goal.least_rcond == goal.rcond:
+        return goal.least_rcond
+    return max(goal.least_rcond, goal.range_part * _smallest(run, goal) / (run.a_norm * r_norm or 1.0))

@@ -1,0 +1,27 @@
+"""What the runs so far have shown of the spectrum."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass
+class SpectralEstimates:
+    """All but `a_norm` are of M^(1/2) A M^(1/2), on which a preconditioned method in effect works."""
+
+    a_norm: float  # a lower bound of ||A||
+    split_norm: float  # a lower bound of the norm
+    preconditioned: bool
+    smallest: float = math.inf  # an upper bound of the least nonzero magnitude of an eigenvalue
+    largest: float = 0.0  # a closer bound than `split_norm`, for the condition number
+    probed: bool = False  # whether a solve with a random b, which meets every eigenvector, has informed them
+
+    def __post_init__(self) -> None:
+        self.include()
+
+    def include(self, split_norm: float = 0.0, a_norm: float = 0.0, smallest: float = math.inf) -> None:
+        self.a_norm = max(self.a_norm, a_norm if a_norm < math.inf else 0.0)
+        self.split_norm, self.smallest = max(self.split_norm, split_norm), min(self.smallest, smallest)
+        if not self.preconditioned:
+            self.a_norm = self.split_norm = max(self.a_norm, self.split_norm)

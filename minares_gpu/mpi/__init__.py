@@ -1,1 +1,0 @@
-"""Solving across MPI ranks, each of which holds its own rows."""

@@ -1,0 +1,1 @@
+"""All that finds, verifies, refines or projects out a null vector."""

@@ -1,0 +1,91 @@
+"""The deflation space: the null vectors that are known, and the engine that projects them out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from ..core.libraries import Array
+from ..engines.base import Engine, Update, Wrapper
+from ..engines.scalars import Scalar
+from ..engines.store import Vector
+from ..operators.operator import Operator
+from .sparse_basis import SparseBasis
+
+
+@dataclass(frozen=True, eq=False)
+class NullSpace:
+    """Orthonormal null vectors: any number of sparse `sparse`, and a dense `basis`.
+
+    Dots are real, so a complex null vector z enters the basis twice, as z and as i z.
+    """
+
+    engine: Engine
+    sparse: SparseBasis | None = None
+    basis: tuple[Vector, ...] = ()
+    defect: float = 0.0  # the largest ||Az||, as far as it tilts z towards the slow end of A's range
+
+    def __len__(self) -> int:
+        return len(self.basis) // (1 + self.engine.space.is_complex) + (
+            self.sparse.count if self.sparse else 0
+        )
+
+    def on(self, engine: Engine) -> NullSpace:
+        return replace(self, engine=engine, basis=tuple(engine.wrap(z.data) for z in self.basis))
+
+    def vectors(self, limit: int) -> list[Array]:
+        """The first few, as dense arrays."""
+        sparse = [self.sparse.column(j) for j in range(min(self.sparse.count, limit))] if self.sparse else []
+        return (sparse + [z.data for z in self.basis[:: 1 + self.engine.space.is_complex]])[:limit]
+
+    def remove_from(self, y: Vector) -> None:
+        engine = self.engine
+        if self.sparse:
+            y.data -= self.sparse.project(engine.array(y))
+        if self.basis:
+            parts = engine.read(engine.combine((), [(z, y) for z in self.basis]))
+            engine.combine([Update(y, -part, z) for z, part in zip(self.basis, parts, strict=True)])
+
+    def orthonormalise_against(self, y: Vector) -> float:
+        """Make y a unit vector outside the null space, and return the norm that that part had."""
+        self.remove_from(y)
+        self.remove_from(y)  # y may have been nearly all null: once more reaches working precision
+        return self.engine.normalise(y)
+
+    def plus(self, z: Vector, defect: float = 0.0) -> NullSpace:
+        """With a copy of the unit vector z as well, unless it depends on the others."""
+        engine, new = self.engine, self.engine.allocate()
+        engine.combine([Update(new, 1.0, z, 0.0)])
+        if not self.orthonormalise_against(new) > engine.space.eps**0.5:
+            return self
+        times_i = [engine.wrap(1j * engine.array(new))] if engine.space.is_complex else []
+        return replace(self, basis=(*self.basis, new, *times_i), defect=max(self.defect, defect))
+
+
+def projected(nullspace: NullSpace, M: Operator) -> Operator:
+    """P M P, where P removes the null space. A solve uses nothing else of M, so nothing else is checked."""
+    if not nullspace or M.diagonal is not None:
+        return M
+
+    def project(array: Array) -> Array:
+        nullspace.remove_from(y := nullspace.engine.copy(Vector(array)))
+        return y.data
+
+    return Operator(M.name, lambda v: project(M(project(v))), eps=M.eps, scale=M.scale)
+
+
+class DeflatedEngine(Wrapper):
+    """Preconditions with P M P, where P removes the null space, so that a method's vectors never meet it."""
+
+    def __init__(self, inner: Engine, nullspace: NullSpace) -> None:
+        super().__init__(inner)
+        self._nullspace = nullspace
+
+    def precondition(self, z: Vector, y: Vector, c: Scalar = 0.0, u: Vector | None = None) -> Scalar:
+        if u is not None:
+            self.combine([Update(y, self.negative(c), u)])
+        self._nullspace.remove_from(y)
+        dot = self.inner.precondition(z, y)
+        if self.M is None:
+            return dot
+        self._nullspace.remove_from(z)  # M may be huge there, and would spoil the dot that it has just taken
+        return self.combine((), [(y, z)])[0]

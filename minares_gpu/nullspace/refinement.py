@@ -1,0 +1,129 @@
+"""Whether a vector is near a null vector of A, and if so, that null vector to working precision.
+
+It is refined by Newton steps z <- z - A^+ A z. As in the method of Jacobi and Davidson, each step is solved
+for at right angles to z. So if there is no null vector, z tends to an eigenvector rather than to zero.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ..core.thresholds import MAX_STEPS, NULL_ROUNDINGS, PROGRESS, RESTART_AIM, RUN_SHARE, SHORT_STEP
+from ..engines.store import Vector
+from ..methods.runner import Goal, Runner, unit_residual
+from .basis import DeflatedEngine, NullSpace
+from .context import SolveContext
+from .rounding import is_rounding
+
+
+class _NewtonStep(NamedTuple):
+    z: Vector
+    length: float
+    defect: float  # the estimate of what is left of ||Az||, at right angles to z
+
+
+class Refinement(NamedTuple):
+    """`angle` is how closely a null vector is wanted. ||Az|| <= `rcond` ||A|| counts as null too."""
+
+    context: SolveContext
+    runner: Runner
+    angle: float
+    rcond: float
+
+    def _bound(self, magnitude: float) -> float:
+        """The largest ||Az|| of a unit null vector whose product has terms of this magnitude."""
+        context = self.context
+        return max(NULL_ROUNDINGS * context.matrix.null_eps * magnitude, self.rcond * context.spectrum.a_norm)
+
+    def _test(self, z: Vector) -> tuple[bool, float, float]:
+        """Whether the unit vector z is null; ||Az||; and the magnitude of that product's terms."""
+        context, engine = self.context, self.context.engine
+        eps, a_norm = context.matrix.null_eps, context.spectrum.a_norm
+        with engine.scope():
+            (rayleigh,) = engine.read([engine.multiply(image := engine.empty(), z)])
+            defect = engine.norm(image)
+        magnitude = context.products.magnitude(z)
+        if eps * magnitude < defect <= NULL_ROUNDINGS * eps * a_norm:
+            magnitude *= context.products.long_row_factor(a_norm)
+        exact = is_rounding(defect, rayleigh, eps * magnitude, context.space)
+        return exact or defect <= self.rcond * a_norm, defect, magnitude
+
+    def refine(self, *candidates: Vector) -> tuple[Vector, float] | None:
+        """The null vector to which the most promising candidate leads, and its `NullSpace.defect`."""
+        context, engine = self.context, self.context.engine
+        with engine.scope() as scope:
+            units = [z for z in map(engine.copy, dict.fromkeys(candidates)) if self._is_new(z)]
+            if not units:
+                return None
+            z = min(units, key=engine.product_norm) if units[1:] else units[0]
+            last, retry, step = math.inf, False, _NewtonStep(z, math.inf, math.inf)
+            for _ in range(MAX_STEPS):
+                scope.drop_all_but(z)
+                is_null, defect, magnitude = self._test(z)
+                if defect > context.matrix.null_eps**0.5 * magnitude and self._sparsify(z):
+                    (is_null, defect, magnitude), step = self._test(z), _NewtonStep(z, 0.0, 0.0)
+                if is_null and step.length <= SHORT_STEP:
+                    scope.keep(z)
+                    return z, max(step.defect, self._rounding_per_mode(magnitude))
+                # In M's norm a step may look done while the Euclidean one has hardly begun to fall.
+                levelled = not is_null and not defect <= PROGRESS * last
+                if (levelled and (retry or engine.M is None)) or (self.runner.observer.stop and not is_null):
+                    break
+                retry |= levelled
+                last, step = defect, self._step(z, magnitude, is_null, retry)
+                if not self._is_new(z := step.z):
+                    break
+        return None
+
+    def _is_new(self, z: Vector) -> bool:
+        """Make z a unit vector outside the known null space, and tell whether enough of it was left."""
+        engine, nullspace = self.context.engine, self.context.nullspace
+        return (
+            0 < engine.normalise(z) < math.inf and nullspace.orthonormalise_against(z) > engine.space.eps**0.5
+        )
+
+    def _rounding_per_mode(self, magnitude: float) -> float:
+        """The share of a product's rounding errors that falls on any one eigenvector."""
+        return self.context.space.eps * magnitude / self.context.space.total**0.5
+
+    def _sparsify(self, z: Vector) -> bool:
+        """Drop z's tiny entries, if that makes it a null vector.
+
+        Where the null vector meets only zeros of A, as with an empty row, all of A z comes from the error of
+        z, and so does its rounding. No number of steps would change their ratio.
+        """
+        engine, space = self.context.engine, self.context.space
+        entries = engine.array(z)
+        large = space.xp.abs(entries) > space.eps**0.5 * space.peak(entries)
+        trial = engine.wrap(space.xp.where(large, entries, space.zeros()))
+        if not self._test(trial)[0]:
+            return False
+        engine.assign(z, trial)
+        return True
+
+    def _step(self, z: Vector, magnitude: float, is_null: bool, deep: bool) -> _NewtonStep:
+        context, observer, eps = self.context, self.runner.observer, self.context.space.eps
+        span, smallest = NullSpace(context.engine).plus(z), context.spectrum.smallest
+        engine = DeflatedEngine(context.deflated(), span)
+        engine.multiply(image := engine.empty(), z, -1.0)
+        context.nullspace.remove_from(image)
+        defect = span.orthonormalise_against(image)
+        residual = unit_residual(engine, image, defect)
+        if not 0 < residual.size < math.inf or observer.stop:
+            return _NewtonStep(z, 0.0, defect)
+        # Rounding hides from ||Az|| a tilt towards the slowest eigenvectors, which the estimates still see.
+        tilt = residual.size * engine.norm(residual.z) / smallest
+        for_angle = max(self.angle / tilt if tilt else 1.0, self._rounding_per_mode(magnitude) / defect)
+        rtol = max(min(for_angle, 1.0 if is_null else RESTART_AIM * self._bound(magnitude) / defect), eps)
+        rtol = min(rtol, eps ** (2 / 3)) if deep and not is_null else rtol
+        if rtol >= 1:
+            return _NewtonStep(z, 0.0, defect)
+        # Among many null vectors, the noise in A z is inconsistent, and only ||Ar|| can fall.
+        least = RUN_SHARE * context.least_rcond * eps / context.matrix.null_eps
+        goal = Goal(rtol, rtol * smallest if smallest < math.inf else -1.0, rtol, least, 0.0, least)
+        result = context.run(self.runner, engine, z, residual, goal)
+        length = max(engine.dot(result.x, result.x) - 1, 0.0) ** 0.5
+        return _NewtonStep(
+            result.x, length, defect * (result.estimate / residual.size if observer.stop else rtol)
+        )

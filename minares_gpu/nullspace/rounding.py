@@ -1,0 +1,64 @@
+"""The rounding error of a product, measured by products with random vectors so that operators work too."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from ..core.libraries import Array
+from ..core.space import Space
+from ..core.thresholds import DRAWS, NULL_ROUNDINGS, RAYLEIGH_ROUNDINGS
+from ..engines.base import Engine
+from ..engines.store import Vector
+
+
+def is_rounding(defect: float, rayleigh: float, rounding: float, space: Space) -> bool:
+    """The null-vector test: of a unit z with this ||Az|| and z^H A z, given its product's rounding error."""
+    return (
+        defect <= NULL_ROUNDINGS * rounding < np.inf
+        and abs(rayleigh) <= (RAYLEIGH_ROUNDINGS + NULL_ROUNDINGS / space.total**0.5) * rounding
+    )
+
+
+class RandomProducts:
+    def __init__(self, engine: Engine, shift: float) -> None:
+        self._engine, self._space, self._shift, self._draws = engine, engine.space, shift, itertools.count()
+        self._long_row_factor = 0.0
+
+    def random(self) -> Vector:
+        """Entries with a variance of 1. On the host, they do not depend on how ranks share the rows."""
+        space, bits = self._space, np.random.PCG64([0x4E554C, next(self._draws)])
+        bits.advance(sum(space.comm.allgather(space.size)[: space.comm.rank]) * (1 + space.is_complex))
+        entries = space.random(np.random.Generator(bits))
+        return self._engine.wrap(entries * (6 if space.is_complex else 12) ** 0.5)
+
+    def row_norms(self) -> Array:
+        """Estimates."""
+        engine, squares = self._engine, 0.0
+        with engine.scope():
+            image = engine.empty()
+            for _ in range(DRAWS):
+                engine.multiply(image, self.random())
+                squares = squares + self._space.xp.abs(engine.array(image)) ** 2
+        return (squares / DRAWS) ** 0.5
+
+    def magnitude(self, v: Vector, draws: int = DRAWS) -> float:
+        """How large the terms of A v are before they cancel; eps times that is the product's rounding error.
+
+        Random weights on v keep them from cancelling. If only a few entries of v count, they may cancel all
+        the same, by chance; hence the `draws`.
+        """
+        engine = self._engine
+        weighted = (engine.wrap(self.random().data * engine.array(v)) for _ in range(draws))
+        return max(map(engine.product_norm, weighted)) + self._shift * engine.norm(v)
+
+    def long_row_factor(self, a_norm: float) -> float:
+        """||A|| over the largest row norm: by that much, |A| |v| exceeds `magnitude` if long rows add up.
+
+        They do in a covariance or a kernel matrix.
+        """
+        if not self._long_row_factor:
+            self._long_row_factor = max(1.0, a_norm / (self._space.peak(self.row_norms()) or math.inf))
+        return self._long_row_factor

@@ -1,0 +1,81 @@
+"""Orthonormal vectors that are too many, or too simple, to keep as dense columns."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from ..core.libraries import Array, Matrix, sparse_like, to_host
+from ..core.space import Space
+
+
+class SparseBasis(Protocol):
+    count: int
+
+    def project(self, vector: Array) -> Array:
+        """The part of `vector` in their span; a number, if that is constant."""
+
+    def column(self, j: int) -> Array: ...
+
+
+class Constant:
+    """The constant vector, which takes no memory."""
+
+    count = 1
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+
+    def project(self, vector: Array) -> Array:
+        space = self._space
+        return space.sum(space.xp.sum(vector, keepdims=True)) / space.total
+
+    def column(self, j: int) -> Array:
+        return self._space.zeros() + self._space.total**-0.5
+
+
+class SparseColumns:
+    """The orthonormal columns of a SciPy matrix. Under MPI, the first `shared` go on in other ranks' rows.
+
+    They are kept in double precision at least, because a product adds up a whole column in one running sum.
+    """
+
+    def __init__(self, columns: Matrix, shared: int, space: Space) -> None:
+        self._space, self._shared, like = space, shared, space.zeros()[:0]
+        self._columns = sparse_like(columns.tocsr(), like)
+        self._adjoint = self._columns.T if columns.dtype.kind == "f" and space.library == "numpy" else None
+        if self._adjoint is None:
+            self._adjoint = sparse_like(columns.conj().T.tocsr(), like)
+        own = space.comm.allgather(columns.shape[1] - shared)
+        self.count, self._before = shared + sum(own), sum(own[: space.comm.rank])
+
+    def project(self, vector: Array) -> Array:
+        parts = self._adjoint @ vector
+        if self._shared:
+            parts[: self._shared] = self._space.sum(parts[: self._shared])
+        return self._columns @ parts
+
+    def column(self, j: int) -> Array:
+        places = np.arange(self._columns.shape[1])
+        places[self._shared :] += self._before
+        return self._space.from_host(to_host(self._columns) @ (places == j))
+
+
+def orthonormalise(columns: Matrix, space: Space) -> Matrix:
+    """A basis of the span of a SciPy matrix's unit columns. Only columns that overlap are mixed."""
+    import scipy.sparse as sp
+    from scipy.sparse.csgraph import connected_components
+
+    for _ in range(2):  # the Gram matrix squares the condition number, and a second pass mends that
+        gram = sp.csr_array(sum(space.comm.allgather(columns.conj().T @ columns)))
+        _, labels = connected_components(abs(gram), directed=False)
+        alone = np.bincount(labels)[labels] == 1
+        others = np.flatnonzero(~alone)[np.argsort(labels[~alone], kind="stable")]
+        mixers = [sp.diags_array(gram.diagonal()[alone].real ** -0.5)] if alone.any() else []
+        for group in np.split(others, np.flatnonzero(np.diff(labels[others])) + 1) if others.size else []:
+            squares, vectors = np.linalg.eigh(gram[group][:, group].toarray())
+            independent = squares > 8 * group.size * np.finfo(squares.dtype).eps
+            mixers.append(vectors[:, independent] * squares[independent] ** -0.5)
+        columns = columns[:, np.concatenate([np.flatnonzero(alone), others])] @ sp.block_diag(mixers, "csc")
+    return columns

@@ -1,0 +1,150 @@
+"""A few products with random vectors tell whether an operator is finite and Hermitian, and how large."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..core.libraries import Array, to_host
+from ..core.space import Space, unit_vector
+from .operator import Operator
+from .row_summary import Sizes
+
+# Relative defects of symmetry: in rounding errors, one that is not worth a word; and those that are refused.
+NOISE = 1000
+STRUCTURAL_IN_MATRIX, STRUCTURAL_IN_OPERATOR = 1e-3, 2e-2
+
+
+def _entries(operator: Operator, space: Space) -> Any:
+    """The whole matrix in SciPy's COO format, if it can be had. Only error messages need it."""
+    if operator.matrix is None or space.comm.distributed:
+        return None
+    import scipy.sparse
+
+    try:
+        return scipy.sparse.coo_array(to_host(operator.matrix))
+    except (TypeError, ValueError, RuntimeError):  # a library that does not lend NumPy its entries
+        return None
+
+
+def _not_finite(operator: Operator, space: Space) -> ValueError:
+    name, entries = operator.name, _entries(operator, space)
+    if entries is not None and (bad := np.flatnonzero(~np.isfinite(entries.data))).size:
+        row, column, value = entries.row[bad[0]], entries.col[bad[0]], entries.data[bad[0]]
+        return ValueError(f"{name} must be finite, but {name}[{row}, {column}] is {value}.")
+    return ValueError(f"{name} must be finite, but its product with a finite vector holds NaN or infinity.")
+
+
+def _not_hermitian(operator: Operator, space: Space, defect: float) -> ValueError:
+    name, entries = operator.name, _entries(operator, space)
+    is_complex = space.is_complex and (entries is None or bool(entries.data.imag.any()))
+    word, adjoint = ("Hermitian", f"{name}.conj().T") if is_complex else ("symmetric", f"{name}.T")
+    mend = f"If that is only noise, pass ({name} + {adjoint}) / 2, or check=False."
+    if entries is None:
+        return ValueError(f"{name} is not {word}: a probe finds a relative defect of {defect:.1e}. {mend}")
+    offsets = (entries.col.astype(np.int64) - entries.row)[entries.data != 0]
+    if offsets.any() and (offsets.min() >= 0 or offsets.max() <= 0):
+        side = "upper" if offsets.max() > 0 else "lower"
+        return ValueError(
+            f"{name} is not {word}: it holds only its {side} triangle. "
+            f"Pass {name} + {adjoint} - diag({name}), or check=False."
+        )
+    csr = entries.tocsr()
+    if is_complex and abs(csr - csr.T).max() <= operator.eps**0.5 * abs(csr).max():
+        return ValueError(
+            f"{name} is not Hermitian: it is complex symmetric ({name} equals {name}.T, not {adjoint}). "
+            "Use a solver for general matrices, such as scipy.sparse.linalg.gmres."
+        )
+    difference = abs(csr - csr.conj().T).tocoo()
+    worst = difference.data.argmax()
+    i, j = difference.row[worst], difference.col[worst]
+    return ValueError(
+        f"{name} is not {word}: {name}[{i}, {j}] is {csr[i, j]:.9g} but {name}[{j}, {i}] is {csr[j, i]:.9g}. "
+        f"{mend} Otherwise use scipy.sparse.linalg.gmres or lsmr."
+    )
+
+
+class Probe:
+    """Random unit vectors from a fixed seed, so that the same input gives the same bits."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._rng = np.random.default_rng([0x4D494E, space.comm.rank])
+
+    def _random(self) -> Array:
+        vector = self._space.random(self._rng)
+        return vector / self._space.dot(vector, vector) ** 0.5
+
+    def _image(self, operator: Operator, vector: Array) -> tuple[Array, float]:
+        """The product, as an array of our own, and its norm."""
+        image = operator(vector)
+        if operator.matrix is None:
+            image = image * 1.0
+        norm = self._space.norm(image)
+        if not np.isfinite(norm):
+            raise _not_finite(operator, self._space)
+        return image, norm
+
+    def defect(self, operator: Operator) -> float:
+        """An estimate of ||A - A^H|| / ||A||, in the Frobenius norm."""
+        space = self._space
+        u, v = self._random(), self._random()
+        au, au_norm = self._image(operator, u)
+        av, av_norm = self._image(operator, v)
+        size = max(au_norm, av_norm) or 1.0
+        gap = space.dot(v, unit_vector(au, size, space)) - space.dot(unit_vector(av, size, space), u)
+        return abs(gap) * space.total**0.5
+
+    def require_hermitian(self, operator: Operator) -> tuple[str, ...]:
+        """Raise if the defect is plainly structural. Of a smaller one, return what to say if a solve fails.
+
+        Finite differences and inexact inner solves are a little unsymmetric, and mostly work all the same.
+        """
+        space, defect = self._space, self.defect(operator)
+        opaque = any(space.comm.allgather(operator.matrix is None))
+        if defect > (STRUCTURAL_IN_OPERATOR if opaque else STRUCTURAL_IN_MATRIX):
+            raise _not_hermitian(operator, space, defect)
+        if defect <= NOISE * max(space.comm.allgather(operator.eps)):
+            return ()
+        word = "Hermitian" if space.is_complex else "symmetric"
+        return (
+            f"The likely cause is that {operator.name} is not {word}: a probe finds a relative defect of "
+            f"{defect:.1e}.",
+        )
+
+    def sizes(self, operator: Operator, steps: int = 2) -> Sizes:
+        """From some steps of the power method."""
+        space, xp = self._space, self._space.xp
+        vector, norm, rows = self._random(), 1.0, None
+        for _ in range(steps):
+            image, norm = self._image(operator, vector)
+            if operator.shift:
+                image = image - operator.shift * vector
+                norm = self._space.norm(image)
+            if not norm:
+                break
+            vector = unit_vector(image, norm, self._space)
+            rows = xp.abs(vector) if rows is None else xp.maximum(rows, xp.abs(vector))
+        if rows is None:
+            return Sizes(norm, math.inf)
+        # A harmonic mean: the least of many random numbers would be tiny by chance.
+        inverses = xp.where(rows > 0, 1 / rows, xp.zeros_like(rows))
+        return Sizes(norm, norm * space.total / (space.norm(space.cast(inverses)) or 1.0))
+
+    def split_norm(self, A: Operator, M: Operator) -> tuple[float, float]:
+        """Lower bounds of ||M|| and, over that, of the norm of M^(1/2) A M^(1/2); 0 if M hides it."""
+        space, u = self._space, self._random()
+        z, norm = self._image(M, u)
+        if not norm:
+            return 0.0, 0.0
+        z = unit_vector(z, norm, space)
+        s = A.scale * (A(z) - A.shift * z)
+        before, size = space.dot(u, z), space.norm(s)
+        if not (before > 0 and 0 < size < np.inf):
+            return norm, 0.0
+        image, gain = self._image(M, s := unit_vector(s, size, space))
+        largest = max(norm, gain)
+        after = space.dot(s, unit_vector(image, largest, space))
+        return largest, size * (after / before * (norm / largest)) ** 0.5 if after > 0 else 0.0

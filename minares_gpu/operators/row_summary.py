@@ -1,0 +1,136 @@
+"""Row sums, signs and norms of a sparse matrix: in one compiled pass, or else from its products."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.libraries import to_host
+from ..core.loops import HostArray, Loop, unsigned
+from ..core.space import Space
+from ..core.thresholds import ROW_SLACK
+from .operator import Operator, diagonal_of
+
+
+class RowSummary(NamedTuple):
+    """Of this rank's rows of A - shift I."""
+
+    sizes: HostArray  # what each row of |A| would sum to, if A were a Laplacian
+    relative_sums: HostArray  # each row's sum over its size; NaN where that is more than rounding
+    signs: set[int]  # those s for which s A has no positive entry off the diagonal, and no negative row sum
+
+
+class Sizes(NamedTuple):
+    norm: float  # a lower bound of ||A - shift I||
+    small_row_norm: (
+        float  # the harmonic mean square of the nonzero rows' norms, so the smallest count the most
+    )
+
+
+@Loop
+def _inspect(
+    start: int, stop: int, indptr: HostArray, indices: HostArray, data: HostArray, shift: float, eps: float,
+    sizes: HostArray, relative_sums: HostArray,
+) -> HostArray:  # fmt: skip
+    largest = inverses = squares = gap = 0.0
+    above = below = 0  # entries and row sums that rule out each sign
+    for i in range(start, stop):
+        diagonal = total = square = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            j, entry = np.int64(indices[k]), np.float64(data[k])
+            # Weights that look random, and change sign with the transpose, cancel on a symmetric matrix.
+            mixed = (i + j) * 0x2545F4914F6CDD1D ^ (i * j + 1) * 0x5851F42D4C957F2D
+            gap += entry * np.int32(mixed >> 32) * (int(j > i) - int(j < i))
+            off = entry if j != i else 0.0
+            diagonal, total, square = diagonal + (entry - off), total + entry, square + off * off
+            above, below = above + (off > 0), below + (off < 0)
+        total, square = total - shift, square + (diagonal - shift) ** 2
+        largest, squares, inverses = (
+            max(largest, square),
+            squares + square,
+            inverses + (1 / square if square else 0.0),
+        )
+        sizes[i] = size = 2 * (abs(diagonal) + abs(shift))
+        slack = eps * (ROW_SLACK + np.sqrt(np.float32(indptr[i + 1] - indptr[i]))) * size
+        above, below = above + (total < -slack), below + (total > slack)
+        relative_sums[i] = np.nan if not abs(total) <= slack else total / size if total else 0.0
+    return np.array([largest, inverses, squares, gap / 2**31, above, below])
+
+
+@Loop
+def label_components(
+    indptr: HostArray,
+    indices: HostArray,
+    data: HostArray,
+    sizes: HostArray,
+    negligible: float,
+    labels: HostArray,
+) -> int:
+    """Union and find, over the links that exceed `negligible` times the size of one of their rows.
+
+    Each row comes in as its own label. Returns the number of components.
+    """
+    for i in range(len(labels)):
+        root = labels[i]
+        for k in range(indptr[i], indptr[i + 1]):
+            j = indices[k]
+            if j < i and (abs(data[k]) > negligible * sizes[i] or abs(data[k]) > negligible * sizes[j]):
+                other = labels[j]
+                while labels[other] != other:
+                    labels[other] = labels[labels[other]]
+                    other = labels[other]
+                labels[max(root, other)] = min(root, other)
+                root = min(root, other)
+                labels[i] = labels[j] = root
+    count = 0
+    for i in range(len(labels)):  # a parent comes before its child, and so has its final label
+        is_root = labels[i] == i
+        labels[i] = count if is_root else np.int64(labels[labels[i]])
+        count += int(is_root)
+    return count
+
+
+def inspect(A: Operator, noise: float) -> tuple[RowSummary, Sizes] | None:
+    """Of a real SciPy matrix. None unless it is finite, and symmetric to `noise` rounding errors."""
+    csr, size = A.csr, A.csr.shape[0]
+    sizes, relative_sums = np.empty(size), np.empty(size, np.float32)
+    parts = np.array(
+        _inspect.over(
+            size,
+            unsigned(csr.indptr),
+            unsigned(csr.indices),
+            csr.data,
+            float(A.shift),
+            A.eps,
+            sizes,
+            relative_sums,
+        )
+    )
+    largest, (_, inverses, squares, gap, above, below) = parts[:, 0].max(), parts.sum(axis=0)
+    if not (largest > 1e-200 and squares < 1e200 and abs(gap) <= noise * A.eps * squares**0.5):
+        return None
+    signs = {sign for sign, strays in ((1, above), (-1, below)) if not strays}
+    return RowSummary(sizes, relative_sums, signs), Sizes(
+        float(largest**0.5), float((size / inverses) ** 0.5)
+    )
+
+
+def by_products(A: Operator, space: Space) -> RowSummary:
+    """Of any SciPy or CuPy matrix, across ranks too."""
+    sums, diagonal = to_host(A(space.zeros() + 1) - A.shift), to_host(diagonal_of(A, space))
+    sizes = 2 * (abs(diagonal) + abs(A.shift))
+    slack = A.eps * (ROW_SLACK + np.sqrt(np.diff(to_host(A.csr.indptr)))) * sizes
+    relative_sums = np.where(abs(sums) <= slack, sums.real / np.where(sizes > 0, sizes, 1), np.nan).astype(
+        np.float64
+    )
+    values = [A.csr.data] + ([] if A.halo is None else [A.halo.coupling.data])
+    if space.is_complex and any(bool(part.imag.any()) for part in values):
+        return RowSummary(sizes, relative_sums, set())
+
+    def holds(sign: int) -> bool:
+        beyond = np.greater if sign > 0 else np.less
+        strays = sum(int(beyond(part.real, 0).sum()) for part in values) - int(beyond(diagonal.real, 0).sum())
+        return not strays and bool((sign * sums.real >= -slack).all())
+
+    return RowSummary(sizes, relative_sums, set(filter(holds, (1, -1))))

@@ -1,0 +1,1 @@
+"""Algebraic multigrid: strength, aggregation, prolongation, and the smoother with its cycle."""

@@ -1,0 +1,57 @@
+"""A PyAMG hierarchy, for our cycle: its matrices and its P, with our smoother."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ...core.space import Space, exponent_of
+from ...engines.schedule import Schedule
+from ...sparse.ordering import IDENTITY
+from ...sparse.sell import sell_of_matrix
+from .cycle import DAMPING, Level, cycle_schedule
+
+LARGEST_DENSE = 2000  # a coarsest level with more rows is only smoothed
+NOISE = 1e4  # rounding errors of the finest level, below which a coarse entry or eigenvalue is zero
+
+
+def from_pyamg(hierarchy: Any, space: Space) -> tuple[Schedule, int]:
+    """The schedule of M / 2**e, and that e."""
+    import scipy.sparse as sp
+
+    finest = sp.csr_array(hierarchy.levels[0].A)
+    if finest.shape != (space.size,) * 2:
+        raise ValueError(f"M has shape {finest.shape}, but b has {space.size} entries.")
+    exponent, dtype = exponent_of(abs(finest).max()), space.real_dtype
+    scale, noise = (
+        np.copysign(2.0**-exponent, finest.diagonal().sum()),
+        NOISE * np.finfo(np.result_type(finest.dtype, 1.0)).eps,
+    )
+    terms = abs(scale * finest).sum(axis=1)  # the size of what was summed into each diagonal entry
+    levels = []
+    for depth, given in enumerate(hierarchy.levels):
+        A = scale * sp.csr_array(given.A).astype(np.float64)
+        if not np.isfinite(A.data).all():
+            raise ValueError(f"M must be finite, but its level {depth} holds NaN or infinity.")
+        A, last = (A + A.T) / 2, depth == len(hierarchy.levels) - 1
+        sums = abs(A).sum(axis=1)
+        weights = np.where(sums > noise * terms, DAMPING / sums, float(not depth)).astype(np.float32)
+        if not last:
+            P = sp.csr_array(given.P)
+            levels.append(
+                Level(sell_of_matrix(A, dtype), weights, sell_of_matrix(P, dtype), sell_of_matrix(P.T, dtype))
+            )
+            terms = (P * P).T @ terms
+        elif A.shape[0] > LARGEST_DENSE:
+            levels.append(Level(sell_of_matrix(A, dtype), weights))
+        else:
+            roots = np.where(terms > 0, terms, 1.0) ** -0.5
+            values, vectors = np.linalg.eigh(roots[:, None] * A.toarray() * roots)
+            # With no finer level to smooth them, null vectors must be given some weight here.
+            inverses = np.where(abs(values) > noise, 1 / abs(values), float(not depth))
+            vectors *= roots[:, None]
+            levels.append(
+                Level(sell_of_matrix((vectors * inverses) @ vectors.T, dtype), weights, is_inverse=True)
+            )
+    return cycle_schedule(levels, IDENTITY, space.is_complex), -exponent

@@ -1,0 +1,82 @@
+"""What a preconditioner must offer, and how the solver scales it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+from ..core.deadline import Deadline
+from ..core.libraries import Array
+from ..core.space import exponent_of
+from ..operators.matrix import SystemMatrix
+from ..operators.operator import Operator
+from ..operators.probe import Probe
+from ..operators.scaling import scaled
+from ..sparse.fill import Cost
+
+
+class Unsuitable(ValueError):
+    """A preconditioner cannot serve this matrix."""
+
+
+class Traits(NamedTuple):
+    """All that other modules may know of a preconditioner."""
+
+    finds_nullspace: bool = True  # whether naming it implies nullspace="auto"
+    leaves_slow_modes: bool = False  # as a mere scaling of the rows does, on a stiff inclusion
+    sound_on_nullspace: bool = True  # otherwise the null vectors are projected out around each application
+    amplifies_row_rounding: bool = False  # the same, but only where rows differ vastly in scale
+
+
+class SetUp(NamedTuple):
+    matrix: SystemMatrix
+    deadline: Deadline
+    budget: Cost | None = None  # given by M="auto", which also asks for stricter tests of suitability
+
+
+class Preconditioner:
+    """As it stands, this is no preconditioner. The engine applies `M`, which is the map over 2**exponent."""
+
+    name: ClassVar[str | None] = None
+    traits = Traits()
+    M: Operator | None = None
+    exponent = 0
+    norm, split_norm = 1.0, 0.0  # lower bounds, for `M` and for M^(1/2) A M^(1/2) with the scaled A
+    rounding_gain = 1.0  # by which it magnifies A's rounding errors on the null space
+    hints: tuple[str, ...] = ()  # likely causes, for the message of a solve that fails
+
+    def require_suitable(self, setup: SetUp) -> None:
+        """Raise `Unsuitable` if the matrix is outside its class, or if it would cost more than the budget."""
+
+    def analyse(self, setup: SetUp) -> None:
+        """Do the work that depends on A's pattern alone."""
+
+    def update(self, setup: SetUp) -> None:
+        """Do the work that depends on A's values, and set `M`: most simply, by `install`."""
+
+    def apply(self, v: Array) -> Array:
+        return v
+
+    def install(
+        self, matrix: SystemMatrix, M: Operator | None = None, excess: int = 0,
+        projected: Callable[[Operator], Operator] = lambda M: M,
+    ) -> None:  # fmt: skip
+        """Measure and scale an M, by default `apply`, that is 2**excess times what is meant."""
+        space, M = matrix.space, M or Operator("M", self.apply, eps=matrix.space.eps)
+        if M.diagonal is not None:  # its norm is known, so it is safe to probe once scaled
+            unit, exponent = scaled(M, norm := space.peak(M.diagonal), space)
+            product = Operator("M", lambda v: unit.scale * unit(v))
+            split_norm = math.prod(Probe(space).split_norm(matrix.scaled, product))
+        else:
+            norm, share = Probe(space).split_norm(matrix.scaled, projected(M))
+            unit, exponent = scaled(M, norm, space)
+            split_norm = share * space.ldexp(norm, -exponent)
+        balance = max(exponent_of(split_norm), -space.safe_exponent // 2)
+        unit.scale *= 2.0**-balance
+        self.M, self.exponent = unit, exponent + balance - excess
+        self.norm, self.split_norm = space.ldexp(norm, -exponent - balance), space.ldexp(split_norm, -balance)
+
+    def install_inverse(self, M: Operator, exponent: int) -> None:
+        """For an M that approximates the inverse of the scaled A, so that the spectrum of M A reaches 1."""
+        self.M, self.exponent, self.split_norm = M, exponent, 0.5

@@ -1,0 +1,1 @@
+"""Sparse formats, orderings and graph algorithms. Nothing here knows of a solve."""

@@ -1,0 +1,58 @@
+"""An order of the rows in which neighbours are close together, for meshes that arrive in none."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.libraries import Matrix
+from ..core.loops import HostArray, Loop, unsigned
+
+HUB = 50  # a row that is this many times as long as the mean is a hub
+IDENTITY = np.zeros(0, np.uint32)  # an empty permutation stands for the one that changes nothing
+
+
+@Loop
+def _breadth_first(indptr: HostArray, indices: HostArray, order: HostArray, place: HostArray) -> None:
+    """Fill `order` with the rows, so that neighbours come close together, and `place` with its inverse."""
+    size, found, head = len(order), 0, 0
+    seen = np.zeros(size, np.bool_)
+    for root in range(size):
+        if not seen[root]:
+            seen[root], order[found], found = True, root, found + 1
+        while head < found:
+            row = order[head]
+            place[row], head = head, head + 1
+            for k in range(indptr[row], indptr[row + 1]):
+                j = indices[k]
+                if j < size and not seen[j]:
+                    seen[j], order[found], found = True, j, found + 1
+
+
+def local_order(csr: Matrix) -> HostArray:
+    """Two rows: a breadth-first order, as Cuthill and McKee's is, and its inverse.
+
+    They are empty if there is a hub, which puts every row near every other.
+    """
+    size = csr.shape[0]
+    if np.diff(csr.indptr).max() > HUB * csr.nnz / size:
+        return np.zeros((2, 0), np.uint32)
+    both = np.empty((2, size), np.uint32)
+    _breadth_first(unsigned(csr.indptr), unsigned(csr.indices), *both)
+    return both
+
+
+def inverse_permutation(order: HostArray, width: int) -> HostArray:
+    """Indices from the length of `order` up to `width` keep their places."""
+    if not order.size:
+        return IDENTITY
+    place = np.arange(width, dtype=np.uint32)
+    place[order] = np.arange(order.size, dtype=np.uint32)
+    return place
+
+
+def is_scattered(csr: Matrix, reach: float, place: HostArray = None) -> bool:
+    """Whether a third of the entries lie over `reach` from the diagonal, with row i moved to place[i]."""
+    entries = np.arange(0, csr.nnz, csr.nnz // 512 + 1, dtype=csr.indptr.dtype)
+    ends = np.array([csr.indices[entries], np.searchsorted(csr.indptr, entries, "right") - 1], np.int64)
+    rows, columns = ends if place is None else place[ends].astype(np.int64)
+    return bool(np.count_nonzero(abs(rows - columns) > reach) > entries.size / 3)

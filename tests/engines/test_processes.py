@@ -1,0 +1,237 @@
+"""Threads, child processes, signals, imports and broken installations, each in a fresh interpreter."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import pytest
+from support import run_python
+
+import minares_gpu
+from minares_gpu import gallery
+
+# Large enough that every pass is spread over threads.
+PRELUDE = """
+import hashlib, numpy as np
+from minares_gpu import Solver, gallery, minares
+A = gallery.neumann(40, 40, 25)
+
+def digest(seed, solve=lambda b: minares(A, b)):
+    b = np.random.default_rng(seed).standard_normal(40_000)
+    result = solve(b)
+    assert result.engine == "numba" and result.converged
+    assert np.linalg.norm(b - b.mean() - A @ result.x) < 1e-7 * np.linalg.norm(b)
+    return hashlib.sha256(result.x).hexdigest()
+"""
+LAYERS = ["default", "workqueue"]
+
+
+def run(tmp_path, body, **environment):
+    script = tmp_path / "script.py"
+    script.write_text(
+        PRELUDE + 'if __name__ == "__main__":\n' + textwrap.indent(textwrap.dedent(body), "    ")
+    )
+    return run_python(script, **{"NUMBA_NUM_THREADS": "2"} | environment)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_threads_may_solve_at_once(tmp_path, layer):
+    body = """
+        from concurrent.futures import ThreadPoolExecutor
+        shared = Solver(A)
+        with ThreadPoolExecutor(4) as pool:
+            apart = list(pool.map(digest, range(8)))
+            together = list(pool.map(lambda seed: digest(seed, shared.solve), range(8)))
+        print(apart == together == [digest(seed) for seed in range(8)])
+    """
+    assert run(tmp_path, body, NUMBA_THREADING_LAYER=layer) == "True\n"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no fork")
+@pytest.mark.parametrize("layer", LAYERS)
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+def test_workers_may_solve_after_their_parent(tmp_path, start, layer):
+    body = f"""
+        import multiprocessing
+        from concurrent.futures import ProcessPoolExecutor
+        expected = [digest(seed) for seed in range(3)]
+        with ProcessPoolExecutor(2, multiprocessing.get_context("{start}")) as pool:
+            print(list(pool.map(digest, range(3))) == expected and digest(0) == expected[0])
+    """
+    assert run(tmp_path, body, NUMBA_THREADING_LAYER=layer) == "True\n"
+
+
+def test_the_bits_depend_on_neither_the_run_nor_the_number_of_threads(tmp_path):
+    assert len({run(tmp_path, "print(digest(0))", NUMBA_NUM_THREADS=count) for count in "123"}) == 1
+
+
+def test_the_same_input_gives_the_same_bits(stack, rng):
+    A, b = gallery.kkt(90, 30, 2), rng.standard_normal(122)
+    assert stack.solve(A, b).x.tobytes() == stack.solve(A, b).x.tobytes()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+def test_ctrl_c_ends_a_long_solve_and_the_next_one_works():
+    body = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+announce = lambda step: step.iteration == 50 and print("running", flush=True)
+try:
+    minares(gallery.dirichlet(10**6), np.ones(10**6), monitor=announce)  # half a million iterations
+except KeyboardInterrupt:
+    print("interrupted", len(digest(0)))
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", PRELUDE + body], stdout=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            assert process.stdout.readline() == "running\n"
+            time.sleep(0.2)
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=60)[0] == "interrupted 64\n"
+        finally:
+            process.kill()
+
+
+def test_an_installation_with_nowhere_to_cache_works(tmp_path):
+    """A file stands where each cache folder would go, which stops even the superuser."""
+    package = Path(minares_gpu.__file__).parent
+    copy = shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__"))
+    for blocked in (
+        *(path.with_name("__pycache__") for path in copy.rglob("__init__.py")),
+        tmp_path / "home",
+    ):
+        blocked.touch()
+    home = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
+    out = run(
+        tmp_path, "import minares_gpu; digest(0); print(minares_gpu.__file__)", NUMBA_CACHE_DIR="", **home
+    )
+    assert out.startswith(str(copy))
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_compiled_code_is_loaded_from_disk(tmp_path):
+    run(tmp_path, "digest(0)")
+    log = run(tmp_path, "digest(0)", NUMBA_DEBUG_CACHE="1")
+    assert "data loaded" in log
+    assert "saved" not in log
+
+
+@pytest.mark.parametrize("sabotage", ["sys.modules['numba'] = None", "os.environ['NUMBA_DISABLE_JIT'] = '1'"])
+def test_without_a_working_numba_the_array_engine_serves_with_one_warning(tmp_path, sabotage):
+    body = f"""
+        import os, sys, warnings
+        {sabotage}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            results = [minares(A, A @ np.arange(40_000.0), rtol=0.1) for _ in range(2)]
+        print(*[(result.engine, result.converged) for result in results], len(caught), caught[0].message)
+    """
+    assert run(tmp_path, body).startswith("('array', True) ('array', True) 1 Numba does not work")
+
+
+def test_neither_the_import_nor_a_toy_problem_loads_anything_heavy():
+    script = "import sys, minares_gpu; minares_gpu.minares([[2]], [1]); print(*sys.modules)"
+    assert not {"numba", "cupy", "matplotlib", "mpi4py", "torch", "jax"} & set(
+        run_python("-c", script).split()
+    )
+
+
+def test_small_problems_take_numba_once_it_is_loaded_and_never_wait_for_it(tmp_path):
+    body = """
+        import sys
+        small, b = gallery.dirichlet(10, 10), np.ones(100)
+        print(minares(small, b).engine, "numba" in sys.modules)
+        digest(0)
+        print(minares(small, b).engine)
+        print("LATER", minares(small.astype("float32"), b.astype("float32")).engine)
+    """
+    log = run(tmp_path, body, NUMBA_DEBUG_CACHE="1")
+    lines = [line for line in log.splitlines() if not line.startswith("[cache]")]
+    assert lines == ["array False", "numba", "LATER array"]
+    assert log.endswith("numba\nLATER array\n")
+
+
+def test_many_small_solves_come_to_load_numba(tmp_path):
+    body = "print(*{minares(gallery.dirichlet(30, 30), np.ones(900)).engine: 0 for _ in range(250)})"
+    assert run(tmp_path, body) == "array numba\n"
+
+
+PARALLEL = """
+        import numba
+        @numba.njit(parallel=True, nogil=True)
+        def theirs(v):
+            total = 0.0
+            for i in numba.prange(v.size):
+                total += v[i]
+            return total
+        theirs(np.ones(1000))
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no fork")
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_worker_that_is_forked_after_parallel_numba_code_may_import_us_and_solve(layer):
+    script = f"""{textwrap.dedent("        import os, numpy as np" + PARALLEL)}
+if not (child := os.fork()):
+    exec({PRELUDE!r})
+    os._exit(len(digest(0)))
+print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+"""
+    assert run_python("-c", script, NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS="2") == "64\n"
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_another_thread_may_run_parallel_numba_code_during_a_solve(tmp_path, layer):
+    body = """
+        from concurrent.futures import ThreadPoolExecutor
+        expected, v = digest(0), np.ones(100_000)
+        with ThreadPoolExecutor(1) as pool:
+            ours, totals = pool.submit(lambda: {digest(0) for _ in range(5)}), set()
+            while not ours.done():
+                totals.add(theirs(v))
+        print(ours.result() == {expected}, totals)
+    """
+    assert run(tmp_path, PARALLEL + body, NUMBA_THREADING_LAYER=layer) == "True {100000.0}\n"
+
+
+def test_an_operator_keeps_its_own_number_of_threads(tmp_path):
+    body = """
+        seen = set()
+        def operator(v):
+            seen.add((numba.get_num_threads(), theirs(np.ones(10))))
+            return A @ v
+        digest(0, lambda b: minares(operator, b))
+        print(seen)
+    """
+    assert run(tmp_path, PARALLEL + body, NUMBA_NUM_THREADS="16") == "{(16, 10.0)}\n"
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="there is no affinity mask")
+def test_every_allowed_thread_works_from_the_first_iteration_and_none_outlives_the_solve(tmp_path):
+    body = """
+        import os, threading
+        for mask in (sorted(os.sched_getaffinity(0))[:2], [min(os.sched_getaffinity(0))]):
+            os.sched_setaffinity(0, mask)
+            seen = set()
+            digest(0, lambda b: minares(A, b, monitor=lambda step: seen.add(threading.active_count())))
+            print(seen == {len(mask)}, threading.active_count())
+    """
+    assert run(tmp_path, body) == "True 1\nTrue 1\n"
+
+
+def test_a_solve_goes_on_when_no_thread_can_be_started(tmp_path):
+    body = """
+        import threading
+        expected = digest(0)
+        def refuse(thread):
+            raise RuntimeError("can't start new thread")
+        threading.Thread.start = refuse
+        print(digest(0) == expected)
+    """
+    assert run(tmp_path, body) == "True\n"
