@@ -1,15 +1,8 @@
-"""Is a converged answer a right answer, and does result.error tell? Some hundreds of problems are asked.
-
-    python benchmarks/accuracy.py [--rival RESULTS.json]
-
-Run it on another version of the package, with PYTHONPATH and --output, to get a file for --rival.
-Version 0.1 needs a copy of the present gallery.py for that.
-"""
+"""Is a converged answer a right answer, and does result.error tell? Some thousands of solves are asked."""
 
 from __future__ import annotations
 
 import argparse
-import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,20 +13,27 @@ import scipy.sparse as sp
 from common import RESULTS, load, save, table
 from references import (
     Known,
+    beam,
     direct_solver,
     elastic_bar,
+    islands,
     laplacian,
+    mixed_units,
     penalised,
     poisson,
+    pore_network,
     redundant_kkt,
+    repeated_sites,
     set_spectrum,
+    smoother,
     with_unit_rows,
 )
 from scipy.sparse.linalg import aslinearoperator
 
-from minares_gpu import gallery, minares
+from minares_gpu import Result, gallery, minares
 
-MAXITER = 30_000
+MAXITER = 10_000
+CHOICES = ("none", "operator", "given null", "jacobi", "own M", "equilibrate", "amg", "ldl", "auto")
 NONSINGULAR = ("mesh3e1", "nos3", "1138_bus", "nos7", "bcsstk14", "rail_5177", "tuma2")
 SINGULAR = ("Erdos971", "Sandi_authors", "bcsstm04", "laser")
 
@@ -73,77 +73,117 @@ def matrices(rng: np.random.Generator) -> Iterator[tuple[str, str, Known]]:
             yield "SuiteSparse", name, Known(A, None if values is None else vectors[:, abs(values) < 1e-12])
 
 
-def outcomes(seed: int, only: str, M: str | None) -> Iterator[dict[str, Any]]:
-    """Each matrix in two precisions, with a random b and with a random x; with no M, as an operator too."""
+def problems(rng: np.random.Generator) -> Iterator[tuple[str, str, Known, Any]]:
+    """The same, and a b as the application has it. For the families above, that is a smooth one."""
+    for family, name, known in matrices(rng):
+        yield family, name, known, np.cos(np.linspace(0, 4, known.A.shape[0]))
+    for tie in (1e-10, 1e-7, 1e-4):
+        yield "weakly tied islands", f"tie {tie:g}", *islands(40, rng, tie)
+    yield "mixed units", "pores", *pore_network(9, rng)
+    for decades in (2, 4, 8):
+        yield "mixed units", f"{decades} decades", *mixed_units(gallery.dirichlet(20, 20), decades, rng)
+    for kind, extent in (("spline", 1), ("spline", 1e2), ("spline", 1e4), ("kernel", 1), ("kernel", 10)):
+        yield "repeated sites", f"{kind} {extent:g}", *repeated_sites(kind, 60, 3, extent, rng)
+    for weight in (1e3, 1e6, 1e9):
+        yield "beams and smoothers", f"smoother {weight:g}", *smoother(400, weight, rng)
+    for elements in (20, 150):
+        yield "beams and smoothers", f"beam {elements}", *beam(elements)
+
+
+def solve_with(choice: str, A: Any, null: Any, b: Any, **options: Any) -> Result | None:
+    """None if the choice does not apply. Where it does not imply a null space, a singular A is given one."""
+    if choice == "given null" and null is None:
+        return None
+    if choice == "own M":
+        options["M"] = sp.diags_array(
+            1 / np.maximum(abs(A).sum(axis=1), np.finfo(A.dtype).eps * abs(A).max())
+        )
+    elif choice not in ("none", "operator", "given null"):
+        options["M"] = choice
+    if null is not None and choice in ("given null", "jacobi", "own M"):
+        options["nullspace"] = "auto" if choice == "jacobi" else null
+    operand = aslinearoperator(A) if choice == "operator" else A
+    try:
+        return minares(operand, b, maxiter=MAXITER, engine="numba", **options)
+    except ValueError as refusal:
+        if f'M="{choice}"' not in str(refusal):
+            raise
+        return None
+
+
+def outcomes(seed: int, only: str, choices: list[str]) -> Iterator[dict[str, Any]]:
+    """Each matrix with three b: by default in both precisions, and with rtol=1e-8 in double."""
     rng = np.random.default_rng(seed)
-    for family, name, (exact, null) in matrices(rng):
+    for family, name, (exact, null), own in problems(rng):
         noise = rng.standard_normal((2, exact.shape[0]))
-        for dtype in ("float64", "float32") if only in f"{family} {name}" else ():
+        sides = {"noise + 1": noise[0] + 1, "A noise": exact @ noise[1], "smooth": own}
+        for dtype, rtol in (
+            (("float64", None), ("float64", 1e-8), ("float32", None)) if only in f"{family} {name}" else ()
+        ):
             A = exact.astype(dtype)
             solve = direct_solver(A, null)
-            for side, b in {"noise + 1": noise[0] + 1, "A noise": exact @ noise[1]}.items():
+            for side, b in sides.items():
                 expected = solve(b := b.astype(dtype))
-                for form, operand in [("matrix", A), ("operator", aslinearoperator(A))][: 1 if M else 2]:
-                    result = minares(
-                        operand, b, M=M, maxiter=MAXITER, engine="numba" if sp.issparse(A) else "array"
-                    )
-                    miss = float(np.linalg.norm(result.x - expected))
-                    yield {
-                        "family": family,
-                        "case": f"{name}, {dtype}, b = {side}, {form}",
-                        "status": result.status.name,
-                        "converged": result.converged,
-                        "iterations": result.iterations,
-                        "error": miss / float(np.linalg.norm(expected)),
-                        "estimate": getattr(result, "error", None),
-                    }
+                for choice in choices:
+                    if (result := solve_with(choice, A, null, b, rtol=rtol)) is not None:
+                        miss = np.linalg.norm(result.x - expected)
+                        yield {
+                            "family": family,
+                            "choice": choice,
+                            "case": f"{name}, {dtype}, rtol={rtol}, b = {side}, {choice}",
+                            "status": result.status.name,
+                            "converged": result.converged,
+                            "by default": rtol is None,
+                            "warned": rtol is None and (result.error or 0.0) > 1e-2,
+                            "error": float(miss / np.linalg.norm(expected)),
+                            "estimate": result.error,
+                        }
+
+
+def _is_quiet_success(row: dict[str, Any]) -> bool:
+    return row["converged"] and not row["warned"]
 
 
 def _misjudged(row: dict[str, Any], factor: float) -> bool:
-    return row["error"] > max(1e-6, factor * (row["estimate"] or 0.0))
+    """An estimate of 1 or more already says that x may have no correct digit."""
+    estimate = row["estimate"] or 0.0
+    return _is_quiet_success(row) and estimate < 1 and row["error"] > max(1e-6, factor * estimate)
 
 
-def summary(name: str, rows: list[dict[str, Any]], rival: dict[str, float]) -> list[Any]:
-    converged = [row for row in rows if row["converged"]]
-    ratios = [row["estimate"] / row["error"] for row in converged if row["estimate"] and row["error"]]
-    return [
-        name,
-        len(rows),
-        len(converged),
-        sum(_misjudged(row, 100) for row in converged),
-        sum(_misjudged(row, 10) for row in converged),
-        float(np.median(ratios)) if ratios else None,
-        sum(row["error"] < 1e-4 for row in rows),
-        sum(rival[row["case"]] < 1e-4 for row in rows) if rival else None,
-    ]
+def _is_false_failure(row: dict[str, Any]) -> bool:
+    return row["by default"] and not row["converged"] and row["error"] <= 1e-6
+
+
+def summary(name: str, rows: list[dict[str, Any]]) -> list[Any]:
+    quiet = list(filter(_is_quiet_success, rows))
+    ratios = [row["estimate"] / row["error"] for row in quiet if row["estimate"] and row["error"]]
+    counts = [sum(_misjudged(row, factor) for row in rows) for factor in (100, 10)]
+    median = float(np.median(ratios)) if ratios else None
+    return [name, len(rows), len(quiet), *counts, median, sum(map(_is_false_failure, rows))]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="problems whose family or name holds this")
-    parser.add_argument("--M", choices=["auto", "equilibrate", "ldl"], help="a preconditioner")
-    parser.add_argument("--rival", type=Path, help="the accuracy.json of another version")
+    parser.add_argument("--choices", nargs="+", choices=CHOICES, default=CHOICES, help="of M and of A's form")
     parser.add_argument("--output", type=Path, default=RESULTS)
     arguments = parser.parse_args()
-    rows = list(outcomes(arguments.seed, arguments.only, arguments.M))
+    rows = list(outcomes(arguments.seed, arguments.only, arguments.choices))
     save(arguments.output, "accuracy.json", rows)
 
-    rival = (
-        {row["case"]: row["error"] for row in json.loads(arguments.rival.read_text())}
-        if arguments.rival
-        else {}
-    )
+    of_matrices = [row for row in rows if row["choice"] != "operator"]
     families = dict.fromkeys(row["family"] for row in rows)
-    lines = [summary(name, [row for row in rows if row["family"] == name], rival) for name in families]
-    lines.append(total := summary("all", rows, rival))
-    header = ["problems", "solves", "converged", "error over 100 estimates", "over 10", "median overestimate"]
-    print(table([*header, "error below 1e-4", "the rival's"], lines))
-    for row in rows:
-        if row["converged"] and _misjudged(row, 10):
+    lines = [summary(name, [row for row in of_matrices if row["family"] == name]) for name in families]
+    lines.append(total := summary("all matrices", of_matrices))
+    lines.append(summary("the same as operators", [row for row in rows if row["choice"] == "operator"]))
+    header = ["problems", "solves", "successes with no warning", "error over 100 estimates", "over 10"]
+    print(table([*header, "median overestimate", "failures right to 1e-6"], lines))
+    for row in of_matrices:
+        if _misjudged(row, 10) or _is_false_failure(row):
             print(f"{row['case']}: {row['status']}, error {row['error']:.1e}, estimate {row['estimate']}")
-    _, _, converged, far, near, median, right, rivals = total
-    met = not far and near <= 0.02 * converged and (median or 0) < 100 and right >= (rivals or 0)
+    _, _, quiet, far, near, _, false_failures = total
+    met = not far and near <= 0.01 * quiet and not false_failures
     print("All targets are met." if met else "A target is missed.")
     return 0 if met else 1
 

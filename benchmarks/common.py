@@ -16,7 +16,7 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from minares_gpu import ConvergenceWarning
+from minares_gpu import AccuracyWarning, ConvergenceWarning
 from minares_gpu.cli.formats import read_matrix, replacing
 
 RESULTS = Path(__file__).parent / "results"
@@ -27,6 +27,7 @@ GROUPS = {
 }  # fmt: skip
 
 warnings.simplefilter("ignore", ConvergenceWarning)  # most timed solves are cut short on purpose
+warnings.simplefilter("ignore", AccuracyWarning)
 
 
 def load(name: str) -> Any:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 __all__ = [
+    "AccuracyWarning",
     "ConvergenceError",
     "ConvergenceWarning",
     "Result",
@@ -32,7 +33,7 @@ __all__ = [
 if TYPE_CHECKING:
     from .plot import plot_history
     from .pseudoinverse import pinv
-    from .result import ConvergenceError, ConvergenceWarning, Result, Status
+    from .result import AccuracyWarning, ConvergenceError, ConvergenceWarning, Result, Status
     from .solver import Solver, car, cg, cr, minares, minres, minres_qlp
     from .spectral import eigenpair, lanczos, null_space, null_vector, singular_triplet
 else:

@@ -10,8 +10,10 @@ import numpy as np
 
 from .core.libraries import Array, is_traced, library_of, untracked
 from .core.options import LanczosOptions
+from .driver.messages import warn_of
 from .driver.prepared import PreparedSolver
 from .interop import prepared_solver
+from .interop.derivatives import NO_GRADIENT
 from .operators.arrays import as_array
 from .operators.foreign import product_of
 from .operators.operator import declared_dtype, is_matrix
@@ -20,14 +22,17 @@ from .result import ConvergenceError, Result, Status
 _EXACT = (Status.SOLVED, Status.LEAST_SQUARES)
 
 
-def _apply(solver: PreparedSolver, b: Array) -> Array:
+def _apply(solver: PreparedSolver, b: Array, in_gradient: bool = False) -> Array:
     result: Result = solver.solve(b)
+    if in_gradient and not solver.is_hermitian:
+        raise RuntimeError(NO_GRADIENT)
     if result.status not in _EXACT:
         raise ConvergenceError(result)
+    warn_of(result, solver.settings, stacklevel=4)
     return result.x[:, None] if result.x.ndim < b.ndim else result.x
 
 
-def _on_host(method: str, A: Any, **options: Any) -> Callable[[Array], Array]:
+def _on_host(method: str, A: Any, **options: Any) -> Callable[..., Array]:
     return functools.partial(_apply, prepared_solver(A, method, options))
 
 
@@ -65,7 +70,15 @@ class Pseudoinverse:
             b = as_array("b", b)
         return _apply(self._concrete(), b)
 
-    matvec = matmat = rmatvec = rmatmat = __call__ = __matmul__
+    def rmatvec(self, b: Any) -> Array:
+        if self._solver and not self._solver.is_hermitian:
+            raise TypeError(
+                "A is not Hermitian, so neither is its pseudoinverse, whose adjoint is not offered."
+            )
+        return self @ b
+
+    matvec = matmat = __call__ = __matmul__
+    rmatmat = rmatvec
 
 
 def _needs_primitive(A: Any, b: Array, options: dict[str, Any]) -> bool:
@@ -94,7 +107,9 @@ def _scipy_class() -> type:
         _matvec = _matmat
 
         def _adjoint(self) -> Any:
-            return self
+            if self._P._concrete().is_hermitian:
+                return self
+            return LinearOperator(self.shape, self._P.rmatvec, self._matvec, dtype=self.dtype)
 
     return PseudoinverseOperator
 

@@ -14,6 +14,10 @@ class ConvergenceWarning(RuntimeWarning):
     """A solve ended without converging. The text is the result's message."""
 
 
+class AccuracyWarning(RuntimeWarning):
+    """A solve that was given no tolerance met its residual, but the estimated error of x is over 1e-2."""
+
+
 class ConvergenceError(RuntimeError):
     """A solve that has no status to return did not converge. Its `result` is attached."""
 
@@ -91,7 +95,7 @@ class Result:
     matvecs : int
         All products by A in this call, those of checks included.
     r_norm, ar_norm : float
-        The Euclidean norms of r = b - Ax and of Ar, recomputed from `x`.
+        The Euclidean norms of r = b - Ax and of A^H r, recomputed from `x`.
     a_norm : float
         An estimate of ||A - shift I|| from below.
     min_norm : bool

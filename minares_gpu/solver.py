@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, Unpack
 
 import numpy as np  # noqa: F401 (the examples use it)
 
 from .core.options import BLOCK_DOC, OPTIONS_DOC, LanczosOptions, Options
+from .driver.messages import warn_of
+from .driver.prepared import PreparedSolver
 from .interop import prepared_solver
 from .methods import LANCZOS_METHODS
-from .result import ConvergenceWarning, Result, Status
+from .result import Result
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -47,12 +48,11 @@ class Solver:
 
     def solve(self, b: Any, x0: Any = None) -> Result:
         """Solve A x = b, starting from x0. b may have several columns."""
-        return _warn(self._prepared.solve(b, x0))
+        return _solve(self._prepared, b, x0)
 
 
-def _warn(result: Result) -> Result:
-    if not result.converged and result.status is not Status.STOPPED:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+def _solve(prepared: PreparedSolver, b: Any, x0: Any) -> Result:
+    warn_of(result := prepared.solve(b, x0), prepared.settings, stacklevel=4)
     return result
 
 
@@ -60,7 +60,8 @@ _PARAMETERS = """\
 Parameters
 ----------
 A : matrix, operator or function
-    Symmetric or Hermitian: a dense array, a sparse matrix, anything with ``@``, or ``v -> A v``.
+    Symmetric or Hermitian: a dense array, a sparse matrix, anything with ``@``, or ``v -> A v``. A matrix
+    may also have rows that fix a value, and for the MINRES family it may be complex symmetric.
 b : array, shape (n,) or (n, k)
     Each column is a solve of its own, and they share the passes over A. The shape (n, 1) counts as (n,).
 x0 : array or "Mb", optional
@@ -97,7 +98,7 @@ def minares(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -
     >>> result.status.name, bool(np.allclose(result.x, [1, 0.5, -0.25, 0]))
     ('LEAST_SQUARES', True)
     """
-    return _warn(prepared_solver(A, "minares", options).solve(b, x0))
+    return _solve(prepared_solver(A, "minares", options), b, x0)
 
 
 @_documented
@@ -110,28 +111,28 @@ def car(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
     >>> x.round(8), info
     (array([-1., -1.]), 0)
     """
-    return _warn(prepared_solver(A, "car", options).solve(b, x0))
+    return _solve(prepared_solver(A, "car", options), b, x0)
 
 
 @_documented
 def minres(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -> Result:
     """Solve a symmetric system by MINRES, which minimises ||r||. If it may be inconsistent, use `minares`."""
-    return _warn(prepared_solver(A, "minres", options).solve(b, x0))
+    return _solve(prepared_solver(A, "minres", options), b, x0)
 
 
 @_documented
 def minres_qlp(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -> Result:
     """Solve a symmetric system by MINRES-QLP, which forms MINRES's iterates from orthonormal directions."""
-    return _warn(prepared_solver(A, "minres_qlp", options).solve(b, x0))
+    return _solve(prepared_solver(A, "minres_qlp", options), b, x0)
 
 
 @_documented
 def cr(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Solve a definite system by conjugate residuals, whose iterates are those of MINRES."""
-    return _warn(prepared_solver(A, "cr", options).solve(b, x0))
+    return _solve(prepared_solver(A, "cr", options), b, x0)
 
 
 @_documented
 def cg(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Solve a definite system by conjugate gradients, which minimise the error in A's norm."""
-    return _warn(prepared_solver(A, "cg", options).solve(b, x0))
+    return _solve(prepared_solver(A, "cg", options), b, x0)

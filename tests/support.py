@@ -87,9 +87,15 @@ class Stack:
         """A result with x on the host. It must have warned exactly when the interface says so."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", minares_gpu.ConvergenceWarning)
+            warnings.simplefilter("always", minares_gpu.AccuracyWarning)
             result = self.call(method, A, b, x0, **options)
         quiet = result.converged or result.status is minares_gpu.Status.STOPPED
-        assert [str(warning.message) for warning in caught] == ([] if quiet else [result.message])
+        tolerances = {"rtol", "atol", "xtol", "ar_rtol", "ar_atol", "rcond", "min_norm"} & options.keys()
+        doubtful = result.converged and not tolerances and (result.error or 0) > 1e-2
+        expected = [minares_gpu.AccuracyWarning] * doubtful + [minares_gpu.ConvergenceWarning] * (not quiet)
+        assert [(one.category, str(one.message)) for one in caught] == [
+            (kind, result.message) for kind in expected
+        ]
         assert result.engine == self.engine or not len(b)
         return dataclasses.replace(result, x=to_host(result.x))
 

@@ -24,6 +24,7 @@ from . import device, report, signals, system
 _NUMBERS = {
     "rtol": (float, "stop when ||r|| <= RTOL ||b|| (default: 1.5e-8 in double precision)"),
     "atol": (float, "stop when ||r|| <= ATOL"),
+    "xtol": (float, "go on until the estimated relative error of x is at most XTOL"),
     "ar_rtol": (float, "stop when ||Ar|| <= AR_RTOL ||Ab||"),
     "ar_atol": (float, "stop when ||Ar|| <= AR_ATOL"),
     "rcond": (float, "let A count as singular once ||Ar|| <= RCOND ||A|| ||r||"),
@@ -42,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, (kind, text) in _NUMBERS.items():
         add(f"--{name.replace('_', '-')}", type=kind, help=text)
     add("--precondition", choices=preconditioner_names(), help="auto is the fastest way to the answer")
-    add("--no-check", action="store_true", help="do not probe that A is Hermitian")
+    add("--no-check", action="store_true", help="do not check that A is Hermitian")
     add("--engine", choices=ENGINES, default="auto", help="(default: auto)")
     device.add_device(parser)
     add(

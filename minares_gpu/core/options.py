@@ -38,6 +38,7 @@ class Options(TypedDict, total=False):
     check: bool
     engine: str
     comm: Any
+    xtol: float | None
 
 
 class LanczosOptions(Options, total=False):
@@ -49,6 +50,9 @@ class LanczosOptions(Options, total=False):
 OPTIONS_DOC = """\
 rtol, atol : float
     Stop when ||r|| <= max(atol, rtol ||b||). By default rtol is sqrt(eps) of the dtype, and atol is 0.
+xtol : float
+    Go on until ``result.error``, the estimated relative error of x, is at most this. With no tolerance at
+    all, a solve aims at the default rtol and at an error of eps**(1/4).
 ar_rtol, ar_atol : float
     Stop when ||Ar|| <= max(ar_atol, ar_rtol ||Ab||), and return the plain iterate. Off by default.
 rcond : float
@@ -78,7 +82,7 @@ history : bool
 progress : bool
     Draw a progress bar on standard error.
 check : bool
-    Probe that A and M are Hermitian. True by default.
+    Check that A and M are Hermitian. True by default.
 engine : {"auto", "array", "numba", "cuda"}
     What does the vector work.
 comm : mpi4py.MPI.Comm
@@ -114,9 +118,22 @@ class Settings:
     engine: str = "auto"
     block: int | None = None
     comm: Any = None
+    xtol: float | None = None
     # The rest are not options of the solvers.
     backward_stable: bool = False  # stop once the residual is down to its own rounding errors
     m_finds_nullspace: bool = False  # the trait of a named M
+
+    reformulates: bool = True  # whether a matrix that is Hermitian in disguise is taken
+    b_norms: tuple[float, ...] = ()  # under a reformulation: the norms of the user's own columns
+
+    @property
+    def has_residual_tolerance(self) -> bool:
+        return self.rtol is not None or bool(self.atol or self.ar_rtol or self.ar_atol)
+
+    @property
+    def owns_accuracy(self) -> bool:
+        """Whether the accuracy is left to the solver: no tolerance is given, nor a rule of the paper."""
+        return not self.has_residual_tolerance and self.xtol is None and self.rcond is None and self.min_norm
 
     @property
     def gives_nullspace(self) -> bool:
@@ -175,6 +192,10 @@ def _validate(name: str, value: Any) -> Any:
             return value
         case "rtol" | "atol" | "ar_rtol" | "ar_atol" | "time_limit":
             return real(name, value, 0)
+        case "xtol" if real(name, value, 0) == 0:
+            raise ValueError("xtol must be positive, but is 0. No estimate of the error can show that.")
+        case "xtol":
+            return real(name, value)
         case "rcond":
             return real(name, value, 0, 1)
         case "shift":

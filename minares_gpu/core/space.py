@@ -38,6 +38,11 @@ class Space:
         return native_dtype(self.dtype, self.xp)
 
     @cached_property
+    def first(self) -> int:
+        """The global index of this process's first entry. The first use is collective."""
+        return sum(self.comm.allgather(self.size)[: self.comm.rank])
+
+    @cached_property
     def is_complex(self) -> bool:
         return self.dtype.kind == "c"
 

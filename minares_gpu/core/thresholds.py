@@ -43,4 +43,7 @@ SMALL_ROW_SHARE = (
     0.1  # small rows are probed if their eigenvalues could be below this share of the least seen
 )
 LARGE_ROWS_DOMINATE = 100  # if ||b|| > this ||small rows|| ||x||, a small ||r|| says little about those rows
-DOUBTFUL = 1e-2  # the estimated error from which a message speaks of it
+DOUBTFUL = 1e-2  # the estimated error from which a message speaks of it, and a success by default warns
+ERROR_AIM = 0.2  # of the wanted error, for a run that is to lower it
+MAX_IMPROVEMENTS = 12  # such runs; each must gain
+LEAST_PROBE = 10  # iterations that the probe for slow modes may take, however short the solve was

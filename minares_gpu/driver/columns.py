@@ -76,6 +76,7 @@ class ManyColumns:
             callback=partial(self._callback, solutions, column) if self._shows_x else None,
             monitor=settings.monitor and partial(self._monitor, column),
             progress=settings.progress and draws,
+            b_norms=settings.b_norms[column : column + 1],
         )
         vectors = [context.space.cast(array[:, column]) for array in (b, x0) if array is not None]
         result = solve_column(context, self._method, own, self._started, *vectors)
@@ -94,26 +95,30 @@ class ManyColumns:
         x = solutions.whole(copy=False)
         columns = tuple(replace(result, x=x[:, j]) for j, result in enumerate(results))
 
-        def largest(name: str) -> Any:
-            values = [getattr(column, name) for column in columns]
-            return None if name == "error" and None in values else max(filter(None, values), default=0)
-
-        status = max((column.status for column in columns), key=_RANKS.index, default=Status.SOLVED)
-        return Result(
-            x=x,
-            status=status,
-            message=explain_columns(columns, _RANKS.index),
-            iterations=largest("iterations"),
-            matvecs=0,
-            r_norm=math.hypot(*(column.r_norm for column in columns)),
-            ar_norm=math.hypot(*(column.ar_norm for column in columns)),
-            a_norm=float(largest("a_norm")),
-            min_norm=all(column.min_norm for column in columns),
-            method=self._method,
-            engine=context.engine.name,
-            history=None,
-            error=None if largest("error") is None else float(largest("error")),
-            cond=largest("cond") or None,
+        whole = Result(
+            x=x, status=Status.SOLVED, message="", iterations=0, matvecs=0, r_norm=0.0, ar_norm=0.0,
+            a_norm=0.0, min_norm=True, method=self._method, engine=context.engine.name, history=None,
             preconditioner=context.chain.current.name,
-            columns=columns,
-        )
+        )  # fmt: skip
+        return combined(whole, columns)
+
+
+def combined(whole: Result, columns: tuple[Result, ...]) -> Result:
+    """`whole`, with all the fields that sum up its columns."""
+
+    def largest(name: str) -> Any:
+        return max(filter(None, (getattr(column, name) for column in columns)), default=0)
+
+    return replace(
+        whole,
+        status=max((column.status for column in columns), key=_RANKS.index, default=Status.SOLVED),
+        message=explain_columns(columns, _RANKS.index),
+        iterations=largest("iterations"),
+        r_norm=math.hypot(*(column.r_norm for column in columns)),
+        ar_norm=math.hypot(*(column.ar_norm for column in columns)),
+        a_norm=float(largest("a_norm")),
+        min_norm=all(column.min_norm for column in columns),
+        error=None if any(column.error is None for column in columns) else float(largest("error")),
+        cond=largest("cond") or None,
+        columns=columns,
+    )

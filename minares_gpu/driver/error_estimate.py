@@ -1,13 +1,24 @@
-"""How far x may be from A^+ b: the residual, over the least eigenvalue that the runs have seen."""
+"""How far x may be from A^+ b.
+
+The first estimate is the residual over the least eigenvalue that the runs have seen. It cannot see a mode
+that no run has met, so three tests look for those: of small rows, of weakly tied pieces, and a probe.
+"""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
-from ..core.thresholds import RUN_SHARE, SMALL_ROW_SHARE
+import numpy as np
+
+from ..core.libraries import to_host
+from ..core.thresholds import DOUBTFUL, FLOOR, LARGE_ROWS_DOMINATE, LEAST_PROBE, RUN_SHARE, SMALL_ROW_SHARE
 from ..engines.base import Update
+from ..engines.store import Vector
+from ..methods.runner import Goal, Runner, unit_residual
 from ..nullspace.context import SolveContext
-from ..result import Status
+from ..result import CONVERGED, Status
+from .monitor import Monitor
 from .residuals import Iterate, System
 from .stopping import RestartState
 
@@ -22,7 +33,7 @@ def _small_rows(context: SolveContext, iterate: Iterate) -> tuple[float, float]:
     engine, space, xp = context.engine, context.space, context.space.xp
     norms = context.products.row_norms()
     inverses = xp.where(norms > 0, 1 / norms, xp.zeros_like(norms))
-    distance = iterate.measured.norms.deflated * space.norm(engine.array(iterate.residual.r) * inverses)
+    distance = iterate.residual.size * space.norm(engine.array(iterate.residual.r) * inverses)
     with engine.scope():
         v = engine.copy(engine.wrap(context.products.random().data * inverses))
         context.nullspace.orthonormalise_against(v)
@@ -35,44 +46,107 @@ def _small_rows(context: SolveContext, iterate: Iterate) -> tuple[float, float]:
     return (distance * row / least, least) if least else (distance, math.inf)
 
 
-def estimate_error(
-    system: System, iterate: Iterate, state: RestartState, status: Status, by_rcond: bool
-) -> tuple[float | None, float | None]:
-    """The relative error and the condition number. `by_rcond` tells that r was taken for a null vector."""
-    context, b_norm, eps, (norms, weighted, known) = (
-        system.context,
-        system.b_norm,
-        system.space.eps,
-        iterate.measured,
-    )
-    spectrum, matrix, smallest = context.spectrum, context.matrix, context.spectrum.smallest
-    if not norms.x and norms.deflated <= eps * b_norm:
-        return 0.0, None
-    if not (0 < smallest < math.inf and 0 < norms.x < math.inf and math.isfinite(norms.r)):
-        return None, None
-    largest = max(spectrum.largest, spectrum.split_norm, smallest)
-    if status is Status.WEIGHTED_LEAST_SQUARES or (by_rcond and not state.corrected):
-        return None, float(largest / smallest)  # x is not meant to be A^+ b
+def _along_weak_pieces(context: SolveContext, iterate: Iterate) -> float:
+    """The error's norm if it is constant on each weakly tied piece: their residual sums over their ties."""
+    squares = 0.0
+    if cuts := context.matrix.weak_pieces:
+        r = to_host(context.engine.array(iterate.residual.r))
+        r = r.astype(np.complex128 if context.space.is_complex else np.float64)
+        for labels, sizes, ties in cuts:
+            sums = np.hypot(
+                np.bincount(labels, r.real), np.bincount(labels, r.imag) if r.dtype.kind == "c" else 0
+            )
+            squares = max(squares, float(np.sum(sizes * (sums / ties) ** 2)))
+    return context.space.comm.sum([squares])[0] ** 0.5 * iterate.residual.size
 
-    # A computed residual may be small by the luck of its rounding, and that of A blurs a null vector.
-    noise = norms.noise * (matrix.null_eps / eps if context.nullspace else 1.0) / context.space.total**0.5
-    if by_rcond:
-        defect = max(state.candidate.rcond / RUN_SHARE * spectrum.a_norm, eps * spectrum.a_norm)
-        distance = (defect * norms.deflated / smallest + norms.noise) / smallest
-    elif known.preconditioned:
-        m_norm = weighted.mr / norms.deflated if norms.deflated else context.chain.current.norm
-        distance = m_norm * (norms.deflated + noise) / smallest
-        if context.may_miss_a_mode(b_norm, norms.x):
-            distance = max(distance, _small_rows(context, iterate)[0])
-    else:
-        distance = (norms.deflated + noise) / smallest
-        if matrix.small_row_norm**2 < SMALL_ROW_SHARE * spectrum.a_norm * smallest:
-            by_rows, least = _small_rows(context, iterate)
-            distance, smallest = max(distance, by_rows), min(smallest, least)
-    if context.nullspace.defect:
-        # A tilted null vector takes a part of x with it, and lets a part of b's null component in.
-        inverse = 1 / smallest
-        if known.preconditioned:
-            inverse = max(norms.x / b_norm, weighted.mr / (norms.deflated or 1.0) / smallest)
-        distance += context.nullspace.defect * inverse * (norms.x + inverse * norms.null_part)
-    return float(distance / norms.x), float(largest / smallest)
+
+def _preconditioned_noise(context: SolveContext, x: Vector) -> float:
+    """||M e|| for an e like the rounding error of A x, row by row."""
+    engine, random = context.deflated(), context.products.random
+    with engine.scope():
+        engine.multiply(terms := engine.empty(), engine.wrap(random().data * engine.array(x)))
+        noise = engine.copy(engine.wrap(random().data * engine.array(terms)))
+        context.nullspace.remove_from(noise)
+        engine.precondition(z := engine.empty(), noise)
+        return context.matrix.null_eps * engine.norm(z)
+
+
+class ErrorEstimate:
+    """Of the iterates of one solve. `runner` is that of the probe."""
+
+    def __init__(self, system: System, runner: Runner, monitor: Monitor) -> None:
+        self._system, self._context, self._runner, self._monitor = system, system.context, runner, monitor
+        self._probed = 0  # iterations so far
+
+    def _may_miss_a_mode(self, x_norm: float) -> bool:
+        """If b lies mostly in rows of large scale, a small ||r|| says little about the other rows."""
+        matrix = self._context.matrix
+        dominated = self._system.b_norm > LARGE_ROWS_DOMINATE * matrix.small_row_norm * x_norm
+        return matrix.is_uneven and dominated and not self._context.spectrum.probed
+
+    def _probe(self, iterate: Iterate) -> float:
+        """Solve for the error itself, in no more iterations than the solve took, and return its norm.
+
+        A slow mode that b hides makes up far more of the residual, if it matters to the error.
+        """
+        context, monitor, engine = self._context, self._monitor, self._context.deflated()
+        allowed, size = max(monitor.iterations, LEAST_PROBE) - self._probed, iterate.residual.size
+        if allowed <= 0 or not 0 < size < math.inf:
+            return 0.0
+        with engine.scope(), monitor.auxiliary(iterate.x, counted=False, limit=allowed):
+            before, r = monitor.iterations, engine.copy(iterate.residual.r)
+            residual = unit_residual(engine, r, size * engine.normalise(r))
+            eps, least = context.product_eps(context.space.eps), RUN_SHARE * context.least_rcond
+            goal = Goal(eps**0.5, rcond=least, least_rcond=least)
+            result = self._runner.run(engine, replace(context.spectrum), eps, engine.zeros(), residual, goal)
+            self._probed += monitor.iterations - before
+            context.nullspace.remove_from(result.x)
+            return 0.0 if result.singular or result.breakdown else engine.norm(result.x)
+
+    def __call__(
+        self, iterate: Iterate, state: RestartState, status: Status, by_rcond: bool
+    ) -> tuple[float | None, float | None]:
+        """The relative error and the condition number. `by_rcond`: r was taken for a null vector."""
+        context, b_norm, (norms, weighted, known) = self._context, self._system.b_norm, iterate.measured
+        spectrum, matrix, smallest, eps = (
+            context.spectrum,
+            context.matrix,
+            context.spectrum.smallest,
+            context.space.eps,
+        )
+        if not norms.x and norms.deflated <= eps * b_norm:
+            return 0.0, None
+        if not (0 < smallest < math.inf and 0 < norms.x < math.inf and math.isfinite(norms.r)):
+            return None, None
+        largest, root_n = max(spectrum.largest, spectrum.split_norm, smallest), context.space.total**0.5
+        if status is Status.WEIGHTED_LEAST_SQUARES or (by_rcond and not state.corrected):
+            return None, float(largest / smallest)  # x is not meant to be A^+ b
+
+        # A computed residual may be small by the luck of its rounding, and that of A blurs a null vector.
+        noise = norms.noise * (matrix.null_eps / eps if context.nullspace else 1.0) / root_n
+        looks_further = context.chain.current.traits.leaves_slow_modes and not by_rcond
+        if by_rcond:
+            defect = max(state.candidate.rcond / RUN_SHARE * spectrum.a_norm, eps * spectrum.a_norm)
+            distance = (defect * norms.deflated / smallest + norms.noise) / smallest
+        elif known.preconditioned:
+            distance = weighted.mr / smallest
+            if FLOOR * noise > norms.deflated:
+                distance += _preconditioned_noise(context, iterate.x) * max(1.0, 1 / (root_n * smallest))
+            if looks_further and self._may_miss_a_mode(norms.x) and iterate.residual.size > 0:
+                distance = max(distance, _small_rows(context, iterate)[0])
+        else:
+            distance = (norms.deflated + noise) / smallest
+            if matrix.small_row_norm**2 < SMALL_ROW_SHARE * spectrum.a_norm * smallest:
+                by_rows, least = _small_rows(context, iterate)
+                distance, smallest = max(distance, by_rows), min(smallest, least)
+        if looks_further and iterate.residual.size > 0:
+            distance = max(distance, _along_weak_pieces(context, iterate))
+            if status in CONVERGED and distance < DOUBTFUL * norms.x and self._may_miss_a_mode(norms.x):
+                distance = max(distance, self._probe(iterate))
+        if context.nullspace.defect:
+            # A tilted null vector takes a part of x with it, and lets a part of b's null component in.
+            inverse = 1 / smallest
+            if known.preconditioned:
+                inverse = max(norms.x / b_norm, weighted.mr / (norms.deflated or 1.0) / smallest)
+            distance += context.nullspace.defect * inverse * (norms.x + inverse * norms.null_part)
+        return float(distance / norms.x), float(largest / smallest)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 
 from ..core.options import Settings
 from ..core.thresholds import DOUBTFUL
-from ..result import CONVERGED, Result, Status
+from ..result import CONVERGED, AccuracyWarning, ConvergenceWarning, Result, Status
 
 _MESSAGES = {
     Status.SOLVED: "Solved: {residual} meets the tolerance.",
@@ -60,6 +61,7 @@ def explain(
     error: float | None,
     by_rcond: bool,
     unfinished: bool,
+    at_floor: bool,
 ) -> str:
     preconditioner = (
         "a better preconditioner M" if settings.M is not None else 'a preconditioner, such as M="auto"'
@@ -67,6 +69,13 @@ def explain(
     parts = [
         _MESSAGES[status].format(residual=f"||r||/||b|| = {residual:.2e}", preconditioner=preconditioner)
     ]
+    if at_floor:
+        parts = [f"Solved: ||r||/||b|| = {residual:.2e} is down to its own rounding errors."]
+    if status not in CONVERGED and settings.xtol is not None:
+        if error is None:
+            parts.append('xtol is not met, since the error cannot be estimated. Pass nullspace="auto".')
+        elif error > settings.xtol:
+            parts.append(f"The estimated error, {error:.1e}, is above xtol.")
     if settings.rcond is not None and (by_rcond or status is Status.WEIGHTED_LEAST_SQUARES):
         parts.append("Singular here means to within rcond: if A is only ill-conditioned, leave rcond out.")
     if (
@@ -85,8 +94,18 @@ def explain(
     if error is not None and error > DOUBTFUL:
         parts.append(f"The relative error of x may be as large as {error:.1e}.")
         if status in CONVERGED:
-            parts.append(f"Lower rtol, use a wider dtype, or pass {preconditioner}.")
+            remedy = "Lower rtol, use" if settings.has_residual_tolerance else "Rescale A, use"
+            parts.append(f"{remedy} a wider dtype, or pass {preconditioner}.")
     return " ".join(parts)
+
+
+def warn_of(result: Result, settings: Settings, stacklevel: int) -> None:
+    """Of a failure; or of a doubtful success, if the accuracy was left to the solver."""
+    if not result.converged:
+        if result.status is not Status.STOPPED:
+            warnings.warn(result.message, ConvergenceWarning, stacklevel)
+    elif settings.owns_accuracy and any((one.error or 0.0) > DOUBTFUL for one in result.columns or [result]):
+        warnings.warn(result.message, AccuracyWarning, stacklevel)
 
 
 def _named(columns: list[int]) -> str:

@@ -94,7 +94,7 @@ class Monitor:
             self._check_limits()
 
     @contextmanager
-    def auxiliary(self, x: Vector, *, counted: bool) -> Iterator[None]:
+    def auxiliary(self, x: Vector, *, counted: bool, limit: int | None = None) -> Iterator[None]:
         """For work on null vectors, during which observers are shown this x.
 
         If it cannot change x, it is a mere check: it has a limit of its own, and is not counted or shown.
@@ -104,6 +104,7 @@ class Monitor:
         if not counted:
             self._maxiter, self._observed = self._maxiter + self._allowance, False
         self.renew_limit()
+        self._maxiter = self._maxiter if limit is None else self.iterations + limit
         self._check_limits()
         try:
             yield

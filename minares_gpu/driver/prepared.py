@@ -24,6 +24,7 @@ from ..nullspace.context import SolveContext
 from ..nullspace.given import initial_nullspace
 from ..operators.arrays import as_array, as_columns, conform, numpy_dtype
 from ..operators.distributed import operator_on
+from ..operators.fingerprint import fingerprint
 from ..operators.matrix import check_matrix
 from ..operators.operator import (
     WiderOutput,
@@ -34,9 +35,11 @@ from ..operators.operator import (
     require_square,
     stand_in,
 )
+from ..operators.symmetry import NotHermitian
 from ..preconditioners.auto import chain_for
 from ..preconditioners.table import finds_nullspace
 from ..result import Result
+from .reformulated import Reformulation
 from .solve import solve_column
 
 _SAME_ON_ALL_RANKS = (
@@ -49,6 +52,7 @@ _SAME_ON_ALL_RANKS = (
     "maxiter",
     "min_norm",
     "check",
+    "xtol",
     "block",
 )
 
@@ -127,17 +131,19 @@ def _preconditioned(context: SolveContext, b: Array) -> Array:
 class PreparedSolver:
     """The set-up waits for the first b, whose dtype it needs, or for `prepare`. Threads take turns."""
 
-    def __init__(
-        self, A: Any, method: str, options: Mapping[str, Any], backward_stable: bool = False
-    ) -> None:
+    def __init__(self, A: Any, method: str, options: Mapping[str, Any], **internal: Any) -> None:
+        """`internal` are fields of `Settings` that are no options."""
         self.method, self.comm, self._lock = method, communicator_of(options.get("comm")), threading.RLock()
         self.context: SolveContext | None = None
+        self._hermitian: tuple[Reformulation, PreparedSolver] | None = None  # in place of a context
+        self._kind: tuple[Any, ...] = ()  # of the vectors for which that was set up
+        self._is_reused, self._fingerprint = False, None
         with self.comm.sharing_errors(), untracked():
             if method not in METHODS:
                 raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, but is {method!r}.")
             allowed = LanczosOptions if method in LANCZOS_METHODS else Options
             settings = parse_options(method, options, tuple(allowed.__annotations__))
-            self.settings = replace(settings, backward_stable=True) if backward_stable else settings
+            self.settings = replace(settings, **internal)
             self.A = self._operand = normalise("A", A)
             if not self.comm.distributed:
                 require_square("A", self.A)
@@ -151,22 +157,38 @@ class PreparedSolver:
 
     def prepare(self) -> None:
         """A matrix tells what its vectors will be like, so its faults can be raised before there is a b."""
+        self._is_reused = True
         if is_matrix(A := self._operand) and not self.comm.distributed:
             like = stand_in("A", A, A.shape[0])
             space = space_of(like, working_dtype(A, self.settings, like), self.comm)
             del like
             with space.activate(), np.errstate(all="ignore"):
-                self._context_for(space)
+                self._set_up_for(space)
 
-    def _context_for(self, space: Space, started: float | None = None) -> SolveContext:
-        """That of the last set-up, if it was for such vectors."""
+    @property
+    def is_hermitian(self) -> bool:
+        """Whether A itself is, as far as the last set-up has shown."""
+        return self._hermitian is None
+
+    def _set_up_for(self, space: Space, started: float | None = None) -> None:
+        """Unless the last set-up was for such vectors, and A has not been changed in place since."""
         kind = space.library, space.size, space.dtype, str(space.device)
-        if not all(self.comm.allgather(self.context is not None and self._kind == kind)):
-            self.context = None  # frees the old workspace first
+        now = fingerprint(self._operand) if self._is_reused else None
+        if all(self.comm.allgather((kind, now) == (self._kind, self._fingerprint))):
+            return
+        self.context, self._hermitian, self._kind = None, None, ()  # frees the old workspace first
+        try:
             self.context = set_up(self._operand, self.settings, space, started)
-            self._kind: tuple[Any, ...] = kind
-        assert self.context is not None
-        return self.context
+        except NotHermitian as error:
+            may = self.settings.reformulates and error.name == "A"
+            if not (may and (form := Reformulation.of(self._operand, self.settings, space, self.method))):
+                raise
+            solver = PreparedSolver(form.form.matrix, self.method, {}, **vars(form.settings))
+            if started is None:
+                solver.prepare()
+                solver._is_reused, solver._fingerprint = False, None  # nobody else holds its matrix
+            self._hermitian = form, solver
+        self._kind, self._fingerprint = kind, now
 
     def solve(
         self, b: Any, x0: Any = None, method: str | None = None, settings: Settings | None = None
@@ -190,7 +212,13 @@ class PreparedSolver:
                 with comm.sharing_errors():
                     vectors = {name: conform(name, vector, space) for name, vector in vectors.items()}
                 earlier, products = self.context, self.context.engine.A.products if self.context else 0
-                kept = self._context_for(space, started)
+                self._set_up_for(space, started)
+                if self._hermitian:
+                    form, solver = self._hermitian
+                    solve = partial(solver.solve, method=method)
+                    return form.solve(solve, settings, vectors["b"], vectors.get("x0", x0))
+                kept = self.context
+                assert kept is not None
                 if isinstance(x0, str):
                     vectors["x0"] = _preconditioned(kept, vectors["b"])
                 with kept.engine.running(*columns):
@@ -211,6 +239,6 @@ class PreparedSolver:
         if self.settings.engine == "auto":
             engines.note_products(kept.engine, matvecs)
         if kept.chain.out_of_time:
-            self.context = None
+            self.context, self._kind = None, ()
         elif used.complete and (not kept.complete or (used.spectrum.probed and not kept.spectrum.probed)):
             self.context = used.fork(kept.engine)

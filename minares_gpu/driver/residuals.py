@@ -99,7 +99,6 @@ class System:
             nullity=len(context.nullspace),
             complete=context.complete,
             x_in_range=self.x0 is None and not context.used_m,
-            needs_probe=context.may_miss_a_mode(self.b_norm, norms.x),
         )
         a_norm, least_rcond = context.spectrum.split_norm, context.least_rcond
         residual, defect = unit_residual(engine, r, norms.deflated), 0.0

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from typing import ClassVar
 
-from ..core.thresholds import OVERSHOT
+from ..core.thresholds import GAIN, OVERSHOT
 from ..engines.base import Update
 from ..engines.store import Vector
 from ..methods.runner import Goal, Runner, unit_residual
@@ -26,6 +26,7 @@ from .stopping import (
     decide,
     extended_goal,
     gains,
+    improvement_goal,
     is_better,
     reached_noise,
     run_goal,
@@ -67,6 +68,44 @@ class RestartLoop:
                 self.current = system.measure(self.best.x)
             scope.keep(self.current.x, self.current.residual.r)
         return action
+
+    def search_nullspace(self) -> None:
+        """After `solve`. Another column may have found null vectors while this one waited for its turn."""
+        with self.system.engine.exclusive():
+            self._search_nullspace()
+        self.current = self.system.measure(self.current.x)
+
+    def probe_spectrum(self) -> None:
+        assert self._search is not None
+        with self.system.engine.exclusive(), self._monitor.auxiliary(self.current.x, counted=True):
+            self._search.random_probe(self.context.products.random().data)
+        self.current = self.system.measure(self.current.x)
+
+    def improve(self, reduction: float) -> bool:
+        """After `solve`: one more run, to reduce the residual by this factor. Tells whether it has gained."""
+        system, context, (x, _, start) = self.system, self.context, self.current
+        self._monitor.renew_limit()
+        with system.engine.scope() as scope:
+            residual = system.measure(x).residual
+            if self._monitor.stop or not 0 < residual.size < math.inf:
+                return False
+            goal = improvement_goal(start, self.asked, reduction)
+            result = context.run(self._runner, context.deflated(), x, residual, goal)
+            new = system.measure(result.x)
+            (norms, weighted, known), tolerance = new.measured, max(self.asked.r, start.norms.deflated)
+            is_as_good = norms.deflated <= tolerance or (
+                norms.at_floor and start.norms.deflated > self.asked.r
+            )
+            if gained := is_as_good and weighted.r < GAIN * start.weighted.r:
+                self.current = new
+                if self.asked.search and self.state.searched and not known.complete:
+                    self.search_nullspace()
+            elif result.too_slow:
+                with system.engine.exclusive():
+                    context.switch(self._monitor.deadline)
+                self.current, gained = system.measure(x), not context.chain.out_of_time
+            scope.keep(self.current.x, self.current.residual.r)
+        return gained
 
     def _continue_from(self, x: Vector) -> None:
         """After the null space has grown, or M has changed."""

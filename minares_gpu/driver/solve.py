@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from ..core.libraries import Array
 from ..core.options import Settings
@@ -14,7 +15,8 @@ from ..nullspace.context import SolveContext
 from ..nullspace.refinement import Refinement
 from ..nullspace.search import NullSpaceSearch
 from ..result import CONVERGED, Result, Status
-from .error_estimate import estimate_error
+from .accuracy import reach_accuracy
+from .error_estimate import ErrorEstimate
 from .messages import explain
 from .monitor import Monitor
 from .residuals import System
@@ -39,10 +41,15 @@ def _tolerances(space: Space, settings: Settings, r: float = 0.0, ar: float = -1
 
 def _tolerances_for(system: System, settings: Settings) -> Tolerances:
     atol, ar_atol = system.units.norms_in(settings.atol, settings.ar_atol)
-    rtol, ar = system.space.eps**0.5 if settings.rtol is None else settings.rtol, -1.0
+    rtol, ar, b_norm = system.space.eps**0.5 if settings.rtol is None else settings.rtol, -1.0, system.b_norm
+    if settings.xtol is not None and not settings.has_residual_tolerance:
+        rtol = max(settings.xtol / 100, min(settings.xtol, rtol))  # a first run that shows the spectrum
+    if settings.b_norms:
+        users = system.units.norms_in(settings.b_norms[0], 0.0)[0]
+        b_norm = users if settings.has_residual_tolerance else min(users, b_norm)
     if settings.ar_atol or settings.ar_rtol:
         ar = max(ar_atol, settings.ar_rtol and settings.ar_rtol * system.ab_norm())
-    return _tolerances(system.space, settings, max(system.b_norm and rtol * system.b_norm, atol), ar)
+    return _tolerances(system.space, settings, max(b_norm and rtol * b_norm, atol), ar)
 
 
 def _null_vector_tools(
@@ -92,16 +99,23 @@ def solve_column(
     with engine.scope() as scope:
         try:
             status = loop.solve()
+            if (
+                status not in CONVERGED
+                and method != "cg"
+                and loop.current.measured.norms.r > loop.first.norms.r
+            ):
+                loop.current = system.start()
+            by_rcond = status is Status.LEAST_SQUARES and not tolerance_met(
+                loop.current.measured.norms, loop.state, asked
+            )
+            estimate = partial(ErrorEstimate(system, refinement.runner, monitor), by_rcond=by_rcond)
+            status, error, cond = reach_accuracy(loop, status, estimate, search, settings, monitor)
             status = monitor.stop if monitor.stop and not search.finished else status
         finally:
             monitor.close(status)
-        if status not in CONVERGED and method != "cg" and loop.current.measured.norms.r > loop.first.norms.r:
-            loop.current = system.start()
         (x, _, (norms, _, known)), state = loop.current, loop.state
         if not norms.x and norms.ar == math.inf:
             norms = norms._replace(ar=system.ab_norm())
-        by_rcond = status is Status.LEAST_SQUARES and not tolerance_met(norms, state, asked)
-        error, cond = estimate_error(system, loop.current, state, status, by_rcond)
         scope.keep(x)
 
     if by_rcond:
@@ -112,11 +126,14 @@ def solve_column(
         min_norm = status in (Status.SOLVED, Status.LEAST_SQUARES) and free_of_null_vectors
     r_norm, ar_norm, a_norm = system.units.norms_out(norms.r, norms.ar, context.spectrum.a_norm)
     unfinished, relative = not (search.finished or context.complete), float(norms.r / (system.b_norm or 1.0))
+    if settings.b_norms:
+        relative = r_norm / (settings.b_norms[0] or 1.0)
+    at_floor = status is Status.SOLVED and norms.r > asked.r
     hints = context.matrix.hints + context.chain.current.hints
     return Result(
         x=system.units.x_out(x),
         status=status,
-        message=explain(status, method, settings, hints, relative, error, by_rcond, unfinished),
+        message=explain(status, method, settings, hints, relative, error, by_rcond, unfinished, at_floor),
         iterations=monitor.iterations,
         matvecs=0,
         r_norm=r_norm,

@@ -79,7 +79,6 @@ class ProblemState(NamedTuple):
     nullity: int = 0  # the null vectors that are known ...
     complete: bool = False  # ... and whether they are all
     x_in_range: bool = False  # neither M nor x0 can have put a null vector into x
-    needs_probe: bool = False  # x may be far off along a slow mode that no run has met
 
 
 class Measurement(NamedTuple):
@@ -128,7 +127,7 @@ def decide(now: Measurement, state: RestartState, asked: Tolerances) -> Status |
     if not math.isfinite(norms.x + norms.r):
         return Status.NOT_FINITE
     if status := tolerance_met(norms, state, asked):
-        in_doubt = known.needs_probe or not (known.x_in_range or known.complete)
+        in_doubt = not (known.x_in_range or known.complete)
         searches = asked.search and norms.x and in_doubt and not state.searched
         return Action.SEARCH_NULLSPACE if searches and status is not Status.A_RESIDUAL else status
     trusts_rcond = not asked.deflate and (asked.explicit_rcond or candidate.verified)
@@ -266,3 +265,9 @@ def extended_goal(
     return goal._replace(
         r=max(EXTENSION_AIM * r * _deflated_tolerance(now, asked) / now.deflated, goal.floor)
     )
+
+
+def improvement_goal(now: Measurement, asked: Tolerances, reduction: float) -> Goal:
+    """For a run that is to lower the error. M's norm may fall though the Euclidean one is at its floor."""
+    rcond, least = _rconds(now, NullCandidate(), asked)
+    return Goal(reduction, -1.0, reduction, rcond, 0.0, least, now.known.budget)

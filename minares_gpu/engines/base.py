@@ -62,7 +62,7 @@ class Engine(ABC):
     name: str
     block = 1  # how many Lanczos steps it pays to keep, for one pass to update x by all of them
     runs_ahead = True  # whether to take them all before the host sees any, though the last may go unused
-    records = False  # whether it executions a graph without calling its steps
+    records = False  # whether it executes a graph without calling its steps
     remote = False  # whether each pass, and each visit to the host, has a latency that is worth sharing
 
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:

@@ -21,7 +21,7 @@ from .store import Vector
 
 _Value = TypeVar("_Value")
 
-# Cheap requests are served first, which lets stragglers catch up before a expensive one.
+# Cheap requests are served first, which lets stragglers catch up before an expensive one.
 _ORDER = (
     "combine",
     "update_directions",

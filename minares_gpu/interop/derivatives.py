@@ -15,6 +15,10 @@ from typing import TypeAlias
 
 from ..core.libraries import Array
 
+NO_GRADIENT = (
+    "x has no gradient, because A is not Hermitian itself. Remove the fixed unknowns, or solve a complex "
+    "symmetric system in its real form."
+)
 Map: TypeAlias = Callable[[Array], Array]
 
 

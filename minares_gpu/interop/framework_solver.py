@@ -16,22 +16,23 @@ from ..core.space import space_of
 from ..core.thresholds import LEAST_COMPONENT
 from ..driver.prepared import PreparedSolver
 from ..operators.arrays import numpy_dtype
+from ..operators.fingerprint import fingerprint
 from ..result import ConvergenceError, Result, Status, with_x
+from .derivatives import NO_GRADIENT
 from .views import ZeroCopyView
 
 
 class FrameworkSolver(PreparedSolver):
     """`A` and `shift` are kept as they were given, with any gradients that they carry."""
 
-    def __init__(
-        self, A: Any, method: str, options: Mapping[str, Any], backward_stable: bool = False
-    ) -> None:
-        super().__init__(A, method, options, backward_stable)
+    def __init__(self, A: Any, method: str, options: Mapping[str, Any], **internal: Any) -> None:
+        super().__init__(A, method, options, **internal)
         self.shift, self._is_regular = options.get("shift", 0.0), False
         with self.comm.sharing_errors(), untracked():
             self._view = view = ZeroCopyView.of(self.A) if self.settings.engine != "array" else None
             if view:
                 self._operand, self.settings = view.operand("A", self.A), view.settings(self.settings)
+        self._version = fingerprint(self.A) if view else None
 
     def prepare(self) -> None:
         with untracked(), self._view.context() if self._view else nullcontext():
@@ -53,6 +54,10 @@ class FrameworkSolver(PreparedSolver):
         if not (view := self._view):
             return super().solve(b, x0, method, settings)
         with view.context():
+            if self._version != (
+                version := fingerprint(self.A)
+            ):  # the view may hold a copy of the old values
+                self._operand, self._version = view.operand("A", self.A), version
             result = super().solve(*view.vectors(b, x0), method, settings)
             return with_x(result, view.back(result.x, b))
 
@@ -72,6 +77,8 @@ class FrameworkSolver(PreparedSolver):
 
     def require_pseudoinverse(self, result: Result, like: Array) -> None:
         """Raise unless the result is A^+ b, of which alone the gradient is known. `like` is a vector."""
+        if not self.is_hermitian:
+            raise RuntimeError(NO_GRADIENT)
         if not result.converged:
             raise ConvergenceError(result, "x has no gradient, because its solve failed. ")
         if result.min_norm or self._is_regular:

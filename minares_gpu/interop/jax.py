@@ -98,7 +98,7 @@ class _Host:
         A: Any = self._operands["A"]
         return (A.product(v, *leaves[1 : 1 + A.leaves]) - leaves[0] * v).astype(v.dtype)
 
-    def __call__(self, b: Any, *leaves: Any) -> Any:
+    def __call__(self, b: Any, *leaves: Any, in_gradient: bool) -> Any:
         arrays = [np.asarray(leaf) for leaf in leaves]
         with self._turn:
             if self._last is None or not all(map(np.array_equal, self._last[0], arrays)):
@@ -109,22 +109,24 @@ class _Host:
                     for name, it in self._operands.items()
                 }
                 self._last = arrays, self._build(**given)
-            return np.asarray(self._last[1](np.asarray(b)), b.dtype)
+            return np.asarray(self._last[1](np.asarray(b), in_gradient), b.dtype)
 
 
 _pinv = Primitive("minares_pinv")  # of columns b, and then the leaves
 
 
-def _call_host(b: Array, *leaves: Array, host: _Host) -> Array:
-    return jax.pure_callback(host, jax.ShapeDtypeStruct(b.shape, b.dtype), b, *leaves)
+def _call_host(b: Array, *leaves: Array, host: _Host, in_gradient: bool) -> Array:
+    return jax.pure_callback(
+        partial(host, in_gradient=in_gradient), jax.ShapeDtypeStruct(b.shape, b.dtype), b, *leaves
+    )
 
 
-def _differentiate(primals: Any, tangents: Any, *, host: _Host) -> tuple[Array, Array]:
+def _differentiate(primals: Any, tangents: Any, *, host: _Host, in_gradient: bool) -> tuple[Array, Array]:
     (b, *leaves), (db, *changes) = primals, tangents
     moving = [k for k, change in enumerate(changes) if type(change) is not ad.Zero]
 
     def P(v: Array) -> Array:
-        return _pinv.bind(v, *leaves, host=host)
+        return _pinv.bind(v, *leaves, host=host, in_gradient=True)
 
     def hermitian_product(v: Array, *moved: Array) -> Array:
         now = [moved[moving.index(k)] if k in moving else leaf for k, leaf in enumerate(leaves)]
@@ -140,23 +142,26 @@ def _differentiate(primals: Any, tangents: Any, *, host: _Host) -> tuple[Array, 
     return x, tangent(P, partial(host.product, leaves), dA, b, x, db) if moving else P(db)
 
 
-def _transpose(g: Array, b: Any, *leaves: Array, host: _Host) -> list[Any]:
-    return [_pinv.bind(ad.instantiate_zeros(g).conj(), *leaves, host=host).conj(), *[None] * len(leaves)]
+def _transpose(g: Array, b: Any, *leaves: Array, host: _Host, in_gradient: bool) -> list[Any]:
+    return [
+        _pinv.bind(ad.instantiate_zeros(g).conj(), *leaves, host=host, in_gradient=True).conj(),
+        *[None] * len(leaves),
+    ]
 
 
-def _batch(arguments: Any, axes: Any, *, host: _Host) -> tuple[Array, int]:
+def _batch(arguments: Any, axes: Any, **parameters: Any) -> tuple[Array, int]:
     b, *leaves = arguments
     if all(axis is None for axis in axes[1:]):  # more columns
         b = jnp.moveaxis(b, axes[0], 2)
-        return _pinv.bind(b.reshape(b.shape[0], -1), *leaves, host=host).reshape(b.shape), 2
+        return _pinv.bind(b.reshape(b.shape[0], -1), *leaves, **parameters).reshape(b.shape), 2
     mapped = {k: jnp.moveaxis(arguments[k], axis, 0) for k, axis in enumerate(axes) if axis is not None}
     return jax.lax.map(
-        lambda one: _pinv.bind(*map(one.get, range(len(axes)), arguments), host=host), mapped
+        lambda one: _pinv.bind(*map(one.get, range(len(axes)), arguments), **parameters), mapped
     ), 0
 
 
-_pinv.def_impl(lambda *arguments, host: jnp.asarray(host(*arguments)))
-_pinv.def_abstract_eval(lambda b, *leaves, host: b)
+_pinv.def_impl(lambda *arguments, host, in_gradient: jnp.asarray(host(*arguments, in_gradient=in_gradient)))
+_pinv.def_abstract_eval(lambda b, *leaves, **parameters: b)
 mlir.register_lowering(_pinv, mlir.lower_fun(_call_host, multiple_results=False))
 ad.primitive_jvps[_pinv], ad.primitive_transposes[_pinv] = _differentiate, _transpose
 batching.primitive_batchers[_pinv] = _batch
@@ -187,4 +192,4 @@ class Transformable:
                 (columns.dtype, *(operand.leaves for operand, _ in parts.values())), host
             )
         leaves = [leaf for _, own in parts.values() for leaf in own]
-        return _pinv.bind(columns, *leaves, host=host).reshape(b.shape)
+        return _pinv.bind(columns, *leaves, host=host, in_gradient=False).reshape(b.shape)

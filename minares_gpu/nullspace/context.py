@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ..core.deadline import Deadline
-from ..core.thresholds import LARGE_ROWS_DOMINATE, LEAST_RCOND, MAX_DEFLATED
+from ..core.thresholds import LEAST_RCOND, MAX_DEFLATED
 from ..engines.base import Engine
 from ..engines.store import Vector
 from ..methods.runner import Extend, Goal, Residual, Runner, RunResult
@@ -43,7 +43,7 @@ class SolveContext:
             engine.M is not None,
             smallest,
             0.0,
-            smallest < math.inf,
+            seen.probed,
         )
         inexact = self.inexact or self.found > 0
         return replace(
@@ -75,19 +75,7 @@ class SolveContext:
         self.chain.advance(deadline)
         self.engine.use(M := self.chain.current.M)
         self.used_m |= M is not None
-        self.spectrum = SpectralEstimates(
-            self.spectrum.a_norm, self.chain.current.split_norm, M is not None, probed=self.spectrum.probed
-        )
-
-    def may_miss_a_mode(self, b_norm: float, x_norm: float) -> bool:
-        """Whether a run could meet its tolerance without meeting the slowest modes, as of a stiff inclusion.
-
-        If b lies mostly in rows of large scale, a small ||r|| says little about the other rows. That matters
-        if M leaves their modes slow. A solve with a random b removes the doubt.
-        """
-        matrix = self.matrix
-        dominated = matrix.is_uneven and b_norm > LARGE_ROWS_DOMINATE * matrix.small_row_norm * x_norm
-        return self.chain.current.traits.leaves_slow_modes and dominated and not self.spectrum.probed
+        self.spectrum = SpectralEstimates(self.spectrum.a_norm, self.chain.current.split_norm, M is not None)
 
     def deflated(self) -> Engine:
         """The engine for a method to run on: one that projects in every iteration, if that is needed.

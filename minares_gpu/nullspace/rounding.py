@@ -30,7 +30,7 @@ class RandomProducts:
     def random(self) -> Vector:
         """Entries with a variance of 1. On the host, they do not depend on how ranks share the rows."""
         space, bits = self._space, np.random.PCG64([0x4E554C, next(self._draws)])
-        bits.advance(sum(space.comm.allgather(space.size)[: space.comm.rank]) * (1 + space.is_complex))
+        bits.advance(space.first * (1 + space.is_complex))
         entries = space.random(np.random.Generator(bits))
         return self._engine.wrap(entries * (6 if space.is_complex else 12) ** 0.5)
 

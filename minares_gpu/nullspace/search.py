@@ -1,4 +1,4 @@
-"""The search for null vectors and slow modes that b did not lead to, by further solves."""
+"""The search for null vectors that b did not lead to, by further solves."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from collections.abc import Callable
 from ..core.libraries import Array
 from ..core.thresholds import LEAST_COMPONENT, MAX_LISTED
 from ..engines.store import Vector
-from ..result import Status
 from .refinement import Refinement
 
 
@@ -25,7 +24,7 @@ class NullSpaceSearch:
             True,
         )
 
-    def _random_probe(self, random: Array) -> bool:
+    def random_probe(self, random: Array) -> bool:
         """A random vector has a part along every eigenvector. Returns whether that gave a new null vector."""
         context, before = self._context, len(self._context.nullspace)
         context.spectrum.probed = True
@@ -36,15 +35,12 @@ class NullSpaceSearch:
         """Find all null vectors, or more than `limit`, from the random vectors that `draw` returns."""
         context = self._context
         while self.finished and not context.complete and len(context.nullspace) <= limit:
-            context.complete = not self._random_probe(draw()) and self.finished
+            context.complete = not self.random_probe(draw()) and self.finished
 
     def find_those_in(self, x: Vector) -> None:
         """x is of least norm once A y = x is consistent. With no M, one null vector always makes it so."""
         context = self._context
-        if context.complete:  # so only the error estimate is in doubt, and an unfinished solve serves it too
-            self._random_probe(context.products.random().data)
-            self.finished = self._refinement.runner.observer.stop in (None, Status.MAX_ITERATIONS)
-        elif context.engine.M is not None:
+        if context.engine.M is not None:
             self.find_all(len(context.initial_nullspace) + MAX_LISTED, lambda: context.products.random().data)
         if self.finished and not context.complete:
             self.finished = self._solve(context.engine.array(x), self._refinement.angle)

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.libraries import Matrix, to_host
 from ..core.loops import HostArray, unsigned
 from ..core.space import Space
-from ..core.thresholds import NULL_ROUNDINGS
+from ..core.thresholds import NULL_ROUNDINGS, ROW_SLACK
 from ..operators.matrix import Compiled
 from ..operators.operator import Operator
 from ..operators.row_summary import RowSummary, by_products, label_components
@@ -100,6 +100,15 @@ def structural_null_vectors(
     # Rounding errors may be a few in each row, but not in their mean. One NaN rules its component out.
     rows = totals(None)
     null = abs(totals(relative_sums)) <= A.eps * rows
+    if any(space.comm.allgather(bool(null.any()))) and any(
+        space.comm.allgather(bool((rows < space.total).any()))
+    ):
+        # Row sums vouch for the constant vector only. An indicator is null only if no other row refers to it.
+        weights = 1 + np.random.default_rng(0).random(null.size)
+        z = space.from_host(weights[labels])
+        slack = 4 * A.eps * (ROW_SLACK + np.diff(to_host(A.csr.indptr))) * sizes
+        failed = null & (totals(1.0 * (abs(to_host(A(z) - A.shift * z)) > slack)) > 0)
+        null, complete = null & ~failed, complete and not any(space.comm.allgather(bool(failed.any())))
     if not any(space.comm.allgather(bool(null.any()))):
         return Structure(None, complete)
     if any(space.comm.allgather(bool((rows == space.total).any()))):

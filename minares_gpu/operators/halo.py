@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.libraries import Array, Matrix, module_of, sparse_like
+from ..core.libraries import Array, Matrix, module_of, sparse_like, to_host
 from ..core.loops import HostArray
 from ..core.space import Space
 from ..sparse.ghosts import Ghosts
@@ -25,6 +25,11 @@ class Halo:
         """The distinct pairs of a row's label and a ghost's that a nonzero entry joins, as two rows."""
         rows, ghosts = self.coupling.nonzero()
         return np.unique([labels[self.rows[rows]], self.ghosts.fetch(labels)[ghosts]], axis=1)
+
+    def transposed_parts(self, v: Array) -> list[HostArray]:
+        """For each rank, what these rows add to its entries of A^T v."""
+        own = to_host(v[self._rows])
+        return self.ghosts.by_owner(self.coupling.T @ own if self.ghosts.count else own[:0])
 
     def send(self, *vectors: Array) -> None:
         self._incoming, self._requests = self.ghosts.post(*vectors)

@@ -8,14 +8,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
+from ..core.libraries import to_host
 from ..core.options import Settings
 from ..core.space import Space
 from ..core.thresholds import UNEVEN
+from ..sparse.ghosts import Ghosts
+from ..sparse.pieces import Pieces, has_weak_entries, weakly_tied_pieces
 from .host_rows import HostRows, host_rows
 from .operator import Operator
-from .probe import NOISE, Probe
+from .probe import Probe
+from .reformulations import FixedValues
 from .row_summary import RowSummary, inspect
 from .scaling import scaled
+from .symmetry import NotHermitian, require_hermitian_entries
 
 # Runs some work that needs Numba; or returns None, if this solve is not worth loading or compiling it for.
 Compiled: TypeAlias = Callable[[Callable[[], Any]], Any]
@@ -44,6 +49,25 @@ class SystemMatrix:
     def is_uneven(self) -> bool:
         return self.small_row_norm < UNEVEN * self.norm
 
+    @cached_property
+    def weak_pieces(self) -> list[Pieces]:
+        """Of this rank's diagonal block, if its entries are known."""
+        A, space = self.given, self.space
+        if (
+            A.matrix is None
+            or space.library not in ("numpy", "cupy")
+            or (A.csr is None and space.size > 2000)
+        ):
+            return []
+        if not has_weak_entries(A.matrix if A.csr is None else A.csr.data):
+            return []
+        import scipy.sparse as sp
+
+        rows = HostRows(
+            sp.csr_array(to_host(A.matrix)), Ghosts.none(0), 2.0**-self.exponent, float(A.shift), A.eps
+        )
+        return weakly_tied_pieces(rows.shifted(), self.null_eps)
+
     def host_rows(self, name: str) -> HostRows:
         """For the preconditioner of that name."""
         return host_rows(name, self.given, self.space.ldexp(1.0, -self.exponent), self.space)
@@ -56,15 +80,23 @@ def check_matrix(
     if not space.total:
         return SystemMatrix(space, operand, given, given), None
     hints: tuple[str, ...] = ()
-    inspected = None
+    inspection, probe, is_opaque = None, Probe(space), any(space.comm.allgather(given.matrix is None))
     if given.csr is not None and not (space.is_complex or space.comm.distributed):
-        inspected = compiled(lambda: inspect(given, NOISE))
-    if not inspected:
-        probe = Probe(space)
-        hints = probe.require_hermitian(given) if settings.check else ()
+        inspection = compiled(lambda: inspect(given))
+    if settings.check and is_opaque:
+        hints = probe.require_hermitian(given)
     # Under the user's M, A's own sizes matter little, and an operator's products may be expensive.
-    steps = 1 if given.matrix is None and not isinstance(settings.M, str | None) else 2
-    summary, sizes = inspected or (None, probe.sizes(given, steps))
+    steps = 1 if is_opaque and not isinstance(settings.M, str | None) else 2
+    summary, sizes, is_symmetric = inspection or (None, probe.sizes(given, steps), False)
+    if settings.check and not (is_opaque or is_symmetric):
+        diagonal = summary.sizes / 2 if summary and not given.shift else None
+        # A row that fixes a value may be so large that its column's asymmetry is within its rounding.
+        if (
+            require_hermitian_entries(given, space, diagonal)
+            and settings.reformulates
+            and FixedValues.of(given, space)
+        ):
+            raise NotHermitian("A is symmetric but for rows that fix a value.")
     A, exponent = scaled(given, sizes.norm, space)
     norm, small_row_norm = (space.ldexp(size, -exponent) for size in sizes)
     null_eps = max(space.comm.allgather(given.eps)) if settings.rcond is None else space.eps

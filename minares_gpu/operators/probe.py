@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ NOISE = 1000
 STRUCTURAL_IN_MATRIX, STRUCTURAL_IN_OPERATOR = 1e-3, 2e-2
 
 
-def _entries(operator: Operator, space: Space) -> Any:
+def entries_of(operator: Operator, space: Space) -> Any:
     """The whole matrix in SciPy's COO format, if it can be had. Only error messages need it."""
     if operator.matrix is None or space.comm.distributed:
         return None
@@ -30,40 +31,11 @@ def _entries(operator: Operator, space: Space) -> Any:
 
 
 def _not_finite(operator: Operator, space: Space) -> ValueError:
-    name, entries = operator.name, _entries(operator, space)
+    name, entries = operator.name, entries_of(operator, space)
     if entries is not None and (bad := np.flatnonzero(~np.isfinite(entries.data))).size:
         row, column, value = entries.row[bad[0]], entries.col[bad[0]], entries.data[bad[0]]
         return ValueError(f"{name} must be finite, but {name}[{row}, {column}] is {value}.")
     return ValueError(f"{name} must be finite, but its product with a finite vector holds NaN or infinity.")
-
-
-def _not_hermitian(operator: Operator, space: Space, defect: float) -> ValueError:
-    name, entries = operator.name, _entries(operator, space)
-    is_complex = space.is_complex and (entries is None or bool(entries.data.imag.any()))
-    word, adjoint = ("Hermitian", f"{name}.conj().T") if is_complex else ("symmetric", f"{name}.T")
-    mend = f"If that is only noise, pass ({name} + {adjoint}) / 2, or check=False."
-    if entries is None:
-        return ValueError(f"{name} is not {word}: a probe finds a relative defect of {defect:.1e}. {mend}")
-    offsets = (entries.col.astype(np.int64) - entries.row)[entries.data != 0]
-    if offsets.any() and (offsets.min() >= 0 or offsets.max() <= 0):
-        side = "upper" if offsets.max() > 0 else "lower"
-        return ValueError(
-            f"{name} is not {word}: it holds only its {side} triangle. "
-            f"Pass {name} + {adjoint} - diag({name}), or check=False."
-        )
-    csr = entries.tocsr()
-    if is_complex and abs(csr - csr.T).max() <= operator.eps**0.5 * abs(csr).max():
-        return ValueError(
-            f"{name} is not Hermitian: it is complex symmetric ({name} equals {name}.T, not {adjoint}). "
-            "Use a solver for general matrices, such as scipy.sparse.linalg.gmres."
-        )
-    difference = abs(csr - csr.conj().T).tocoo()
-    worst = difference.data.argmax()
-    i, j = difference.row[worst], difference.col[worst]
-    return ValueError(
-        f"{name} is not {word}: {name}[{i}, {j}] is {csr[i, j]:.9g} but {name}[{j}, {i}] is {csr[j, i]:.9g}. "
-        f"{mend} Otherwise use scipy.sparse.linalg.gmres or lsmr."
-    )
 
 
 class Probe:
@@ -97,18 +69,28 @@ class Probe:
         gap = space.dot(v, unit_vector(au, size, space)) - space.dot(unit_vector(av, size, space), u)
         return abs(gap) * space.total**0.5
 
-    def require_hermitian(self, operator: Operator) -> tuple[str, ...]:
+    def require_hermitian(
+        self, operator: Operator, name_entry: Callable[..., object] | None = None
+    ) -> tuple[str, ...]:
         """Raise if the defect is plainly structural. Of a smaller one, return what to say if a solve fails.
 
         Finite differences and inexact inner solves are a little unsymmetric, and mostly work all the same.
         """
         space, defect = self._space, self.defect(operator)
         opaque = any(space.comm.allgather(operator.matrix is None))
+        name, (word, adjoint) = (
+            operator.name,
+            ("Hermitian", "conj().T") if space.is_complex else ("symmetric", "T"),
+        )
         if defect > (STRUCTURAL_IN_OPERATOR if opaque else STRUCTURAL_IN_MATRIX):
-            raise _not_hermitian(operator, space, defect)
+            if name_entry and not opaque:
+                name_entry(operator, space)
+            raise ValueError(
+                f"{name} is not {word}: a probe finds a relative defect of {defect:.1e}. If that is only "
+                f"noise, pass ({name} + {name}.{adjoint}) / 2, or check=False."
+            )
         if defect <= NOISE * max(space.comm.allgather(operator.eps)):
             return ()
-        word = "Hermitian" if space.is_complex else "symmetric"
         return (
             f"The likely cause is that {operator.name} is not {word}: a probe finds a relative defect of "
             f"{defect:.1e}.",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,12 @@ class RowSummary(NamedTuple):
     signs: set[int]  # those s for which s A has no positive entry off the diagonal, and no negative row sum
 
 
+class Inspection(NamedTuple):
+    summary: RowSummary
+    sizes: Sizes
+    is_symmetric: bool  # to the last bit
+
+
 class Sizes(NamedTuple):
     norm: float  # a lower bound of ||A - shift I||
     small_row_norm: (
@@ -31,17 +37,18 @@ class Sizes(NamedTuple):
 @Loop
 def _inspect(
     start: int, stop: int, indptr: HostArray, indices: HostArray, data: HostArray, shift: float, eps: float,
-    sizes: HostArray, relative_sums: HostArray,
-) -> HostArray:  # fmt: skip
-    largest = inverses = squares = gap = 0.0
+    bits: HostArray, sizes: HostArray, relative_sums: HostArray,
+) -> tuple[HostArray, Any]:  # fmt: skip
+    largest = inverses = squares = 0.0
+    checksum = np.int64(0)
     above = below = 0  # entries and row sums that rule out each sign
     for i in range(start, stop):
         diagonal = total = square = 0.0
         for k in range(indptr[i], indptr[i + 1]):
             j, entry = np.int64(indices[k]), np.float64(data[k])
-            # Weights that look random, and change sign with the transpose, cancel on a symmetric matrix.
-            mixed = (i + j) * 0x2545F4914F6CDD1D ^ (i * j + 1) * 0x5851F42D4C957F2D
-            gap += entry * np.int32(mixed >> 32) * (int(j > i) - int(j < i))
+            # A hash of the entry and its place, with a sign that makes mirror images cancel.
+            mixed = ((i + j) * 0x2545F4914F6CDD1D ^ i * j ^ np.int64(bits[k])) * 0x5851F42D4C957F2D
+            checksum += (mixed ^ mixed >> 32) * (int(j > i) - int(j < i)) * int(entry != 0)
             off = entry if j != i else 0.0
             diagonal, total, square = diagonal + (entry - off), total + entry, square + off * off
             above, below = above + (off > 0), below + (off < 0)
@@ -55,7 +62,7 @@ def _inspect(
         slack = eps * (ROW_SLACK + np.sqrt(np.float32(indptr[i + 1] - indptr[i]))) * size
         above, below = above + (total < -slack), below + (total > slack)
         relative_sums[i] = np.nan if not abs(total) <= slack else total / size if total else 0.0
-    return np.array([largest, inverses, squares, gap / 2**31, above, below])
+    return np.array([largest, inverses, squares, above, below]), checksum
 
 
 @Loop
@@ -91,28 +98,26 @@ def label_components(
     return count
 
 
-def inspect(A: Operator, noise: float) -> tuple[RowSummary, Sizes] | None:
-    """Of a real SciPy matrix. None unless it is finite, and symmetric to `noise` rounding errors."""
+def inspect(A: Operator) -> Inspection | None:
+    """Of a real SciPy matrix. None unless it is finite, and safe to square."""
     csr, size = A.csr, A.csr.shape[0]
-    sizes, relative_sums = np.empty(size), np.empty(size, np.float32)
-    parts = np.array(
-        _inspect.over(
-            size,
-            unsigned(csr.indptr),
-            unsigned(csr.indices),
-            csr.data,
-            float(A.shift),
-            A.eps,
-            sizes,
-            relative_sums,
-        )
+    sizes, relative_sums, bits = (
+        np.empty(size),
+        np.empty(size, np.float32),
+        csr.data.view(f"i{csr.dtype.itemsize}"),
     )
-    largest, (_, inverses, squares, gap, above, below) = parts[:, 0].max(), parts.sum(axis=0)
-    if not (largest > 1e-200 and squares < 1e200 and abs(gap) <= noise * A.eps * squares**0.5):
+    arrays = unsigned(csr.indptr), unsigned(csr.indices), csr.data
+    parts, checksums = zip(
+        *_inspect.over(size, *arrays, float(A.shift), A.eps, bits, sizes, relative_sums), strict=True
+    )
+    largest, (_, inverses, squares, above, below) = np.max(parts, axis=0)[0], np.sum(parts, axis=0)
+    if not (largest > 1e-200 and squares < 1e200):
         return None
-    signs = {sign for sign, strays in ((1, above), (-1, below)) if not strays}
-    return RowSummary(sizes, relative_sums, signs), Sizes(
-        float(largest**0.5), float((size / inverses) ** 0.5)
+    summary = RowSummary(
+        sizes, relative_sums, {sign for sign, strays in ((1, above), (-1, below)) if not strays}
+    )
+    return Inspection(
+        summary, Sizes(float(largest**0.5), float((size / inverses) ** 0.5)), not sum(checksums) % 2**64
     )
 
 

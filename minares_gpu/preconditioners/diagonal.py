@@ -20,7 +20,7 @@ BALANCED = 0.1
 
 
 class Jacobi(Preconditioner):
-    name, traits = "jacobi", Traits(finds_nullspace=False, leaves_slow_modes=True)
+    name, traits = "jacobi", Traits(finds_nullspace=False)
 
     def update(self, setup: SetUp) -> None:
         matrix = setup.matrix
@@ -28,7 +28,7 @@ class Jacobi(Preconditioner):
 
 
 class Equilibration(Preconditioner):
-    name, traits = "equilibrate", Traits(leaves_slow_modes=True)
+    name = "equilibrate"
 
     def update(self, setup: SetUp) -> None:
         setup.deadline.report(self.name, 0.0)

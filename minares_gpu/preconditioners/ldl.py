@@ -85,7 +85,7 @@ def _real_form(rows: HostRows) -> tuple[Matrix, HostArray]:
 class DefiniteLdl(Preconditioner):
     """The substitutions are serial by nature, so a vector on a GPU visits the host."""
 
-    name, traits = "ldl", Traits(leaves_slow_modes=True, sound_on_nullspace=False)
+    name, traits = "ldl", Traits(sound_on_nullspace=False)
 
     def require_suitable(self, setup: SetUp) -> None:
         setup.deadline.report(self.name, 0.0)

@@ -24,7 +24,7 @@ class Traits(NamedTuple):
     """All that other modules may know of a preconditioner."""
 
     finds_nullspace: bool = True  # whether naming it implies nullspace="auto"
-    leaves_slow_modes: bool = False  # as a mere scaling of the rows does, on a stiff inclusion
+    leaves_slow_modes: bool = True  # as a mere scaling of the rows does, on a stiff inclusion
     sound_on_nullspace: bool = True  # otherwise the null vectors are projected out around each application
     amplifies_row_rounding: bool = False  # the same, but only where rows differ vastly in scale
 

@@ -10,6 +10,7 @@ from ..engines.schedule import schedule_operator
 from ..operators.distributed import operator_on
 from ..operators.operator import Operator, is_hierarchy, normalise, simplify
 from ..operators.probe import Probe
+from ..operators.symmetry import require_hermitian_entries
 from .amg.from_pyamg import from_pyamg
 from .protocol import Preconditioner, SetUp, Traits
 
@@ -37,6 +38,6 @@ class UserPreconditioner(Preconditioner):
             given = given.aspreconditioner()
         M = simplify(operator_on("M", normalise("M", given), space), space)
         if self._check and M.diagonal is None:
-            self.hints = Probe(space).require_hermitian(self._projected(M))
+            self.hints = Probe(space).require_hermitian(self._projected(M), require_hermitian_entries)
         self.traits = Traits(sound_on_nullspace=M.diagonal is not None)
         self.install(setup.matrix, M, 0, self._projected)

@@ -56,6 +56,17 @@ class Ghosts:
             request.Wait()
         return ghosts if values.ndim == 2 else ghosts[:, 0]
 
+    def by_owner(self, values: HostArray) -> list[HostArray]:
+        """A value for each ghost, split by the ranks that own them."""
+        return np.split(values, self._cuts[1:-1])
+
+    def added_up(self, parts: list[HostArray], dtype: Any) -> HostArray:
+        """The reverse of `fetch`: from what each rank has for its ghosts, the sum at each own entry."""
+        total = np.zeros(self.size, dtype)
+        for rank, places in self._sends:
+            total[places] += parts[rank]
+        return total
+
     def refresh(self, vector: Array) -> None:
         """Of columns that have room for their ghosts after their own entries."""
         vector[self.size :] = module_of(vector).asarray(self.fetch(vector))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..core.libraries import Array
@@ -67,6 +67,7 @@ def null_space(
     """
     options = {"M": M, "nullspace": "auto", "maxiter": maxiter, "check": check, "engine": engine}
     settings, limit = parse_options("null_space", options, options), integer("limit", limit, 0)
+    settings = replace(settings, reformulates=False)
     with workspace(A, v0, rng, comm, settings, limit=limit) as (A, space, draws):
         context = set_up(A, settings, space)
         space, worker = context.space, context.engine

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -122,7 +122,7 @@ def lanczos(
     with space.activate(), np.errstate(all="ignore"):
         with communicator.sharing_errors():
             b = conform("b", b, space)
-        context = set_up(A, settings, space)
+        context = set_up(A, replace(settings, reformulates=False), space)
         space, worker = context.space, context.engine
         norm = space.norm(b)
         with worker.running():

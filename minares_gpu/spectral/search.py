@@ -68,7 +68,9 @@ class Search:
         options = self._options | {"shift": shift, "rcond": rcond, "min_norm": False}
         if options["M"] is not None:  # or the least-squares residual would be a weighted one
             options["nullspace"] = "auto"
-        solve = prepared_solver(self._A, "minares", options | {"rtol": rtol}, backward_stable=True).solve
+        solve = prepared_solver(
+            self._A, "minares", options | {"rtol": rtol}, backward_stable=True, reformulates=False
+        ).solve
         self._options = self._options | {"check": False}
 
         def solution(b: Array) -> tuple[Result, Array]:

@@ -51,7 +51,7 @@ LAPLACIANS = {
 
 def as_matrix(stack, A, M, columns=None):
     """What the engine applies, column by column."""
-    problem = Solver(stack.put(A), M=M, engine=stack.engine)._problem
+    problem = Solver(stack.put(A), M=M, engine=stack.engine)._prepared.context
     with (engine := problem.engine).running():
         z, images = engine.zeros(), []
         for column in np.eye(A.shape[0], dtype=A.dtype) if columns is None else columns:

@@ -11,7 +11,7 @@ from .pairwise import OUTSIDE, mesh_ordering, pairwise_cycle
 
 
 class Multigrid(Preconditioner):
-    name, traits = "amg", Traits(amplifies_row_rounding=True)
+    name, traits = "amg", Traits(leaves_slow_modes=False, amplifies_row_rounding=True)
 
     def require_suitable(self, setup: SetUp) -> None:
         setup.deadline.report(self.name, 0.0)

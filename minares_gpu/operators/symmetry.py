@@ -1,0 +1,138 @@
+"""The symmetry check of a matrix: it finds any entry that differs from its mirror image beyond rounding.
+
+An entry's asymmetry shows in both its rows of (A - A^H) v, whatever the scale of the other rows is. So two
+products screen all entries, and only rows that look asymmetric are read out, by products with unit vectors.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..core.libraries import Array, Matrix, transpose
+from ..core.space import Space
+from ..core.thresholds import DRAWS
+from .operator import Operator
+from .probe import entries_of
+
+ROUNDINGS = 1000  # of its rows' norms, by which an entry may differ from its mirror image
+EXAMINED = 4  # rows that are read out, of those with the largest relative and the largest absolute defects
+
+
+class NotHermitian(ValueError):
+    """A itself is refused, but a Hermitian reformulation of it may serve."""
+
+    def __init__(self, message: str, name: str = "A") -> None:
+        super().__init__(message)
+        self.name = name
+
+
+def adjoint_product(A: Operator, v: Array, space: Space) -> Array:
+    """A^H v, for an operator whose entries are known."""
+    conj = space.xp.conj if space.is_complex else lambda array: array
+    A.products += 1
+    product = transpose(A.matrix) @ (v := conj(v))
+    if space.comm.distributed:
+        sent = (
+            [np.zeros(0)] * len(space.comm.allgather(None)) if A.halo is None else A.halo.transposed_parts(v)
+        )
+        received = space.comm.alltoall(sent)
+        if A.halo is not None:
+            product = product + space.from_host(A.halo.ghosts.added_up(received, space.dtype))
+    return conj(product)
+
+
+def _row_and_column(A: Operator, i: int, space: Space) -> tuple[Array, Array]:
+    """Of a global index. Both are spread over the ranks, and the row is conjugated."""
+    first = space.first
+    unit = space.cast(space.xp.arange(first, first + space.size, device=space.device) == i)
+    return adjoint_product(A, unit, space), A(unit)
+
+
+def _largest(values: Array, space: Space, *others: Array) -> tuple[Any, ...]:
+    """The largest of some real values over all ranks, its global index, and the `others` at that index."""
+    own: tuple[Any, ...] = (-1.0, 0)
+    first = space.first
+    if space.size:
+        i = int(space.xp.argmax(values))
+        own = (
+            float(values[i]),
+            first + i,
+            *((complex if space.is_complex else float)(one[i]) for one in others),
+        )
+    return max(space.comm.allgather(own), key=lambda found: found[0])
+
+
+def _defects(A: Operator, space: Space, row_norms: Array) -> tuple[Array, Array] | None:
+    """The rows of (A - A^H) v that exceed their rounding, and the rows' norms; None if there is none."""
+    xp, rng, eps = (
+        space.xp,
+        np.random.default_rng([0x53594D, space.comm.rank]),
+        max(space.comm.allgather(A.eps)),
+    )
+    v = space.random(rng) + 1  # no entry is small, so no column is overlooked
+    image = A(v)
+    defects = xp.abs(image - adjoint_product(A, v, space))
+    row_norms = xp.abs(image) if row_norms is None else xp.maximum(row_norms, xp.abs(image))
+    for draw in range(DRAWS + 1):  # a random product may understate a row's norm, so it gets a few chances
+        flagged = defects > ROUNDINGS / 2 * eps * row_norms
+        if not any(space.comm.allgather(bool(xp.any(flagged)))):
+            return None
+        if draw < DRAWS:
+            row_norms = xp.maximum(row_norms, 2 * xp.abs(A(space.random(rng))))
+    return xp.where(flagged, defects, xp.zeros_like(defects)), row_norms
+
+
+def _message(A: Operator, space: Space, i: int, j: int, entry: complex, mirror: complex) -> str:
+    name, entries = A.name, entries_of(A, space)
+    is_complex = space.is_complex and (entries is None or bool(entries.data.imag.any()))
+    word, adjoint = ("Hermitian", f"{name}.conj().T") if is_complex else ("symmetric", f"{name}.T")
+    offsets = (
+        np.zeros(0) if entries is None else (entries.col.astype(np.int64) - entries.row)[entries.data != 0]
+    )
+    entry, mirror = (entry, mirror) if is_complex else (entry.real, mirror.real)
+    gap = abs(entry - mirror.conjugate()) / max(abs(entry), abs(mirror))
+    digits = 9 if gap > 1e-7 else 17
+    fault = f"{name} is not {word}: {name}[{i}, {j}] is {entry:.{digits}g} "
+    fault += f"but {name}[{j}, {i}] is {mirror:.{digits}g}"
+    if offsets.any() and (offsets.min() >= 0 or offsets.max() <= 0):
+        side = "upper" if offsets.max() > 0 else "lower"
+        return f"{fault}; it holds only its {side} triangle. Pass {name} + {adjoint} - diag({name})."
+    if entries is not None and is_complex and is_complex_symmetric(entries.tocsr(), A.eps):
+        return f"{fault}; it is complex symmetric. Only minares, minres, minres_qlp and pinv take that."
+    general = "scipy.sparse.linalg.gmres or lsmr"
+    if gap > 1e-2 and entries is not None:  # averaging would then change the answer
+        return f"{fault}. Mend the entry if it is a mistake. For an unsymmetric matrix, use {general}."
+    return f"{fault}. If that is only noise, pass ({name} + {adjoint}) / 2. Otherwise use {general}."
+
+
+def is_complex_symmetric(csr: Matrix, eps: float) -> bool:
+    """Of a SciPy matrix: whether it equals its plain transpose, to the rounding of its rows."""
+    gaps, norms = abs(csr - csr.T).tocoo(), np.ravel(abs(csr).max(axis=1).toarray())
+    return bool((gaps.data <= ROUNDINGS * eps * np.maximum(norms[gaps.row], norms[gaps.col])).all())
+
+
+def require_hermitian_entries(A: Operator, space: Space, row_norms: Array = None) -> bool:
+    """Raise for an entry that is asymmetric beyond the rounding of both its rows. It is collective.
+
+    Returns whether one is so for the smaller of its rows alone. `row_norms` are lower bounds, if at hand.
+    """
+    if (found := _defects(A, space, row_norms)) is None:
+        return False
+    xp, (defects, row_norms), eps = space.xp, found, max(space.comm.allgather(A.eps))
+    for ranking in (defects, defects / xp.maximum(row_norms, eps * defects + np.finfo(space.dtype).tiny)):
+        for _ in range(EXAMINED):
+            top, i = _largest(ranking, space)
+            if top <= 0:
+                break
+            row, column = _row_and_column(A, i, space)
+            gaps, scales = (
+                xp.abs(row - column),
+                xp.clip(row_norms, max(space.peak(row), space.peak(column)), None),
+            )
+            excess, j, entry, mirror = _largest(gaps / scales, space, row, column)
+            if excess > ROUNDINGS * eps:
+                raise NotHermitian(_message(A, space, i, j, entry.conjugate(), mirror), A.name)
+            ranking = xp.where(ranking < top, ranking, xp.zeros_like(ranking))
+    return True
