@@ -6,7 +6,7 @@ The public interface is what this module exports, and `minares_gpu.gallery`. Eve
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",
@@ -27,10 +27,12 @@ __all__ = [
     "null_vector",
     "pinv",
     "plot_history",
+    "rigid_body_modes",
     "singular_triplet",
 ]
 
 if TYPE_CHECKING:
+    from .modes import rigid_body_modes
     from .plot import plot_history
     from .pseudoinverse import pinv
     from .result import AccuracyWarning, ConvergenceError, ConvergenceWarning, Result, Status
@@ -42,7 +44,9 @@ else:
         """Names load on first use, so that the command can take charge of Ctrl-C before NumPy loads."""
         if name == "gallery":
             return importlib.import_module(".gallery", __name__)
-        for module in ("result", "solver", "pseudoinverse", "spectral", "plot") if name in __all__ else ():
+        for module in (
+            ("result", "solver", "pseudoinverse", "modes", "spectral", "plot") if name in __all__ else ()
+        ):
             if hasattr(home := importlib.import_module(f".{module}", __name__), name):
                 return globals().setdefault(name, getattr(home, name))
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

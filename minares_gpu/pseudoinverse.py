@@ -58,6 +58,18 @@ class Pseudoinverse:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._arguments
 
+    def update(self, A: Any, shift: float | None = None) -> None:
+        """See `Solver.update`."""
+        _, method, options = self._arguments
+        if self._solver:
+            self._solver.update(A, shift)
+        self._arguments, self._transformable = (
+            (A, method, options if shift is None else options | {"shift": shift}),
+            None,
+        )
+        if hasattr(A, "dtype"):
+            self.dtype = A.dtype
+
     def __matmul__(self, b: Any) -> Array:
         A, method, options = self._arguments
         if library_of(b) == "jax" and _needs_primitive(A, b, options):
@@ -100,6 +112,11 @@ def _scipy_class() -> type:
 
         def __reduce__(self) -> tuple[Any, ...]:
             return _for_scipy, (self._P,)
+
+        def update(self, A: Any, shift: float | None = None) -> None:
+            """See `Solver.update`."""
+            self._P.update(A, shift)
+            self.dtype = declared_dtype("A", self._P._concrete().A) or np.dtype(np.float64)
 
         def _matmat(self, b: Array) -> Array:
             return self._P @ b

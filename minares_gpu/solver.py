@@ -22,8 +22,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 class Solver:
     """Solves many systems with one A, which is checked and converted, and workspace allocated, only once.
 
-    A is not copied: leave it unchanged for as long as the solver is in use. Threads that share a solver
-    take turns.
+    A is not copied. After changing it in place, call `update`. Threads that share a solver take turns.
 
     Parameters
     ----------
@@ -49,6 +48,15 @@ class Solver:
     def solve(self, b: Any, x0: Any = None) -> Result:
         """Solve A x = b, starting from x0. b may have several columns."""
         return _solve(self._prepared, b, x0)
+
+    def update(self, A: Any, shift: float | None = None) -> None:
+        """Take new values of A, and perhaps a new shift. A may be the old matrix, changed in place.
+
+        If its pattern is the same, all that the pattern alone decides is kept, for as long as it serves. If
+        A is refused, the solver still has the old one.
+        """
+        self._prepared.update(A, shift)
+        self._options = self._options if shift is None else {**self._options, "shift": shift}
 
 
 def _solve(prepared: PreparedSolver, b: Any, x0: Any) -> Result:

@@ -9,7 +9,7 @@ from support import ROOT
 # From the top. Those in one string may import each other.
 LAYERS = [
     "__init__ __main__ cli",
-    "solver pseudoinverse spectral plot gallery",
+    "solver pseudoinverse spectral modes plot gallery",
     "interop",
     "driver",
     "nullspace",
@@ -64,7 +64,7 @@ def test_no_import_is_hidden_in_a_string():
 
 
 def test_only_the_preconditioners_test_their_own_names():
-    names = {"amg", "ldl", "equilibrate", "jacobi"}
+    names = {"amg", "saddle", "direct", "ldl", "equilibrate", "jacobi"}
     for name in PATHS:
         compared = [part for node in nodes(name) if isinstance(node, ast.Compare) for part in ast.walk(node)]
         assert not names & {part.value for part in compared if isinstance(part, ast.Constant)}, name

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..core.jit import numba_failure
 from ..core.libraries import to_host
 from ..driver.prepared import PreparedSolver
-from ..engines import cuda_failure, numba_failure
+from ..engines import cuda_failure
 from .device import move
 
 _PACKAGES = (

@@ -14,7 +14,7 @@ from ..result import Status
 class Communicator:
     """Sums and decisions over all processes. Every method but `fail` and `poll` is collective."""
 
-    rank = 0
+    rank, size = 0, 1
     local_ranks = 1  # the processes on this machine, which share its cores
     distributed = False
     mpi: Any = None

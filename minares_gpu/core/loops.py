@@ -1,18 +1,20 @@
-"""Loops for set-up work on the host, which Numba compiles when they are first called."""
+"""Compiled loops for set-up work on the host, and the threads on which they run."""
 
 from __future__ import annotations
 
-import functools
 import itertools
 import os
 import sys
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
-from types import FunctionType
-from typing import Any, TypeAlias, TypeVar
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
+
+from .jit import native
+from .resources import cores
 
 HostArray: TypeAlias = Any  # a NumPy array
 
@@ -20,70 +22,40 @@ PART = 32_768  # rows that repay a thread of their own
 MAX_PARTS = 16  # each part may need a scratch array of full length
 
 
-_Value = TypeVar("_Value")
-_loaded_only = ContextVar("loaded_only", default=False)
-
-
-class _NotLoaded(Exception):
-    pass
-
-
-def if_loaded(work: Callable[[], _Value], *, wait: bool = False) -> _Value | None:
-    """Call `work`. Unless it may `wait`, return None as soon as it would have to compile or load a kernel."""
-    if not wait and sys.modules.get("numba") is None:
-        return None
-    token = _loaded_only.set(not wait)
-    try:
-        return work()
-    except _NotLoaded:
-        return None
-    finally:
-        _loaded_only.reset(token)
-
-
-def cached(decorator: Callable[..., Any], signature: Any, function: Any, label: str, **options: Any) -> Any:
-    """`function`, compiled by one of Numba's decorators, and kept on disk if that can be done."""
-    if _loaded_only.get():
-        raise _NotLoaded
-    # A name of its own for each signature: processes that fill the cache at once would mix up their files.
-    copy = FunctionType(function.__code__, function.__globals__, function.__name__)
-    copy.__qualname__ += label
-    try:
-        return decorator(signature, cache=True, error_model="numpy", **options)(copy)
-    except Exception:  # nowhere to write, or a damaged file; any other fault is raised again by the retry
-        return decorator(signature, error_model="numpy", **options)(copy)
-
-
-@functools.cache
-def _compiled(function: Any, kinds: tuple[Any, ...]) -> Any:
-    import numba
-
-    def numba_type(kind: Any) -> Any:
-        if isinstance(kind, tuple):
-            return numba.types.Array(numba.from_dtype(kind[0]), kind[1], "C", readonly=not kind[2])
-        return numba.from_dtype(kind)
-
-    label = "_" + "".join(
-        f"{kind[0].char}{kind[1]:d}{kind[2]:d}" if isinstance(kind, tuple) else kind.char for kind in kinds
-    )
-    return cached(numba.njit, tuple(map(numba_type, kinds)), function, label, nogil=True)
+def _kind(argument: Any) -> str:
+    if isinstance(argument, np.ndarray):
+        assert argument.flags.c_contiguous
+        return f"{argument.dtype.str[1:]}x{argument.ndim}{'r' * (not argument.flags.writeable)}"
+    return np.result_type(argument).str[1:]
 
 
 class Loop:
-    """A function of contiguous arrays and numbers. `interpreted` is its source, for when Numba fails."""
+    """A function of contiguous arrays and numbers. Call it within `jit.attempt`."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.interpreted = function
+    def __init__(self, function: Callable[..., Any], **constants: int) -> None:
+        self._function, self._constants = function, constants
 
-    def _for(self, arguments: tuple[Any, ...]) -> Any:
-        kinds = tuple(
-            (a.dtype, a.ndim, a.flags.writeable) if isinstance(a, np.ndarray) else np.result_type(a)
-            for a in arguments
+    def given(self, **constants: int) -> Loop:
+        """With other values of some global names, which the compiler then knows."""
+        return Loop(self._function, **constants)
+
+    def compiled_for(self, arguments: tuple[Any, ...]) -> Any:
+        def signature() -> tuple[Any, ...]:
+            import numba
+
+            return tuple(
+                numba.types.Array(numba.from_dtype(a.dtype), a.ndim, "C", readonly=not a.flags.writeable)
+                if isinstance(a, np.ndarray)
+                else numba.from_dtype(np.result_type(a))
+                for a in arguments
+            )
+
+        return native(
+            self._function, "".join(map(_kind, arguments)), signature, is_kernel=False, **self._constants
         )
-        return _compiled(self.interpreted, kinds)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._for(arguments)(*arguments)
+        return self.compiled_for(arguments)(*arguments)
 
     def over(self, size: int, *arguments: Any, unit: int = 1) -> list[Any]:
         """Call it as f(start, stop, *arguments) on parts of range(size), in threads, and list the results.
@@ -91,32 +63,53 @@ class Loop:
         The parts depend on the size alone, so the number of threads changes no bit. An index stands for
         `unit` rows.
         """
-        function, parts = (
-            self._for((0, 0, *arguments)),
-            1 << min(max(size * unit // PART, 1), MAX_PARTS).bit_length() - 1,
-        )
-        ranges = list(itertools.pairwise(size * part // parts for part in range(parts + 1)))
-        if (threads := 1 if parts == 1 else min(parts, allowed_threads())) == 1:
-            return [function(*bounds, *arguments) for bounds in ranges]
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(lambda bounds: function(*bounds, *arguments), ranges))
+        function = self.compiled_for((0, 0, *arguments))
+        parts = 1 << min(max(size * unit // PART, 1), MAX_PARTS).bit_length() - 1
+        ranges = itertools.pairwise(size * part // parts for part in range(parts + 1))
+        return in_threads([partial(function, *bounds, *arguments) for bounds in ranges])
 
 
-def cores() -> int:
-    """Those that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def in_threads(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Their results. Unlike an executor's, these threads also start after the main thread has ended."""
+    results: list[Any] = [None] * len(jobs)
+    queue, errors, workers = list(enumerate(jobs))[::-1], list[Exception](), []
+
+    def work() -> None:
+        while True:
+            try:
+                place, job = queue.pop()
+            except IndexError:
+                return
+            try:
+                results[place] = job()
+            except Exception as error:
+                errors.append(error)
+
+    with suppress(RuntimeError):  # no more threads are granted
+        for _ in range(min(len(jobs), allowed_threads()) - 1 if jobs[1:] else 0):
+            (worker := threading.Thread(target=work, name="minares", daemon=True)).start()
+            workers.append(worker)
+    try:
+        work()
+    finally:
+        queue.clear()
+        for worker in workers:
+            worker.join()
+    if errors:
+        raise errors[0]
+    return results
 
 
 def allowed_threads(neighbours: int = 1) -> int:
     """Numba's setting, within this process's share of the cores. Numba's own threads are never started."""
-    import numba
-
+    share, setting = max(1, cores() // neighbours), os.environ.get("NUMBA_NUM_THREADS", "")
+    if (numba := sys.modules.get("numba")) is None:
+        return max(1, min(int(setting), share)) if setting.isdecimal() else share
     try:
         numba.threading_layer()
-        allowed = numba.get_num_threads()
+        return min(numba.get_num_threads(), share)
     except ValueError:  # there are none, so the user has not called `set_num_threads` either
-        allowed = numba.config.NUMBA_NUM_THREADS
-    return max(1, min(allowed, cores() // neighbours))
+        return min(numba.config.NUMBA_NUM_THREADS, share)
 
 
 def unsigned(indices: HostArray) -> HostArray:

@@ -48,7 +48,7 @@ class MpiCommunicator(Communicator):
         if not hasattr(comm, "Split_type") or not comm or comm.Is_inter():
             raise TypeError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, but is {comm!r}.")
         self.mpi, self.local_ranks = _private(comm)
-        self.rank = self.mpi.rank
+        self.rank, self.size = self.mpi.rank, self.mpi.size
         self._error: Exception | None = None
         self._request: Status | None = None
         self._stop: Status | None = None

@@ -39,6 +39,7 @@ class Options(TypedDict, total=False):
     engine: str
     comm: Any
     xtol: float | None
+    near_nullspace: Any
 
 
 class LanczosOptions(Options, total=False):
@@ -64,12 +65,14 @@ maxiter : int
     Limit on all iterations together. The default is max(10 n, 100).
 time_limit : float
     Limit in seconds.
-M : {"auto", "amg", "ldl", "equilibrate", "jacobi"}, matrix, operator, function or PyAMG hierarchy
-    A positive definite approximation of inv(A). "auto" chooses one. The first four names imply
+M : {"auto", "amg", "saddle", "direct", "ldl", "equilibrate", "jacobi"}, matrix, operator or PyAMG hierarchy
+    A positive definite approximation of inv(A). "auto" chooses one. All names but "jacobi" imply
     ``nullspace="auto"``.
 nullspace : array or sparse matrix of shape (n,) or (n, k), or "auto"
     Known null vectors of A, which need not be orthonormal. "auto" finds as many as the minimum-norm
     least-squares solution needs, whatever M and x0 are.
+near_nullspace : array of shape (n, k)
+    Vectors that A nearly annihilates, such as `rigid_body_modes`, for multigrid. They affect only the speed.
 min_norm : bool
     Whether to turn a least-squares solution into the one of least norm. True by default.
 callback : callable
@@ -119,10 +122,12 @@ class Settings:
     block: int | None = None
     comm: Any = None
     xtol: float | None = None
+    near_nullspace: Any = None
     # The rest are not options of the solvers.
     backward_stable: bool = False  # stop once the residual is down to its own rounding errors
     m_finds_nullspace: bool = False  # the trait of a named M
 
+    needs_definite_m: bool = False  # which rules out a pivoted factorisation
     reformulates: bool = True  # whether a matrix that is Hermitian in disguise is taken
     b_norms: tuple[float, ...] = ()  # under a reformulation: the norms of the user's own columns
 

@@ -15,7 +15,6 @@ REJECTION_FACTOR = 0.01
 GAIN = 0.9  # a restart has gained if it brings ||r|| below this share of the best so far ...
 LEVEL, AR_GAIN = 1.01, 0.5  # ... or keeps ||r|| level, as on an inconsistent system, and halves ||Ar||
 MAX_STAGNANT = 3  # restarts in a row without a gain; the first may only be undoing a run's drift
-EARLIEST = 0.15  # share of its iteration budget before an M is judged: convergence often begins on a plateau
 MAX_CORRECTIONS = 4  # minimum-norm corrections that may fail their check
 
 # What a run aims at.
@@ -34,14 +33,13 @@ SHORT_STEP = 0.03  # a longer step has errors of its own along the slowest eigen
 MAX_STEPS = 8  # each gains many digits, so more would not converge either
 LEAST_COMPONENT = 1e-4  # a random unit vector rarely has less than this / sqrt(n) in a given direction
 MAX_LISTED = 8  # null vectors that are worth finding all of; beyond that, only those that x holds are found
+MAX_FACTORED = 48  # the same under a factorisation, with which each costs three solves
 MAX_DEFLATED = 16  # found null vectors that are worth projecting out in every iteration
 UNEVEN = 1e-4  # rows below this share of ||A|| are hidden by the residual and the rounding of the others
 
 # The error estimate.
 DRAWS = 3  # random products that measure a size; with fewer, it would too often look tiny by chance
-SMALL_ROW_SHARE = (
-    0.1  # small rows are probed if their eigenvalues could be below this share of the least seen
-)
+SMALL_ROW_SHARE = 0.1  # of the least eigenvalue seen: small rows are probed if theirs could be below this
 LARGE_ROWS_DOMINATE = 100  # if ||b|| > this ||small rows|| ||x||, a small ||r|| says little about those rows
 DOUBTFUL = 1e-2  # the estimated error from which a message speaks of it, and a success by default warns
 ERROR_AIM = 0.2  # of the wanted error, for a run that is to lower it

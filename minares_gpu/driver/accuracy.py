@@ -28,7 +28,13 @@ def reach_accuracy(
     if by_floor and loop.asked.search and not (context.complete or loop.current.measured.known.x_in_range):
         loop.search_nullspace()
     may_succeed = by_floor or status in CONVERGED
-    if xtol is not None and may_succeed and context.spectrum.smallest == math.inf and norms.x:
+    if (
+        xtol is not None
+        and may_succeed
+        and context.spectrum.smallest == math.inf
+        and norms.x
+        and not context.is_direct
+    ):
         loop.probe_spectrum()  # x0 needed no iteration, so nothing is known of the spectrum
 
     aim, judged = xtol or context.space.eps**0.25, Status.SOLVED if by_floor else status

@@ -8,16 +8,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
-import numpy as np
-
-from ..core.libraries import to_host
 from ..core.thresholds import DOUBTFUL, FLOOR, LARGE_ROWS_DOMINATE, LEAST_PROBE, RUN_SHARE, SMALL_ROW_SHARE
 from ..engines.base import Update
 from ..engines.store import Vector
 from ..methods.runner import Goal, Runner, unit_residual
 from ..nullspace.context import SolveContext
 from ..result import CONVERGED, Status
+from ..sparse.segments import sum_by_label
 from .monitor import Monitor
 from .residuals import Iterate, System
 from .stopping import RestartState
@@ -49,26 +48,56 @@ def _small_rows(context: SolveContext, iterate: Iterate) -> tuple[float, float]:
 def _along_weak_pieces(context: SolveContext, iterate: Iterate) -> float:
     """The error's norm if it is constant on each weakly tied piece: their residual sums over their ties."""
     squares = 0.0
-    if cuts := context.matrix.weak_pieces:
-        r = to_host(context.engine.array(iterate.residual.r))
-        r = r.astype(np.complex128 if context.space.is_complex else np.float64)
-        for labels, sizes, ties in cuts:
-            sums = np.hypot(
-                np.bincount(labels, r.real), np.bincount(labels, r.imag) if r.dtype.kind == "c" else 0
-            )
-            squares = max(squares, float(np.sum(sizes * (sums / ties) ** 2)))
+    for labels, sizes, ties in context.matrix.weak_pieces:
+        sums = sum_by_label(labels, context.engine.array(iterate.residual.r), sizes.size)
+        squares = max(squares, float((sizes * (abs(sums) / ties) ** 2).sum()))
     return context.space.comm.sum([squares])[0] ** 0.5 * iterate.residual.size
 
 
+def _rounding_of_product(context: SolveContext, x: Vector) -> Vector:
+    """A vector like the rounding error of A x, row by row, outside the null space."""
+    engine, random = context.engine, context.products.random
+    engine.multiply(terms := engine.empty(), engine.wrap(random().data * engine.array(x)))
+    noise = engine.copy(engine.wrap(random().data * engine.array(terms)), context.matrix.null_eps)
+    context.nullspace.remove_from(noise)
+    return noise
+
+
 def _preconditioned_noise(context: SolveContext, x: Vector) -> float:
-    """||M e|| for an e like the rounding error of A x, row by row."""
-    engine, random = context.deflated(), context.products.random
+    with (engine := context.deflated()).scope():
+        engine.precondition(z := engine.empty(), _rounding_of_product(context, x))
+        return engine.norm(z)
+
+
+def _by_factors(context: SolveContext, iterate: Iterate) -> float:
+    """The length of one more step of refinement, and what the tilt of the null vectors could add to it."""
+    engine: Any = context.deflated()
+    norms = iterate.measured.norms
     with engine.scope():
-        engine.multiply(terms := engine.empty(), engine.wrap(random().data * engine.array(x)))
-        noise = engine.copy(engine.wrap(random().data * engine.array(terms)))
-        context.nullspace.remove_from(noise)
-        engine.precondition(z := engine.empty(), noise)
-        return context.matrix.null_eps * engine.norm(z)
+        r, step = _rounding_of_product(context, iterate.x), engine.empty()
+        engine.combine(
+            [
+                Update(
+                    r,
+                    iterate.residual.size,
+                    iterate.residual.r,
+                    0.5 * context.space.eps / context.matrix.null_eps,
+                )
+            ]
+        )
+        engine.invert(step, r)
+        distance = engine.norm(step)
+        if context.nullspace.basis:
+            z = engine.zeros()
+            engine.combine([Update(z, 1.0, one) for one in context.nullspace.basis])
+            engine.multiply(r, z)
+            context.nullspace.remove_from(r)
+            engine.invert(step, r)
+            distance += engine.norm(step) * norms.x
+            if norms.null_part > FLOOR * norms.noise:
+                engine.invert(r, step)
+                distance += engine.norm(r) * norms.null_part
+    return distance
 
 
 class ErrorEstimate:
@@ -108,14 +137,12 @@ class ErrorEstimate:
     ) -> tuple[float | None, float | None]:
         """The relative error and the condition number. `by_rcond`: r was taken for a null vector."""
         context, b_norm, (norms, weighted, known) = self._context, self._system.b_norm, iterate.measured
-        spectrum, matrix, smallest, eps = (
-            context.spectrum,
-            context.matrix,
-            context.spectrum.smallest,
-            context.space.eps,
-        )
+        spectrum, matrix, eps = context.spectrum, context.matrix, context.space.eps
+        smallest = spectrum.smallest
         if not norms.x and norms.deflated <= eps * b_norm:
             return 0.0, None
+        if context.is_direct and context.complete and 0 < norms.x < math.inf and math.isfinite(norms.r):
+            return float(_by_factors(context, iterate) / norms.x), 1.0
         if not (0 < smallest < math.inf and 0 < norms.x < math.inf and math.isfinite(norms.r)):
             return None, None
         largest, root_n = max(spectrum.largest, spectrum.split_norm, smallest), context.space.total**0.5

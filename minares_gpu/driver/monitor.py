@@ -9,13 +9,17 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..core.deadline import Deadline
+from ..core.jit import extend_patience
 from ..core.options import Settings
+from ..engines import saving
 from ..engines.base import Engine
 from ..engines.store import Vector
 from ..result import History, Status, Step
 from .progress import ProgressBar
 from .stopping import Measurement, Tolerances
 from .units import Units
+
+TRUSTED = 8  # times a run's steps so far: how far ahead its rate of convergence is believed
 
 
 class Monitor:
@@ -58,6 +62,13 @@ class Monitor:
                 self._shown = math.hypot(r_norm, self.offsets[0]), math.hypot(ar_norm, self.offsets[1])
             self._show(form_x)
         self._check_limits()
+
+    def expect(self, steps: int, needed: float) -> None:
+        """Told of a run's prospects, which are often too gloomy at first, use compiled code if that pays."""
+        if self._settings.engine == "auto" and not self._comm.distributed:
+            expected = min(needed / 2, TRUSTED * steps, self._maxiter - self.iterations)
+            extend_patience(saving(self._engine.space, self._engine.A, max(expected, self.iterations / 2)))
+            self._engine.upgrade()
 
     def _check_limits(self) -> None:
         if self._request is None and self.deadline.remaining() <= 0:

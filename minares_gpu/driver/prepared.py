@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import sys
 import threading
 import time
 from collections.abc import Collection, Mapping
@@ -12,22 +14,16 @@ from typing import Any
 import numpy as np
 
 from .. import engines
-from ..core.deadline import Deadline
+from ..core.jit import patience
 from ..core.libraries import Array, is_sparse, library_of, representable, untracked
 from ..core.mpi import communicator_of
-from ..core.options import LanczosOptions, Options, Settings, parse
+from ..core.options import LanczosOptions, Options, Settings, parse, real
 from ..core.space import Space, space_of
 from ..methods import LANCZOS_METHODS, METHODS
-from ..methods.spectrum import SpectralEstimates
-from ..nullspace.basis import projected
 from ..nullspace.context import SolveContext
-from ..nullspace.given import initial_nullspace
 from ..operators.arrays import as_array, as_columns, conform, numpy_dtype
-from ..operators.distributed import operator_on
-from ..operators.fingerprint import fingerprint
-from ..operators.matrix import check_matrix
+from ..operators.fingerprint import Fingerprint, fingerprint
 from ..operators.operator import (
-    WiderOutput,
     declared_dtype,
     is_hierarchy,
     is_matrix,
@@ -36,25 +32,14 @@ from ..operators.operator import (
     stand_in,
 )
 from ..operators.symmetry import NotHermitian
-from ..preconditioners.auto import chain_for
+from ..preconditioners.costs import Demand
 from ..preconditioners.table import finds_nullspace
 from ..result import Result
 from .reformulated import Reformulation
+from .set_up import expected_work, set_up
 from .solve import solve_column
 
-_SAME_ON_ALL_RANKS = (
-    "rtol",
-    "atol",
-    "ar_rtol",
-    "ar_atol",
-    "rcond",
-    "shift",
-    "maxiter",
-    "min_norm",
-    "check",
-    "xtol",
-    "block",
-)
+_SAME_ON_ALL_RANKS = "rtol atol ar_rtol ar_atol rcond shift maxiter min_norm check xtol block".split()  # noqa: SIM905
 
 
 def parse_options(caller: str, options: Mapping[str, Any], allowed: Collection[str]) -> Settings:
@@ -80,33 +65,6 @@ def working_dtype(A: Any, settings: Settings, *vectors: Array) -> np.dtype[Any]:
     return representable(dtype, library_of(b))
 
 
-def set_up(operand: Any, settings: Settings, space: Space, started: float | None = None) -> SolveContext:
-    """Check A and the null vectors, build M, and make the engine. No kernel runs before the checks pass.
-
-    The time limit applies if the time at which a solve `started` is given.
-    """
-    given = operator_on("A", operand, space)
-    given.shift, compiled = settings.shift, partial(engines.compiled, settings.engine, space, given)
-    try:
-        matrix, summary = check_matrix(operand, given, settings, space, compiled)
-        nullspace, complete = initial_nullspace(matrix, summary, settings, compiled)
-        del summary
-        chain = chain_for(
-            matrix, settings, partial(projected, nullspace), Deadline(space.comm, settings, started)
-        )
-    except WiderOutput as found:
-        if space.comm.distributed or is_matrix(operand):
-            raise
-        context = set_up(operand, settings, replace(space, dtype=found.dtype), started)
-        context.engine.A.products += 1
-        return context
-    M, name = chain.current.M, settings.engine if space.total else "array"
-    engine = engines.create(name, space, matrix.scaled, M, low_memory=settings.block == 1)
-    spectrum = SpectralEstimates(matrix.norm, chain.current.split_norm, M is not None)
-    inexact = matrix.null_eps > space.eps or nullspace.defect > 0
-    return SolveContext(matrix, chain, engine, spectrum, nullspace.on(engine), complete, inexact)
-
-
 def _right_hand_sides(b: Any, x0: Any) -> dict[str, Array]:
     b = as_columns("b", b)
     if isinstance(x0, str) and x0 != "Mb":
@@ -121,8 +79,8 @@ def _right_hand_sides(b: Any, x0: Any) -> dict[str, Array]:
 def _preconditioned(context: SolveContext, b: Array) -> Array:
     """M b, which SciPy's solvers know as x0="Mb"."""
     space, M = context.space, context.chain.current.M
-    if M is None or 0 in b.shape:
-        return b
+    if M is None or context.is_direct or 0 in b.shape:  # a factorisation needs no guess
+        return b if M is None else 0 * b
     if b.ndim == 2:
         return space.xp.stack([_preconditioned(context, b[:, j]) for j in range(b.shape[1])], axis=1)
     return space.scaled(M.scale * M(space.cast(b)), context.chain.current.exponent)
@@ -137,7 +95,8 @@ class PreparedSolver:
         self.context: SolveContext | None = None
         self._hermitian: tuple[Reformulation, PreparedSolver] | None = None  # in place of a context
         self._kind: tuple[Any, ...] = ()  # of the vectors for which that was set up
-        self._is_reused, self._fingerprint = False, None
+        self._is_reused, self._served = False, 0
+        self._fingerprint = Fingerprint()
         with self.comm.sharing_errors(), untracked():
             if method not in METHODS:
                 raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, but is {method!r}.")
@@ -152,41 +111,90 @@ class PreparedSolver:
                 method=method,
                 **{name: getattr(settings, name) for name in _SAME_ON_ALL_RANKS},
                 M="none" if settings.M is None else settings.M if isinstance(settings.M, str) else "given",
+                near_nullspace=settings.near_nullspace is not None,
                 nullspace="given" if settings.gives_nullspace else str(settings.nullspace).lower(),
             )
 
     def prepare(self) -> None:
         """A matrix tells what its vectors will be like, so its faults can be raised before there is a b."""
         self._is_reused = True
-        if is_matrix(A := self._operand) and not self.comm.distributed:
-            like = stand_in("A", A, A.shape[0])
-            space = space_of(like, working_dtype(A, self.settings, like), self.comm)
-            del like
-            with space.activate(), np.errstate(all="ignore"):
-                self._set_up_for(space)
+        if is_matrix(self._operand) and not self.comm.distributed:
+            self._set_up_now()
+
+    def _set_up_now(self) -> None:
+        like = stand_in("A", self._operand, self._operand.shape[0])
+        space = space_of(like, working_dtype(self._operand, self.settings, like), self.comm)
+        del like
+        if self._kind[:2] == (space.library, space.size) and self._kind[3] == str(space.device):
+            space = replace(space, dtype=np.promote_types(space.dtype, self._kind[2]))  # as the last b was
+        with space.activate(), np.errstate(all="ignore"):
+            self._set_up_for(space)
+
+    def update(self, A: Any, shift: Any = None) -> None:
+        """Take a new A, and keep what is still valid. If A is refused, all is as it was."""
+        with self._lock, untracked():
+            before = dict(vars(self))
+            try:
+                self.comm.reset()
+                with self.comm.sharing_errors():
+                    self._take(A, shift)
+                self.comm.require_same(shift=self.settings.shift)
+                self._fingerprint = self._fingerprint._replace(values=object())
+                if all(self.comm.allgather(is_matrix(self._operand))):
+                    self._set_up_now()
+                elif self.context:
+                    with (space := self.context.space).activate(), np.errstate(all="ignore"):
+                        self._set_up_for(space)
+            except BaseException:
+                vars(self).update(before)
+                if (
+                    self.context
+                    and self.context.chain.current.name
+                    and not isinstance(sys.exception(), TypeError | ValueError)
+                ):
+                    self._kind = ()  # a factorisation may have been overwritten
+                raise
+
+    def _take(self, A: Any, shift: Any) -> None:
+        old, new = getattr(self.A, "shape", None), getattr(A := normalise("A", A), "shape", None)
+        if old and new and tuple(old) != tuple(new):
+            raise ValueError(
+                f"A must keep its shape, {tuple(old)}, but has shape {tuple(new)}. Make a new solver."
+            )
+        self.A = self._operand = A
+        if shift is not None:
+            self.settings = replace(self.settings, shift=real("shift", shift))
 
     @property
     def is_hermitian(self) -> bool:
         """Whether A itself is, as far as the last set-up has shown."""
         return self._hermitian is None
 
-    def _set_up_for(self, space: Space, started: float | None = None) -> None:
+    def _set_up_for(self, space: Space, started: float | None = None, columns: int = 1) -> None:
         """Unless the last set-up was for such vectors, and A has not been changed in place since."""
         kind = space.library, space.size, space.dtype, str(space.device)
-        now = fingerprint(self._operand) if self._is_reused else None
+        now = fingerprint(self._operand) if self._is_reused else Fingerprint()
         if all(self.comm.allgather((kind, now) == (self._kind, self._fingerprint))):
             return
+        is_alike = all(self.comm.allgather((kind, now.pattern) == (self._kind, self._fingerprint.pattern)))
+        earlier, inner = (self.context, self._hermitian) if is_alike else (None, None)
         self.context, self._hermitian, self._kind = None, None, ()  # frees the old workspace first
         try:
-            self.context = set_up(self._operand, self.settings, space, started)
+            self.context = set_up(self._operand, self.settings, space, started, earlier, columns)
+            if self._is_reused:
+                self.context.chain.remember_values()
         except NotHermitian as error:
             may = self.settings.reformulates and error.name == "A"
             if not (may and (form := Reformulation.of(self._operand, self.settings, space, self.method))):
                 raise
-            solver = PreparedSolver(form.form.matrix, self.method, {}, **vars(form.settings))
-            if started is None:
-                solver.prepare()
-                solver._is_reused, solver._fingerprint = False, None  # nobody else holds its matrix
+            if inner and type(inner[0].form) is type(form.form):
+                (solver := copy.copy(inner[1])).settings = form.settings
+                solver.update(form.form.matrix)
+            else:
+                solver = PreparedSolver(form.form.matrix, self.method, {}, **vars(form.settings))
+                solver._is_reused = self._is_reused
+                if started is None:
+                    solver.prepare()
             self._hermitian = form, solver
         self._kind, self._fingerprint = kind, now
 
@@ -212,7 +220,7 @@ class PreparedSolver:
                 with comm.sharing_errors():
                     vectors = {name: conform(name, vector, space) for name, vector in vectors.items()}
                 earlier, products = self.context, self.context.engine.A.products if self.context else 0
-                self._set_up_for(space, started)
+                self._set_up_for(space, started, *columns)
                 if self._hermitian:
                     form, solver = self._hermitian
                     solve = partial(solver.solve, method=method)
@@ -221,7 +229,11 @@ class PreparedSolver:
                 assert kept is not None
                 if isinstance(x0, str):
                     vectors["x0"] = _preconditioned(kept, vectors["b"])
-                with kept.engine.running(*columns):
+                kept.chain.demand = Demand(max(*columns, 1), self._served)
+                waits = engines.patience_for(
+                    settings.engine, kept.space, kept.engine.A, expected_work(settings, *columns)
+                )
+                with patience(waits), kept.engine.running(*columns):
                     if vectors["b"].ndim == 1:
                         context, cast = kept.fork(kept.engine), map(kept.space.cast, vectors.values())
                         result = solve_column(context, method, settings, started, *cast)
@@ -231,13 +243,17 @@ class PreparedSolver:
                         many = ManyColumns(kept, method, settings, started)
                         context, result = many.context, many.solve(**vectors)
                 matvecs = kept.engine.A.products - (products if kept is earlier else 0)
-                self._remember(kept, context, matvecs)
+                self._remember(kept, context, matvecs, *columns)
                 return replace(result, matvecs=matvecs)
 
-    def _remember(self, kept: SolveContext, used: SolveContext, matvecs: int) -> None:
+    def _remember(self, kept: SolveContext, used: SolveContext, matvecs: int, columns: int) -> None:
         """Keep a complete null space, so that its search is not repeated."""
-        if self.settings.engine == "auto":
-            engines.note_products(kept.engine, matvecs)
+        self._served += columns
+        engines.note_work(
+            kept.space,
+            kept.engine.A,
+            max(matvecs * kept.chain.current.traits.weight, expected_work(self.settings, columns)),
+        )
         if kept.chain.out_of_time:
             self.context, self._kind = None, ()
         elif used.complete and (not kept.complete or (used.spectrum.probed and not kept.spectrum.probed)):

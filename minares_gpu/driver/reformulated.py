@@ -27,6 +27,8 @@ class Reformulation:
         nullspace = form.null_vectors(settings.nullspace) if settings.gives_nullspace else settings.nullspace
         M = M if isinstance(M, str | None) else form.preconditioner(M, space)
         self._changes: dict[str, Any] = {"shift": form.shift, "nullspace": nullspace, "M": M}
+        if settings.near_nullspace is not None:
+            self._changes["near_nullspace"] = form.null_vectors(settings.near_nullspace)
         self.settings = replace(settings, **self._changes)
 
     @classmethod

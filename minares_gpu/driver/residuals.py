@@ -94,7 +94,7 @@ class System:
         r, norms, ratio = self.residual(x, with_ar)
         known = ProblemState(
             preconditioned=engine.M is not None,
-            budget=chain.budget,
+            is_direct=context.is_direct,
             has_fallback=chain.has_more,
             nullity=len(context.nullspace),
             complete=context.complete,

@@ -11,8 +11,10 @@ from ..core.thresholds import GAIN, OVERSHOT
 from ..engines.base import Update
 from ..engines.store import Vector
 from ..methods.runner import Goal, Runner, unit_residual
+from ..nullspace.modes import add_null_modes
 from ..nullspace.refinement import Refinement
-from ..nullspace.search import NullSpaceSearch
+from ..nullspace.search import NullSpaceSearch, find_by_factors
+from ..preconditioners.chain import logger
 from ..result import Status
 from .monitor import Monitor
 from .residuals import System
@@ -89,7 +91,7 @@ class RestartLoop:
             residual = system.measure(x).residual
             if self._monitor.stop or not 0 < residual.size < math.inf:
                 return False
-            goal = improvement_goal(start, self.asked, reduction)
+            goal = self._watched(improvement_goal(start, self.asked, reduction))
             result = context.run(self._runner, context.deflated(), x, residual, goal)
             new = system.measure(result.x)
             (norms, weighted, known), tolerance = new.measured, max(self.asked.r, start.norms.deflated)
@@ -102,10 +104,33 @@ class RestartLoop:
                     self.search_nullspace()
             elif result.too_slow:
                 with system.engine.exclusive():
-                    context.switch(self._monitor.deadline)
+                    self._switch()
+                    if context.is_direct and not context.complete:
+                        self._find_by_factors()
                 self.current, gained = system.measure(x), not context.chain.out_of_time
             scope.keep(self.current.x, self.current.residual.r)
         return gained
+
+    def _watched(self, goal: Goal) -> Goal:
+        chain = self.context.chain
+        return goal._replace(is_too_slow=chain.is_too_slow) if chain.has_more else goal
+
+    def _switch(self) -> None:
+        self.context.switch(self._monitor.deadline)
+        add_null_modes(self.context)
+
+    def _find_by_factors(self) -> None:
+        context = self.context
+        known = context.nullspace
+        context.complete = find_by_factors(self._refinement)
+        if not context.complete:
+            logger.info("Leaving direct: the null space is too large to list, or not distinct from the rest.")
+            context.nullspace = known
+            self._switch()
+
+    def _search_by_factors(self) -> None:
+        self._find_by_factors()
+        self._continue_from(self.current.x)
 
     def _continue_from(self, x: Vector) -> None:
         """After the null space has grown, or M has changed."""
@@ -131,8 +156,9 @@ class RestartLoop:
             return extended_goal(goal, r, ar, checks[-1], checks[-2], self.asked)
 
         monitor.offsets = 0.0 if start.known.preconditioned else start.norms.null_part, 0.0
-        goal = run_goal(start, state, self.asked, system.space.eps)
+        goal = self._watched(run_goal(start, state, self.asked, system.space.eps))
         result = self.context.run(self._runner, self.context.deflated(), x, residual, goal, extend)
+        self.context.chain.note_run(result.steps)
         new = system.measure(result.x)
         if not math.isfinite(new.measured.norms.x):
             state.obstacle, candidate.suspected, candidate.tested = Status.NOT_FINITE, False, True
@@ -172,7 +198,7 @@ class RestartLoop:
         self._test_residual()
 
     def _switch_preconditioner(self) -> None:
-        self.context.switch(self._monitor.deadline)
+        self._switch()
         self.state.runs = 0
         self._continue_from((self.current if self.state.too_slow else self.best).x)
 
@@ -217,5 +243,6 @@ class RestartLoop:
         Action.TEST_BEST_RESIDUAL: _test_best_residual,
         Action.CORRECT_NORM: _correct_norm,
         Action.SEARCH_NULLSPACE: _search_nullspace,
+        Action.SEARCH_BY_FACTORS: _search_by_factors,
         Action.SWITCH_PRECONDITIONER: _switch_preconditioner,
     }

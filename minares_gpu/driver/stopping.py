@@ -74,7 +74,7 @@ class ProblemState(NamedTuple):
     """What was known of A and M when a residual was measured."""
 
     preconditioned: bool = False
-    budget: float = math.inf  # the iterations that this M may need, if there is another to try
+    is_direct: bool = False  # M is a factorisation, which needs the whole null space to be known
     has_fallback: bool = False
     nullity: int = 0  # the null vectors that are known ...
     complete: bool = False  # ... and whether they are all
@@ -118,6 +118,7 @@ class Action(Enum):
     TEST_BEST_RESIDUAL = auto()
     CORRECT_NORM = auto()
     SEARCH_NULLSPACE = auto()
+    SEARCH_BY_FACTORS = auto()
     SWITCH_PRECONDITIONER = auto()
 
 
@@ -126,6 +127,8 @@ def decide(now: Measurement, state: RestartState, asked: Tolerances) -> Status |
     (norms, _, known), candidate = now, state.candidate
     if not math.isfinite(norms.x + norms.r):
         return Status.NOT_FINITE
+    if known.is_direct and not known.complete and (norms.x or (norms.r > asked.r and not state.obstacle)):
+        return Action.SEARCH_BY_FACTORS
     if status := tolerance_met(norms, state, asked):
         in_doubt = not (known.x_in_range or known.complete)
         searches = asked.search and norms.x and in_doubt and not state.searched
@@ -151,7 +154,7 @@ def decide(now: Measurement, state: RestartState, asked: Tolerances) -> Status |
 def changes_context(action: Action, asked: Tolerances) -> bool:
     """Whether the action may change the null space or M, which all columns share."""
     tests = action in (Action.TEST_RESIDUAL, Action.TEST_BEST_RESIDUAL)
-    return action in (Action.SWITCH_PRECONDITIONER, Action.SEARCH_NULLSPACE) or (tests and asked.deflate)
+    return asked.deflate if tests else action not in (Action.RUN, Action.CORRECT_NORM)
 
 
 def tolerance_met(norms: ResidualNorms, state: RestartState, asked: Tolerances) -> Status | None:
@@ -231,13 +234,13 @@ def is_better(new: Measurement, best: Measurement) -> bool:
 
 def run_goal(now: Measurement, state: RestartState, asked: Tolerances, eps: float) -> Goal:
     """One run cannot reduce the residual by more than `eps`."""
-    (norms, weighted, known), aim = now, RESTART_AIM if state.runs else 1.0
+    (norms, weighted, _), aim = now, RESTART_AIM if state.runs else 1.0
     floor = max(eps, ONE_DIGIT * min(1.0, norms.noise / norms.deflated))
     r = max(aim * _deflated_tolerance(norms, asked) / norms.deflated, floor)
     ar = aim * asked.ar / norms.ar * weighted.ar / weighted.r if asked.ar >= 0 and norms.ar else -1.0
     rcond, least = _rconds(now, state.candidate, asked)
     # A null vector that is to be deflated must be exact, and running on is the cheapest way there.
-    return Goal(r, ar, floor, rcond, 0.0 if asked.deflate else r, least, known.budget)
+    return Goal(r, ar, floor, rcond, 0.0 if asked.deflate else r, least)
 
 
 def correction_goal(weighted: WeightedNorms, rcond: float, eps: float, size: float) -> Goal:
@@ -270,4 +273,4 @@ def extended_goal(
 def improvement_goal(now: Measurement, asked: Tolerances, reduction: float) -> Goal:
     """For a run that is to lower the error. M's norm may fall though the Euclidean one is at its floor."""
     rcond, least = _rconds(now, NullCandidate(), asked)
-    return Goal(reduction, -1.0, reduction, rcond, 0.0, least, now.known.budget)
+    return Goal(reduction, -1.0, reduction, rcond, 0.0, least)

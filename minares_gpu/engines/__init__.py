@@ -2,31 +2,26 @@
 
 from __future__ import annotations
 
-import functools
+import math
 import re
 import sys
-import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..core.loops import if_loaded
+from ..core.jit import NEVER, START, attempt, numba_failure, patience
 from ..core.space import Space
 from ..operators.operator import Operator
+from .adaptive import AdaptiveEngine
 from .array import ArrayEngine
 from .base import Engine
-from .numba import numba_failure
 
-_Value = TypeVar("_Value")
-
-# Unknowns plus stored entries from which "auto" compiles; see "When auto picks Numba" in the manual.
-NUMBA_FROM = 20_000
-# Products of smaller problems on the array engine, which together lose as much time as loading Numba takes.
-BREAK_EVEN = 10_000
 OLDEST_CUPY = (14, 2)
-_array_products = 0
+# The seconds by which an iteration is slower on the array engine: in all, and for each unknown and entry.
+PER_ITERATION, PER_ENTRY = 3e-5, 1.8e-9
+_saved = 0.0  # by compiled code in this process so far, or that it would have saved
 
 
 def _unfit(cupy: Any) -> str | None:
@@ -62,56 +57,59 @@ def cuda_failure() -> str | None:
     return f"CuPy finds no GPU ({reason}). Check the NVIDIA driver with nvidia-smi"
 
 
-@functools.cache
-def _warn_once(failure: str) -> None:
-    message = f"Numba does not work ({failure}), so the slower array engine is used. Reinstall numba."
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
+def _seconds_saved(space: Space, A: Operator, iterations: float) -> float:
+    return iterations * (PER_ITERATION + PER_ENTRY * (space.size + (0 if A.csr is None else A.csr.nnz)))
 
 
-def note_products(engine: Engine, count: int) -> None:
-    """Tell of a finished solve with engine="auto"."""
-    global _array_products
-    _array_products += count * (engine.name == "array" and engine.space.library == "numpy")
+def saving(space: Space, A: Operator, iterations: float) -> float:
+    """The seconds that compiled code is worth waiting for, if it will do the work of so many iterations.
+
+    A process is expected to do as much work again as it has done.
+    """
+    return _saved + _seconds_saved(space, A, iterations)
 
 
-def _may_wait(name: str, space: Space, A: Operator) -> bool:
-    """Whether the solve is worth loading or compiling code for."""
-    return (
-        name == "numba"
-        or _array_products > BREAK_EVEN
-        or space.size + (0 if A.csr is None else A.csr.nnz) >= NUMBA_FROM
-    )
+def note_work(space: Space, A: Operator, iterations: float) -> None:
+    """Tell of a finished solve."""
+    global _saved
+    _saved += _seconds_saved(space, A, iterations) * _can_compile(space)
 
 
-def compiled(name: str, space: Space, A: Operator, work: Callable[[], _Value]) -> _Value | None:
-    """What some compiled work returns, if the engine of that name would use Numba on this problem."""
-    if name not in ("auto", "numba") or space.library != "numpy" or space.scalar is np.longdouble:
-        return None
-    if (wait := _may_wait(name, space, A)) and (failure := numba_failure()):
-        if name == "auto":
-            _warn_once(failure)
-        return None
-    return if_loaded(work, wait=wait)
+def _can_compile(space: Space) -> bool:
+    return space.library == "numpy" and space.scalar is not np.longdouble
 
 
-def _numba(name: str, space: Space, A: Operator, M: Operator | None, low_memory: bool) -> Engine | None:
-    name = (
-        "numba" if M is not None and M.schedule is not None and name == "auto" else name
-    )  # its set-up has waited
+def patience_for(name: str, space: Space, A: Operator, iterations: float) -> float:
+    """Of a call with the engine of that name. It is collective: ranks cannot give up on code one by one."""
+    if name not in ("auto", "numba") or not _can_compile(space):
+        seconds = NEVER
+    else:
+        seconds = math.inf if name == "numba" else saving(space, A, iterations)
+    if not space.comm.distributed:
+        return seconds
+    wanted, possible = zip(*space.comm.allgather((seconds >= START, seconds != NEVER)), strict=True)
+    is_used = any(wanted) and all(possible) and not any(space.comm.allgather(numba_failure()))
+    return math.inf if is_used else NEVER
 
+
+def _numba(space: Space, A: Operator, M: Operator | None, low_memory: bool) -> Engine | None:
     def build() -> Engine:
         from .numba.engine import NumbaEngine
 
-        return NumbaEngine(space, A, M, low_memory, _may_wait(name, space, A))
+        return NumbaEngine(space, A, M, low_memory)
 
-    if not _may_wait(name, space, A) and f"{__name__}.numba.engine" not in sys.modules:
-        return None
-    return compiled(name, space, A, build)
+    return attempt(build)
 
 
 def _local(name: str, space: Space, A: Operator, M: Operator | None, low_memory: bool) -> Engine:
-    if engine := _numba(name, space, A, M, low_memory):
-        return engine
+    if name == "auto" and _can_compile(space):
+        if space.comm.distributed:
+            return _numba(space, A, M, low_memory) or ArrayEngine(space, A, M)
+        return AdaptiveEngine(space, A, M, partial(_numba, space, A, low_memory=low_memory))
+    if name == "numba" and _can_compile(space) and not numba_failure():
+        with patience(math.inf):
+            if engine := _numba(space, A, M, low_memory):
+                return engine
     if name == "auto":
         name = "cuda" if space.library == "cupy" else "array"
     if name == "array":
@@ -129,7 +127,7 @@ def _local(name: str, space: Space, A: Operator, M: Operator | None, low_memory:
             f'engine="cuda" needs CuPy arrays, but b belongs to {space.library}. Pass cupy.asarray(b) and '
             "cupyx.scipy.sparse.csr_matrix(A)."
         )
-    if space.library != "numpy" or space.scalar is np.longdouble:
+    if not _can_compile(space):
         raise TypeError(
             f'engine="numba" needs NumPy arrays in single or double precision, not {space.library} arrays of '
             f'{space.dtype}. Use engine="auto".'
@@ -139,17 +137,13 @@ def _local(name: str, space: Space, A: Operator, M: Operator | None, low_memory:
     )
 
 
-def create(name: str, space: Space, A: Operator, M: Operator | None, *, low_memory: bool = False) -> Engine:
-    """The engine called `name`. A `low_memory` one spends less than a vector on speeding up the product."""
-    return _across_ranks(name, space, A, M, low_memory)
-
-
 def plain(space: Space, A: Operator) -> Engine:
     """An engine for work that comes before the checks have passed: it runs no kernel of ours."""
-    return _across_ranks("array", space, A, None, True)
+    return create("array", space, A, None)
 
 
-def _across_ranks(name: str, space: Space, A: Operator, M: Operator | None, low_memory: bool) -> Engine:
+def create(name: str, space: Space, A: Operator, M: Operator | None, *, low_memory: bool = False) -> Engine:
+    """The engine called `name`. A `low_memory` one spends less than a vector on speeding up the product."""
     if not space.comm.distributed:
         return _local(name, space, A, M, low_memory)
     from .distributed import Distributed

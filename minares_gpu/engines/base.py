@@ -74,6 +74,9 @@ class Engine(ABC):
         """Precondition with M from now on."""
         self.M = M
 
+    def upgrade(self) -> None:  # noqa: B027
+        """Between passes: change to compiled code, if there is any that the caller will now wait for."""
+
     # The four passes over vectors.
 
     @abstractmethod
@@ -241,6 +244,10 @@ class Wrapper(Engine):
     def use(self, M: Operator | None) -> None:
         self.inner.use(M)
         self.M, self.runs_ahead = M, self.inner.runs_ahead
+
+    def upgrade(self) -> None:
+        self.inner.upgrade()
+        self.name = self.inner.name
 
     def multiply(
         self, y: Vector, v: Vector, a: Scalar = 1.0, c: Scalar = 0.0, u: Vector | None = None

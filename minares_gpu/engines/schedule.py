@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ..core.libraries import Array, sparse_like
-from ..core.loops import HostArray
+import numpy as np
+
+from ..core.libraries import Array
 from ..core.space import Space
 from ..operators.operator import Operator
+from ..sparse.bsr import Bsr
 from ..sparse.sell import Sell
 
 SOURCE, TARGET = 0, 1  # the slots of the map's argument and of its result, seen as real vectors
@@ -17,16 +19,16 @@ SOURCE, TARGET = 0, 1  # the slots of the map's argument and of its result, seen
 class SparsePass(NamedTuple):
     """With t = a K v + b: y <- t, and scaled <- weights t. If it `smooths`, y <- v + weights t instead.
 
-    Vectors are named by their slots, and any but v may be absent. y may be b, but not v.
+    Vectors are named by their slots, and any but v may be absent. y may be b, but not v. Without y, K is 0.
     """
 
-    K: Sell
+    K: Sell | Bsr  # with blocks larger than 1 by 1, as `Bsr.rounded` leaves it
     v: int
     a: float = 1.0
     b: int | None = None
     y: int | None = None
     scaled: int | None = None
-    weights: HostArray = None  # in single precision
+    weights: Array = None  # in single precision
     smooths: bool = False
 
 
@@ -48,39 +50,61 @@ def once_each(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return lambda item: done[id(item)] if id(item) in done else done.setdefault(id(item), convert(item))
 
 
+def _product(K: Sell | Bsr, xp: Any) -> Callable[[Array], Array]:
+    """By columns, into a new array."""
+    if xp is np:
+        return K.to_scipy().__matmul__
+    assert isinstance(K, Bsr)
+    A = K.moved(xp.asarray)
+    diagonal = None if A.row_sums is None else A.diagonal()
+
+    def of_column(v: Array) -> Array:
+        return A @ v if diagonal is None else diagonal * v[: diagonal.size] - A @ v
+
+    return lambda columns: xp.stack([of_column(v.astype(np.float64)) for v in columns.T], axis=1)
+
+
 class ArrayProgram:
-    """Runs a schedule with the sparse products of SciPy or CuPy. It is the oracle for the fused engines."""
+    """Runs a schedule in array operations. It is the oracle for the fused engines."""
 
     def __init__(self, schedule: Schedule, space: Space) -> None:
         self._schedule, self._space, xp = schedule, space, space.xp
-        self._matrix = once_each(lambda K: sparse_like(K.tocsr(), xp.zeros(0)))
-        self._weights = once_each(lambda weights: xp.asarray(weights)[:, None])
+        self._product = once_each(lambda K: _product(K, xp))
+        self._weights = once_each(lambda weights: xp.asarray(weights, np.float64)[:, None])
 
     def __call__(self, source: Array) -> Array:
         return self.apply_all(source[None])[0]
 
     def apply_all(self, sources: Array) -> Array:
         """To each row."""
-        space, xp = self._space, self._space.xp
-        targets, count = xp.zeros(sources.shape, dtype=space.dtype), sources.shape[0]
-        slots = [xp.ascontiguousarray(rows).view(space.real_dtype).T for rows in (sources, targets)]
-        slots += [xp.zeros((size, count)) for size in self._schedule.sizes]
+        space, xp, count = self._space, self._space.xp, sources.shape[0]
+        source = xp.ascontiguousarray(sources).view(space.real_dtype).T.astype(np.float64, copy=False)
+        sizes = [len(source), len(source), *self._schedule.sizes]
+        slots: list[Any] = [source, *[None] * (len(sizes) - 1)]
+
+        def put(slot: int, t: Array) -> None:
+            spare = sizes[slot] - len(t)  # for ghosts
+            slots[slot] = xp.concatenate([t, xp.zeros((spare, count))]) if spare else t
+
         for step in self._schedule.steps:
             if isinstance(step, Exchange):
                 step.update(slots[step.slot])
                 continue
             (rows, columns), v, weights = step.K.shape, slots[step.v], self._weights(step.weights)
-            if step.K.columns.size or step.K.row_sums is not None:
-                t = step.a * (self._matrix(step.K) @ v[:columns])
-            else:
-                t = xp.zeros((rows, count))
-            if step.b is not None:
-                t += slots[step.b][:rows]
-            if step.y is not None:
-                slots[step.y][:rows] = v[:rows] + weights * t if step.smooths else t
+            b = None if step.b is None else slots[step.b][:rows]
+            t = b if b is not None and step.y is None else self._product(step.K)(v[:columns])
+            if t is not b and step.a != 1:
+                t *= step.a
+            if t is not b and b is not None:
+                t += b
             if step.scaled is not None:
-                slots[step.scaled][:rows] = weights * t
-        return targets
+                put(step.scaled, weights * t)
+            if step.smooths:
+                t *= weights
+                t += v[:rows]
+            if step.y is not None:
+                put(step.y, t)
+        return xp.ascontiguousarray(slots[TARGET].T, space.real_dtype).view(space.dtype)
 
 
 def schedule_operator(schedule: Schedule, space: Space) -> Operator:

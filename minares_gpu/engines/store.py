@@ -10,7 +10,7 @@ from ..core.libraries import Array
 class Vector:
     """A box for an array, so that an update looks the same whether or not the library's arrays mutate."""
 
-    __slots__ = ("address", "data")
+    __slots__ = ("__weakref__", "address", "data")
 
     def __init__(self, data: Array, address: int = 0) -> None:
         self.data = data

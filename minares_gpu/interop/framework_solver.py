@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from ..core.options import Settings
 from ..core.space import space_of
 from ..core.thresholds import LEAST_COMPONENT
 from ..driver.prepared import PreparedSolver
-from ..operators.arrays import numpy_dtype
+from ..operators.arrays import numpy_dtype, require_library
 from ..operators.fingerprint import fingerprint
 from ..result import ConvergenceError, Result, Status, with_x
 from .derivatives import NO_GRADIENT
@@ -37,6 +37,18 @@ class FrameworkSolver(PreparedSolver):
     def prepare(self) -> None:
         with untracked(), self._view.context() if self._view else nullcontext():
             super().prepare()
+
+    def update(self, A: Any, shift: Any = None) -> None:
+        with ExitStack() as self._entered:
+            super().update(A, shift)
+
+    def _take(self, A: Any, shift: Any) -> None:
+        super()._take(A, shift)
+        self.shift, self._is_regular = self.shift if shift is None else shift, False
+        if self._view:
+            require_library("A", self.A, library_of(self._view.like))
+            self._entered.enter_context(self._view.context())
+            self._operand, self._version = self._view.operand("A", self.A), fingerprint(self.A)
 
     def solve(
         self, b: Any, x0: Any = None, method: str | None = None, settings: Settings | None = None

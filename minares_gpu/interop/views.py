@@ -49,7 +49,7 @@ class ZeroCopyView:
     """For the library and the device of one matrix."""
 
     def __init__(self, like: Matrix, gpu: int | None) -> None:
-        self._like, self._matrices, self._gpu = like, matrices_of(like), gpu
+        self.like, self._matrices, self._gpu = like, matrices_of(like), gpu
 
     @classmethod
     def of(cls, A: Matrix) -> ZeroCopyView | None:
@@ -78,15 +78,15 @@ class ZeroCopyView:
         return sys.modules["cupy"].from_dlpack(array)
 
     def _array(self, name: str, array: Any) -> Array:
-        require_library(name, array := as_array(name, array), library_of(self._like))
+        require_library(name, array := as_array(name, array), library_of(self.like))
         return self._view(self._matrices.plain(array, numpy_dtype(name, array)))
 
     def vectors(self, b: Any, x0: Any) -> tuple[Array, Array]:
-        require_library("A", self._like, library_of(b := as_array("b", b)))
+        require_library("A", self.like, library_of(b := as_array("b", b)))
         return self._array("b", b), x0 if x0 is None or isinstance(x0, str) else self._array("x0", x0)
 
     def back(self, array: Array, like: Array = None) -> Array:
-        return self._matrices.adopt(array, self._like if like is None else like)
+        return self._matrices.adopt(array, self.like if like is None else like)
 
     def operand(self, name: str, matrix: Matrix) -> Matrix:
         with self.context():
@@ -114,5 +114,7 @@ class ZeroCopyView:
 
         if settings.gives_nullspace:
             nullspace = self.operand("nullspace", nullspace)
+        if library_of(modes := settings.near_nullspace) in FRAMEWORKS:
+            settings = replace(settings, near_nullspace=self.operand("near_nullspace", modes))
         shown = callback and (lambda x: callback(self.back(x)))
         return replace(settings, M=M, nullspace=nullspace, callback=shown)

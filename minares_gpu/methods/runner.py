@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeAlias
 
-from ..core.thresholds import EARLIEST
 from ..engines.base import Engine, Update
 from ..engines.store import Vector
 from ..result import Status
@@ -23,7 +22,8 @@ class Goal(NamedTuple):
     rcond: float = 0.0  # ||Ar|| / (||A|| ||r||) at which A looks singular. The run still goes on ...
     range_part: float = 0.0  # ... until the part of r in the range seems to be below this ...
     least_rcond: float = 0.0  # ... or until that ratio is below this
-    budget: float = math.inf  # it also stops if its rate of convergence predicts more iterations than this
+    # Given its steps so far and the further ones that its rate of convergence promises: whether to stop.
+    is_too_slow: Callable[[int, float], bool] | None = None
 
 
 class Residual(NamedTuple):
@@ -42,12 +42,15 @@ class RunResult(NamedTuple):
     rcond: float  # ... at this threshold
     breakdown: Status | None
     too_slow: bool
+    steps: int
 
 
 class Observer(Protocol):
     stop: Status | None  # the limit that has been reached, if any
 
     def step(self, r_norm: float, ar_norm: float, form_x: Callable[[Vector], Vector]) -> None: ...
+
+    def expect(self, steps: int, needed: float) -> None: ...
 
 
 # Given a way to form x in a vector, the goal, and the estimates that have met it: a lower goal, if any.
@@ -66,19 +69,17 @@ def unit_residual(engine: Engine, r: Vector, norm: float) -> Residual:
     return Residual(r, z, norm * square**0.5)
 
 
-def is_too_slow(goal: Goal, step: int, before: tuple[float, float], now: tuple[float, float]) -> bool:
+def steps_needed(goal: Goal, step: int, before: tuple[float, float], now: tuple[float, float]) -> float:
     """Extrapolate the estimates of ||r|| and ||Ar||, from half as many steps and now, to the goal.
 
     On an inconsistent system ||r|| levels off, and the run ends when ||Ar|| is down to rounding.
     """
-    if step < EARLIEST * goal.budget:
-        return False
     ends = goal.r, max(goal.least_rcond * now[0], goal.ar)
     needed = [
         step / 2 * math.log(end / new) / math.log(new / old) if 0 < new < old and end > 0 else math.inf
         for old, new, end in zip(before, now, ends, strict=True)
     ]
-    return min(needed) > goal.budget
+    return min(needed)
 
 
 class Runner(NamedTuple):
@@ -93,7 +94,7 @@ class Runner(NamedTuple):
         """Return `base` plus the correction, and update `spectrum`. `eps` is a product's rounding error."""
         observer, (r, z, size) = self.observer, residual
         x, rcond, r_norm, least, breakdown = engine.zeros(), goal.rcond, 1.0, 1.0, None
-        checkpoint, before, too_slow = 8, (1.0, 1.0), False
+        step, checkpoint, before, too_slow = 0, 8, (1.0, 1.0), False
         run = Run(engine, r, z, x, spectrum.split_norm, rcond, eps, self.block)
 
         def form_x(y: Vector) -> Vector:
@@ -120,7 +121,8 @@ class Runner(NamedTuple):
                             break
                         goal = lower
                     if step == checkpoint:
-                        if too_slow := is_too_slow(goal, step, before, (r_norm, ar_norm)):
+                        observer.expect(step, needed := steps_needed(goal, step, before, (r_norm, ar_norm)))
+                        if too_slow := bool(goal.is_too_slow and goal.is_too_slow(step, needed)):
                             break
                         checkpoint, before = 2 * checkpoint, (r_norm, ar_norm)
             except Breakdown as error:
@@ -133,7 +135,7 @@ class Runner(NamedTuple):
         if breakdown in (None, Status.NOT_DEFINITE):
             spectrum.largest = max(spectrum.largest, run.t.largest(run.a_norm) if run.t.alphas else 0.0)
             spectrum.include(smallest=_smallest(run, goal) if run.singular or breakdown else run.t.smallest())
-        return RunResult(x, size * r_norm, size * least, run.singular, rcond, breakdown, too_slow)
+        return RunResult(x, size * r_norm, size * least, run.singular, rcond, breakdown, too_slow, step)
 
 
 def _smallest(run: Run, goal: Goal) -> float:

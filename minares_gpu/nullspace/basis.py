@@ -14,7 +14,7 @@ from .sparse_basis import SparseBasis
 
 @dataclass(frozen=True, eq=False)
 class NullSpace:
-    """Orthonormal null vectors: any number of sparse `sparse`, and a dense `basis`.
+    """Orthonormal null vectors: any number of `sparse` ones, and a dense `basis`.
 
     Dots are real, so a complex null vector z enters the basis twice, as z and as i z.
     """
@@ -42,8 +42,10 @@ class NullSpace:
         if self.sparse:
             y.data -= self.sparse.project(engine.array(y))
         if self.basis:
-            parts = engine.read(engine.combine((), [(z, y) for z in self.basis]))
-            engine.combine([Update(y, -part, z) for z, part in zip(self.basis, parts, strict=True)])
+            parts = engine.combine((), [(z, y) for z in self.basis])
+            engine.combine(
+                [Update(y, engine.negative(part), z) for z, part in zip(self.basis, parts, strict=True)]
+            )
 
     def orthonormalise_against(self, y: Vector) -> float:
         """Make y a unit vector outside the null space, and return the norm that that part had."""
@@ -89,3 +91,23 @@ class DeflatedEngine(Wrapper):
             return dot
         self._nullspace.remove_from(z)  # M may be huge there, and would spoil the dot that it has just taken
         return self.combine((), [(y, z)])[0]
+
+
+class DirectEngine(DeflatedEngine):
+    """Hides an M that is a factorisation of A, which defines no norm, and offers it as `invert`."""
+
+    def __init__(self, inner: Engine, nullspace: NullSpace) -> None:
+        super().__init__(inner, nullspace)
+        self.M = None
+
+    def precondition(self, z: Vector, y: Vector, c: Scalar = 0.0, u: Vector | None = None) -> Scalar:
+        if u is not None:
+            self.combine([Update(y, self.negative(c), u)])
+        self._nullspace.remove_from(y)
+        return self.combine((), [(y, y)])[0]
+
+    def invert(self, z: Vector, y: Vector) -> None:
+        """z <- A^+ y, for a y in the range. The factors magnify its rounding along null vectors vastly."""
+        self.inner.precondition(z, y)
+        self._nullspace.remove_from(z)
+        self._nullspace.remove_from(z)

@@ -13,9 +13,10 @@ from ..core.options import Settings
 from ..core.space import Space, unit_vector
 from ..core.thresholds import NULL_ROUNDINGS
 from ..operators.arrays import as_array, conform, require_place
-from ..operators.matrix import Compiled, SystemMatrix
+from ..operators.matrix import SystemMatrix
 from ..operators.operator import Operator
 from ..operators.row_summary import RowSummary
+from ..sparse.bsr import Bsr
 from ..sparse.csr import to_csr
 from .basis import NullSpace
 from .sparse_basis import SparseBasis, SparseColumns, orthonormalise
@@ -99,11 +100,13 @@ class GivenNullVectors:
             for place, j in enumerate(used.tolist()):
                 self._check(space.from_host(columns[:, [place]].toarray()[:, 0]), j)
         basis = orthonormalise(columns, space)
-        self.sparse = SparseColumns(basis, basis.shape[1] if space.comm.distributed else 0, space)
+        self.sparse = SparseColumns(
+            Bsr.of(sp.csr_array(basis)), basis.shape[1] if space.comm.distributed else 0, space
+        )
 
 
 def initial_nullspace(
-    matrix: SystemMatrix, summary: RowSummary | None, settings: Settings, compiled: Compiled
+    matrix: SystemMatrix, summary: RowSummary | None, settings: Settings
 ) -> tuple[NullSpace, bool]:
     """What the user or the matrix's structure tells of the null space, and whether that is all of it."""
     A, space = matrix.scaled, matrix.space
@@ -111,7 +114,7 @@ def initial_nullspace(
     if not space.total or not (settings.gives_nullspace or settings.deflates):
         return nullspace, False
     if not settings.gives_nullspace:
-        sparse, complete = structural_null_vectors(A, matrix.norm, summary, compiled, space)
+        sparse, complete = structural_null_vectors(A, matrix.norm, summary, space)
         return replace(nullspace, sparse=sparse), complete and settings.rcond is None
     given = GivenNullVectors(settings.nullspace, A, matrix.norm, settings.rcond or 0.0, space)
     # Mere rounding errors spread over all eigenvectors, and so tilt a null vector little.

@@ -36,7 +36,7 @@ class Refinement(NamedTuple):
         context = self.context
         return max(NULL_ROUNDINGS * context.matrix.null_eps * magnitude, self.rcond * context.spectrum.a_norm)
 
-    def _test(self, z: Vector) -> tuple[bool, float, float]:
+    def test(self, z: Vector) -> tuple[bool, float, float]:
         """Whether the unit vector z is null; ||Az||; and the magnitude of that product's terms."""
         context, engine = self.context, self.context.engine
         eps, a_norm = context.matrix.null_eps, context.spectrum.a_norm
@@ -60,9 +60,9 @@ class Refinement(NamedTuple):
             last, retry, step = math.inf, False, _NewtonStep(z, math.inf, math.inf)
             for _ in range(MAX_STEPS):
                 scope.drop_all_but(z)
-                is_null, defect, magnitude = self._test(z)
-                if defect > context.matrix.null_eps**0.5 * magnitude and self._sparsify(z):
-                    (is_null, defect, magnitude), step = self._test(z), _NewtonStep(z, 0.0, 0.0)
+                is_null, defect, magnitude = self.test(z)
+                if defect > context.matrix.null_eps**0.5 * magnitude and self.sparsify(z):
+                    (is_null, defect, magnitude), step = self.test(z), _NewtonStep(z, 0.0, 0.0)
                 if is_null and step.length <= SHORT_STEP:
                     scope.keep(z)
                     return z, max(step.defect, self._rounding_per_mode(magnitude))
@@ -87,7 +87,7 @@ class Refinement(NamedTuple):
         """The share of a product's rounding errors that falls on any one eigenvector."""
         return self.context.space.eps * magnitude / self.context.space.total**0.5
 
-    def _sparsify(self, z: Vector) -> bool:
+    def sparsify(self, z: Vector) -> bool:
         """Drop z's tiny entries, if that makes it a null vector.
 
         Where the null vector meets only zeros of A, as with an empty row, all of A z comes from the error of
@@ -97,7 +97,7 @@ class Refinement(NamedTuple):
         entries = engine.array(z)
         large = space.xp.abs(entries) > space.eps**0.5 * space.peak(entries)
         trial = engine.wrap(space.xp.where(large, entries, space.zeros()))
-        if not self._test(trial)[0]:
+        if not self.test(trial)[0]:
             return False
         engine.assign(z, trial)
         return True

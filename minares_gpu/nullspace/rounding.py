@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +15,13 @@ from ..engines.base import Engine
 from ..engines.store import Vector
 
 
-def is_rounding(defect: float, rayleigh: float, rounding: float, space: Space) -> bool:
-    """The null-vector test: of a unit z with this ||Az|| and z^H A z, given its product's rounding error."""
-    return (
-        defect <= NULL_ROUNDINGS * rounding < np.inf
-        and abs(rayleigh) <= (RAYLEIGH_ROUNDINGS + NULL_ROUNDINGS / space.total**0.5) * rounding
-    )
+def is_rounding(defect: Any, rayleigh: Any, rounding: Any, space: Space) -> Any:
+    """The null-vector test: of a unit z with this ||Az|| and z^H A z, given its product's rounding error.
+
+    They are numbers, or arrays with one for each vector.
+    """
+    allowed = (RAYLEIGH_ROUNDINGS + NULL_ROUNDINGS / space.total**0.5) * rounding
+    return (defect <= NULL_ROUNDINGS * rounding) & (rounding < np.inf) & (abs(rayleigh) <= allowed)
 
 
 class RandomProducts:

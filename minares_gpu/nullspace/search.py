@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from ..core.libraries import Array
-from ..core.thresholds import LEAST_COMPONENT, MAX_LISTED
+from ..core.thresholds import LEAST_COMPONENT, MAX_FACTORED, MAX_LISTED, MAX_STEPS, PROGRESS
+from ..engines.base import Update
 from ..engines.store import Vector
 from .refinement import Refinement
 
@@ -17,12 +19,8 @@ class NullSpaceSearch:
     """
 
     def __init__(self, refinement: Refinement, solve: Callable[[Array, float], bool]) -> None:
-        self._refinement, self._context, self._solve, self.finished = (
-            refinement,
-            refinement.context,
-            solve,
-            True,
-        )
+        self._refinement, self._context, self._solve = refinement, refinement.context, solve
+        self.finished = True
 
     def random_probe(self, random: Array) -> bool:
         """A random vector has a part along every eigenvector. Returns whether that gave a new null vector."""
@@ -44,3 +42,33 @@ class NullSpaceSearch:
             self.find_all(len(context.initial_nullspace) + MAX_LISTED, lambda: context.products.random().data)
         if self.finished and not context.complete:
             self.finished = self._solve(context.engine.array(x), self._refinement.angle)
+
+
+def find_by_factors(refinement: Refinement) -> bool:
+    """Find the whole null space by inverse iteration; or return False, if it is too large or unclear.
+
+    With the factors F of a slightly shifted A, the map I - F A keeps null vectors and all but removes the
+    others. So a random vector vanishes under it, unless a null vector is left, to which it then tends.
+    """
+    context, engine = refinement.context, refinement.context.engine
+    for _ in range(MAX_FACTORED + 1):
+        with engine.scope():
+            random, image, step = context.products.random(), engine.empty(), engine.empty()
+            z, size, last = engine.copy(random), 1.0, math.inf
+            for steps in range(MAX_STEPS):
+                engine.multiply(image, z)
+                engine.precondition(step, image)
+                engine.combine([Update(z, -1.0, step)])
+                if (size := size * context.nullspace.orthonormalise_against(z)) <= LEAST_COMPONENT:
+                    return True
+                # This product estimates the trace of the map, which is the nullity, to within about `size`.
+                if not steps and size * (engine.dot(random, z) - 2) > MAX_FACTORED:
+                    return False
+                is_null, defect, _ = refinement.test(z)
+                is_settled, last = steps > 0 and not defect < PROGRESS * last, defect
+                if steps and (refinement.sparsify(z) or (is_null and (is_settled or steps > 1))):
+                    context.nullspace = context.nullspace.plus(z)
+                    break
+            else:
+                return False
+    return False

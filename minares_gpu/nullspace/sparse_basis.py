@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from ..core.libraries import Array, Matrix, sparse_like, to_host
+from ..core.libraries import Array, Matrix
 from ..core.space import Space
+from ..sparse.algebra import transposed
+from ..sparse.bsr import Bsr
 
 
 class SparseBasis(Protocol):
@@ -36,17 +39,19 @@ class Constant:
 
 
 class SparseColumns:
-    """The orthonormal columns of a SciPy matrix. Under MPI, the first `shared` go on in other ranks' rows.
+    """The orthonormal columns of a sparse matrix. Under MPI, the first `shared` go on in other ranks' rows.
 
     They are kept in double precision at least, because a product adds up a whole column in one running sum.
     """
 
-    def __init__(self, columns: Matrix, shared: int, space: Space) -> None:
-        self._space, self._shared, like = space, shared, space.zeros()[:0]
-        self._columns = sparse_like(columns.tocsr(), like)
-        self._adjoint = self._columns.T if columns.dtype.kind == "f" and space.library == "numpy" else None
-        if self._adjoint is None:
-            self._adjoint = sparse_like(columns.conj().T.tocsr(), like)
+    def __init__(self, columns: Bsr, shared: int, space: Space) -> None:
+        self._space, self._shared = space, shared
+        if space.library == "numpy":
+            self._columns = columns.to_scipy()
+            self._adjoint = self._columns.T.conj(copy=False)
+        else:
+            self._columns = columns.moved(space.xp.asarray)
+            self._adjoint = transposed(replace(self._columns, blocks=self._columns.blocks.conj()))
         own = space.comm.allgather(columns.shape[1] - shared)
         self.count, self._before = shared + sum(own), sum(own[: space.comm.rank])
 
@@ -59,7 +64,7 @@ class SparseColumns:
     def column(self, j: int) -> Array:
         places = np.arange(self._columns.shape[1])
         places[self._shared :] += self._before
-        return self._space.from_host(to_host(self._columns) @ (places == j))
+        return self._space.cast(self._columns @ self._space.xp.asarray(1.0 * (places == j)))
 
 
 def orthonormalise(columns: Matrix, space: Space) -> Matrix:

@@ -6,15 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.libraries import Matrix, to_host
+from ..core.jit import attempt
+from ..core.libraries import Array, module_of, to_host
 from ..core.loops import HostArray, unsigned
 from ..core.space import Space
 from ..core.thresholds import NULL_ROUNDINGS, ROW_SLACK
-from ..operators.matrix import Compiled
 from ..operators.operator import Operator
 from ..operators.row_summary import RowSummary, by_products, label_components
+from ..sparse.bsr import Bsr
+from ..sparse.graphs import components
+from ..sparse.segments import bounds_of, sum_by_label
 from .rounding import is_rounding
 from .sparse_basis import Constant, SparseBasis, SparseColumns
+
+GOLDEN = 0.6180339887498949  # its multiples have fractional parts that all differ
 
 
 class Structure(NamedTuple):
@@ -24,30 +29,23 @@ class Structure(NamedTuple):
     complete: bool = False
 
 
-def _local_components(A: Operator, sizes: HostArray, compiled: Compiled) -> tuple[int, HostArray]:
+def local_components(A: Operator, sizes: Array) -> tuple[int, Array]:
     """An entry that is below the rounding error of both its rows, such as a stored zero, connects nothing."""
-    graph: Matrix = to_host(A.csr)
-    if sizes.size < 2**31 and graph.dtype.char in "fd":
-        labels = np.arange(sizes.size, dtype=np.uint32)
-        arguments = unsigned(graph.indptr), unsigned(graph.indices), graph.data, sizes, A.eps / 2, labels
-        if count := compiled(lambda: label_components(*arguments)):
+    csr, xp = A.csr, module_of(sizes)
+    if xp is np and sizes.size < 2**31 and csr.dtype.char in "fd":
+        labels, sizes = np.arange(sizes.size, dtype=np.uint32), sizes.astype(np.float64, copy=False)
+        arguments = unsigned(csr.indptr), unsigned(csr.indices), csr.data, sizes, A.eps / 2, labels
+        if count := attempt(lambda: label_components(*arguments)):
             return count, labels.view(np.int32)
-    import scipy.sparse as sp
-    from scipy.sparse.csgraph import connected_components
-
-    links = abs(graph.data) > A.eps / 2 * np.minimum(
-        np.repeat(sizes, np.diff(graph.indptr)), sizes[graph.indices]
-    )
-    graph = sp.csr_array(
-        (links.astype(np.float64), graph.indices, graph.indptr), graph.shape, copy=not links.all()
-    )
-    if not links.all():
-        graph.eliminate_zeros()
-    # In a symmetric graph all components are strong, and those are found without a transposed copy.
-    return connected_components(graph, connection="strong") if sizes.size else (0, np.zeros(0, int))
+    graph = Bsr.of(csr)
+    if sizes.size and not bool((abs(graph.data) > A.eps / 2 * sizes.max()).all()):
+        graph = graph.kept(
+            abs(graph.data) > A.eps / 2 * xp.minimum(sizes[graph.rows()], sizes[graph.indices])
+        )
+    return components(graph)
 
 
-def _components(A: Operator, count: int, labels: HostArray, space: Space) -> tuple[HostArray, int]:
+def _across_ranks(A: Operator, count: int, labels: HostArray, space: Space) -> tuple[HostArray, int]:
     """The labels, renamed so that the lowest are shared with other ranks; and how many those are."""
     if not space.comm.distributed:
         return labels, 0
@@ -78,46 +76,42 @@ def _ignores_constants(A: Operator, a_norm: float, space: Space) -> bool:
 
 
 def structural_null_vectors(
-    A: Operator, a_norm: float, inspected: RowSummary | None, compiled: Compiled, space: Space
+    A: Operator, a_norm: float, inspected: RowSummary | None, space: Space
 ) -> Structure:
     """Of A - shift I, whose scaled norm is about `a_norm`. Only a sparse matrix shows its components."""
     if not all(space.comm.allgather(A.csr is not None)):
         return Structure(Constant(space) if _ignores_constants(A, a_norm, space) else None)
     sizes, relative_sums, signs = inspected or by_products(A, space)
-    complete, unbalanced = bool(set.intersection(*space.comm.allgather(signs))), np.isnan(relative_sums)
-    if all(space.comm.allgather(bool(unbalanced.all()))):
+    complete = bool(set.intersection(*space.comm.allgather(signs)))
+    if all(space.comm.allgather(bool(space.xp.isnan(relative_sums).all()))):
         return Structure(None, complete)
 
-    count, labels = _local_components(A, sizes, compiled if inspected else lambda work: None)
-    labels, shared = _components(A, count, labels, space)
+    count, labels = local_components(A, sizes)
+    placed = to_host if space.comm.distributed else lambda array: array
+    labels, shared = _across_ranks(A, count, placed(labels), space)
+    xp, count = module_of(labels), max(shared, int(labels.max(initial=-1)) + 1) if shared else count
 
-    def totals(values: HostArray) -> HostArray:
-        if count == 1 and not space.comm.distributed:
-            return np.array([space.size if values is None else values.sum(dtype=np.float64)])
-        own = np.bincount(labels, values, shared)
-        return np.concatenate([space.comm.sum(own[:shared].tolist()), own[shared:]])
+    def totals(values: Array) -> Array:
+        own = sum_by_label(labels, placed(values), count)
+        return np.concatenate([space.comm.sum(own[:shared].tolist()), own[shared:]]) if shared else own
 
     # Rounding errors may be a few in each row, but not in their mean. One NaN rules its component out.
-    rows = totals(None)
+    rows = totals(xp.ones(space.size))
     null = abs(totals(relative_sums)) <= A.eps * rows
     if any(space.comm.allgather(bool(null.any()))) and any(
         space.comm.allgather(bool((rows < space.total).any()))
     ):
         # Row sums vouch for the constant vector only. An indicator is null only if no other row refers to it.
-        weights = 1 + np.random.default_rng(0).random(null.size)
-        z = space.from_host(weights[labels])
-        slack = 4 * A.eps * (ROW_SLACK + np.diff(to_host(A.csr.indptr))) * sizes
-        failed = null & (totals(1.0 * (abs(to_host(A(z) - A.shift * z)) > slack)) > 0)
+        z = space.cast(space.xp.asarray(1 + labels * GOLDEN % 1))
+        slack = 4 * A.eps * (ROW_SLACK + space.xp.diff(A.csr.indptr)) * sizes
+        failed = null & (totals(1.0 * (abs(A(z) - A.shift * z) > slack)) > 0)
         null, complete = null & ~failed, complete and not any(space.comm.allgather(bool(failed.any())))
     if not any(space.comm.allgather(bool(null.any()))):
         return Structure(None, complete)
     if any(space.comm.allgather(bool((rows == space.total).any()))):
         return Structure(Constant(space), complete)
 
-    import scipy.sparse as sp
-
-    members, places = null[labels], np.cumsum(null, dtype=labels.dtype) - 1
-    weights = rows[labels[members]].astype(np.promote_types(space.real_dtype, np.float64)) ** -0.5
-    starts = np.append(labels.dtype.type(0), np.cumsum(members, dtype=labels.dtype))
-    columns = sp.csr_array((weights, places[labels[members]], starts), (space.size, int(null.sum())))
+    weights = rows[labels].astype(np.promote_types(space.real_dtype, np.float64)) ** -0.5
+    places = xp.where(null, bounds_of(null)[:-1], -1)[labels]
+    columns = Bsr.by_labels(places, int(null.sum()), weights.reshape(-1, 1, 1))
     return Structure(SparseColumns(columns, int(null[:shared].sum()), space), complete)

@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
-from ..core.libraries import to_host
+from ..core.jit import attempt
 from ..core.options import Settings
 from ..core.space import Space
 from ..core.thresholds import UNEVEN
+from ..sparse.bsr import Bsr
 from ..sparse.ghosts import Ghosts
 from ..sparse.pieces import Pieces, has_weak_entries, weakly_tied_pieces
-from .host_rows import HostRows, host_rows
 from .operator import Operator
 from .probe import Probe
 from .reformulations import FixedValues
 from .row_summary import RowSummary, inspect
+from .rows import Rows, require_rows, rows_of_operator
 from .scaling import scaled
 from .symmetry import NotHermitian, require_hermitian_entries
-
-# Runs some work that needs Numba; or returns None, if this solve is not worth loading or compiling it for.
-Compiled: TypeAlias = Callable[[Callable[[], Any]], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,28 +58,30 @@ class SystemMatrix:
             return []
         if not has_weak_entries(A.matrix if A.csr is None else A.csr.data):
             return []
-        import scipy.sparse as sp
-
-        rows = HostRows(
-            sp.csr_array(to_host(A.matrix)), Ghosts.none(0), 2.0**-self.exponent, float(A.shift), A.eps
-        )
+        rows = Rows(Bsr.of(A.matrix), Ghosts.none(0), 2.0**-self.exponent, float(A.shift))
         return weakly_tied_pieces(rows.shifted(), self.null_eps)
 
-    def host_rows(self, name: str) -> HostRows:
-        """For the preconditioner of that name."""
-        return host_rows(name, self.given, self.space.ldexp(1.0, -self.exponent), self.space)
+    def rows(self, name: str) -> Rows:
+        """For the preconditioner of that name. It is collective."""
+        require_rows(name, self.given, self.space)
+        return rows_of_operator(self.given, self.space.ldexp(1.0, -self.exponent), self.space)
 
 
 def check_matrix(
-    operand: Any, given: Operator, settings: Settings, space: Space, compiled: Compiled
+    operand: Any, given: Operator, settings: Settings, space: Space
 ) -> tuple[SystemMatrix, RowSummary | None]:
     """Raise unless A is finite and Hermitian. The summary of its rows is returned if it came for free."""
     if not space.total:
         return SystemMatrix(space, operand, given, given), None
     hints: tuple[str, ...] = ()
     inspection, probe, is_opaque = None, Probe(space), any(space.comm.allgather(given.matrix is None))
-    if given.csr is not None and not (space.is_complex or space.comm.distributed):
-        inspection = compiled(lambda: inspect(given))
+    if (
+        given.csr is not None
+        and space.dtype.char in "fd"
+        and space.library == "numpy"
+        and not space.comm.distributed
+    ):
+        inspection = attempt(lambda: inspect(given))
     if settings.check and is_opaque:
         hints = probe.require_hermitian(given)
     # Under the user's M, A's own sizes matter little, and an operator's products may be expensive.

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.libraries import to_host
+from ..core.libraries import Array, module_of
 from ..core.loops import HostArray, Loop, unsigned
 from ..core.space import Space
 from ..core.thresholds import ROW_SLACK
@@ -16,8 +17,8 @@ from .operator import Operator, diagonal_of
 class RowSummary(NamedTuple):
     """Of this rank's rows of A - shift I."""
 
-    sizes: HostArray  # what each row of |A| would sum to, if A were a Laplacian
-    relative_sums: HostArray  # each row's sum over its size; NaN where that is more than rounding
+    sizes: Array  # what each row of |A| would sum to, if A were a Laplacian
+    relative_sums: Array  # each row's sum over its size; NaN where that is more than rounding
     signs: set[int]  # those s for which s A has no positive entry off the diagonal, and no negative row sum
 
 
@@ -29,9 +30,7 @@ class Inspection(NamedTuple):
 
 class Sizes(NamedTuple):
     norm: float  # a lower bound of ||A - shift I||
-    small_row_norm: (
-        float  # the harmonic mean square of the nonzero rows' norms, so the smallest count the most
-    )
+    small_row_norm: float  # the harmonic mean square of the nonzero rows' norms: the smallest count most
 
 
 @Loop
@@ -123,19 +122,20 @@ def inspect(A: Operator) -> Inspection | None:
 
 def by_products(A: Operator, space: Space) -> RowSummary:
     """Of any SciPy or CuPy matrix, across ranks too."""
-    sums, diagonal = to_host(A(space.zeros() + 1) - A.shift), to_host(diagonal_of(A, space))
+    xp, sums, diagonal = space.xp, A(space.zeros() + 1) - A.shift, diagonal_of(A, space)
     sizes = 2 * (abs(diagonal) + abs(A.shift))
-    slack = A.eps * (ROW_SLACK + np.sqrt(np.diff(to_host(A.csr.indptr)))) * sizes
-    relative_sums = np.where(abs(sums) <= slack, sums.real / np.where(sizes > 0, sizes, 1), np.nan).astype(
-        np.float64
-    )
+    slack = A.eps * (ROW_SLACK + xp.sqrt(xp.diff(A.csr.indptr))) * sizes
+    relative_sums = xp.where(abs(sums) <= slack, sums.real / xp.where(sizes > 0, sizes, 1), np.nan)
+    relative_sums = relative_sums.astype(np.float64)
     values = [A.csr.data] + ([] if A.halo is None else [A.halo.coupling.data])
     if space.is_complex and any(bool(part.imag.any()) for part in values):
         return RowSummary(sizes, relative_sums, set())
 
     def holds(sign: int) -> bool:
-        beyond = np.greater if sign > 0 else np.less
-        strays = sum(int(beyond(part.real, 0).sum()) for part in values) - int(beyond(diagonal.real, 0).sum())
+        beyond = operator.gt if sign > 0 else operator.lt
+        strays = sum(int(module_of(part).count_nonzero(beyond(part.real, 0))) for part in values) - int(
+            beyond(diagonal.real, 0).sum()
+        )
         return not strays and bool((sign * sums.real >= -slack).all())
 
     return RowSummary(sizes, relative_sums, set(filter(holds, (1, -1))))

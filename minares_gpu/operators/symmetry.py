@@ -34,9 +34,7 @@ def adjoint_product(A: Operator, v: Array, space: Space) -> Array:
     A.products += 1
     product = transpose(A.matrix) @ (v := conj(v))
     if space.comm.distributed:
-        sent = (
-            [np.zeros(0)] * len(space.comm.allgather(None)) if A.halo is None else A.halo.transposed_parts(v)
-        )
+        sent = [np.zeros(0)] * space.comm.size if A.halo is None else A.halo.transposed_parts(v)
         received = space.comm.alltoall(sent)
         if A.halo is not None:
             product = product + space.from_host(A.halo.ghosts.added_up(received, space.dtype))

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..core.libraries import Matrix
-from ..core.loops import HostArray
+from ..core.libraries import Array
 from ..core.space import Space, exponent_of
 from ..operators.arrays import as_vector, conform
 from ..operators.operator import Operator, diagonal_of, diagonal_operator
+from ..sparse.bsr import Bsr
 from ..sparse.ghosts import Ghosts
+from ..sparse.segments import segment_max
 from .protocol import Preconditioner, SetUp, Traits
 
 SWEEPS = 10  # each halves the logarithm of a row's imbalance
@@ -20,7 +21,7 @@ BALANCED = 0.1
 
 
 class Jacobi(Preconditioner):
-    name, traits = "jacobi", Traits(finds_nullspace=False)
+    name, traits = "jacobi", Traits(finds_nullspace=False, weight=1.2)
 
     def update(self, setup: SetUp) -> None:
         matrix = setup.matrix
@@ -28,13 +29,13 @@ class Jacobi(Preconditioner):
 
 
 class Equilibration(Preconditioner):
-    name = "equilibrate"
+    name, traits = "equilibrate", Traits(weight=1.2)
 
     def update(self, setup: SetUp) -> None:
         setup.deadline.report(self.name, 0.0)
-        matrix, space, rows = setup.matrix, setup.matrix.space, setup.matrix.host_rows(self.name)
+        matrix, space, rows = setup.matrix, setup.matrix.space, setup.matrix.rows(self.name)
         squares = ruiz(rows.shifted(), rows.ghosts) ** 2
-        exponent = exponent_of(max(space.comm.allgather(squares.max(initial=0))))
+        exponent = exponent_of(max(space.comm.allgather(float(squares.max()) if squares.size else 0.0)))
         diagonal = space.xp.asarray((squares / 2.0**exponent).astype(space.real_dtype))
         self.install(matrix, diagonal_operator("M", diagonal, space), matrix.exponent - exponent)
 
@@ -73,20 +74,13 @@ def _inverse_diagonal(A: Operator, operand: Any, space: Space) -> tuple[Operator
     return diagonal_operator("M", 1.0 / xp.where(usable, sizes, mean), space), exponent
 
 
-def ruiz(A: Matrix, ghosts: Ghosts) -> HostArray:
+def ruiz(A: Bsr, ghosts: Ghosts) -> Array:
     """Scales s for which every row of diag(s) A diag(s) that is not empty peaks near 1 (Ruiz)."""
-    sizes, scales = np.abs(A.data), np.ones(A.shape[0])
-    rows = np.flatnonzero(np.diff(A.indptr))
-    for _ in range(SWEEPS):
-        peaks = np.zeros(A.shape[0])
-        if rows.size:
-            peaks[rows] = np.maximum.reduceat(
-                sizes * np.append(scales, ghosts.fetch(scales))[A.indices], A.indptr[rows]
-            )
-        else:
-            ghosts.fetch(scales)
-        peaks = np.where(peaks > 0, peaks * scales, 1.0)
-        scales /= np.sqrt(peaks)
+    xp, sizes, scales = A.xp, abs(A.data), A.xp.ones(A.shape[0])
+    for sweep in range(SWEEPS):
+        peaks = segment_max(sizes * ghosts.extended(scales).take(A.indices) if sweep else sizes, A.indptr)
+        peaks = xp.where(peaks > 0, peaks * scales, 1.0)
+        scales /= xp.sqrt(peaks)
         if all(ghosts.comm.allgather(bool((abs(peaks - 1) < BALANCED).all()))):
             break
     return scales

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from ..core.deadline import Deadline
 from ..core.libraries import Array
@@ -13,7 +13,6 @@ from ..operators.matrix import SystemMatrix
 from ..operators.operator import Operator
 from ..operators.probe import Probe
 from ..operators.scaling import scaled
-from ..sparse.fill import Cost
 
 
 class Unsuitable(ValueError):
@@ -27,12 +26,19 @@ class Traits(NamedTuple):
     leaves_slow_modes: bool = True  # as a mere scaling of the rows does, on a stiff inclusion
     sound_on_nullspace: bool = True  # otherwise the null vectors are projected out around each application
     amplifies_row_rounding: bool = False  # the same, but only where rows differ vastly in scale
+    is_direct: bool = False  # it inverts A, indefinite or not, and iterative refinement replaces the method
+    tolerates_drift: bool = (
+        False  # it need not be updated while A's values stay near those that it was made for
+    )
+    weight: float = 1.0  # the cost of an iteration with it, in those with none
 
 
 class SetUp(NamedTuple):
     matrix: SystemMatrix
     deadline: Deadline
-    budget: Cost | None = None  # given by M="auto", which also asks for stricter tests of suitability
+    costs: Any = None  # the matrix's `FactorCosts`
+    modes: Array = None  # the user's near-null vectors, as columns
+    is_automatic: bool = False  # M="auto" asks for stricter tests of suitability
 
 
 class Preconditioner:
@@ -45,15 +51,19 @@ class Preconditioner:
     norm, split_norm = 1.0, 0.0  # lower bounds, for `M` and for M^(1/2) A M^(1/2) with the scaled A
     rounding_gain = 1.0  # by which it magnifies A's rounding errors on the null space
     hints: tuple[str, ...] = ()  # likely causes, for the message of a solve that fails
+    modes: Array = None  # columns that may well be null vectors, and are tested for it
 
     def require_suitable(self, setup: SetUp) -> None:
-        """Raise `Unsuitable` if the matrix is outside its class, or if it would cost more than the budget."""
+        """Raise `Unsuitable` if the matrix is outside its class, or if it would cost too much."""
 
     def analyse(self, setup: SetUp) -> None:
         """Do the work that depends on A's pattern alone."""
 
     def update(self, setup: SetUp) -> None:
-        """Do the work that depends on A's values, and set `M`: most simply, by `install`."""
+        """Do the work that depends on A's values, and set `M`: most simply, by `install`.
+
+        It is called again, on a shallow copy of this object, when A gets new values on the same pattern.
+        """
 
     def apply(self, v: Array) -> Array:
         return v

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from .amg.multigrid import Multigrid
 from .diagonal import Equilibration, Jacobi
+from .direct import Direct
 from .ldl import DefiniteLdl
 from .protocol import Preconditioner
+from .saddle import Saddle
 
 PRECONDITIONERS: dict[str, type[Preconditioner]] = {
     "amg": Multigrid,
+    "saddle": Saddle,
+    "direct": Direct,
     "ldl": DefiniteLdl,
     "equilibrate": Equilibration,
     "jacobi": Jacobi,

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from ..engines.numba import numba_failure
 from ..engines.schedule import schedule_operator
 from ..operators.distributed import operator_on
 from ..operators.operator import Operator, is_hierarchy, normalise, simplify
@@ -28,11 +27,7 @@ class UserPreconditioner(Preconditioner):
         if is_hierarchy(given):
             if space.comm.distributed:
                 raise TypeError('A PyAMG hierarchy is the whole matrix\'s. With comm=, use M="amg".')
-            if (
-                space.library in ("numpy", "cupy")
-                and given.levels[0].A.dtype.kind != "c"
-                and not numba_failure()
-            ):
+            if space.library in ("numpy", "cupy") and given.levels[0].A.dtype.kind != "c":
                 schedule, exponent = from_pyamg(given, space)
                 return self.install_inverse(schedule_operator(schedule, space), exponent)
             given = given.aspreconditioner()

@@ -56,6 +56,10 @@ class Ghosts:
             request.Wait()
         return ghosts if values.ndim == 2 else ghosts[:, 0]
 
+    def extended(self, values: Array) -> Array:
+        """A vector, or the rows of an array, followed by their ghosts."""
+        return np.concatenate([values, self.fetch(values)]) if self.comm.distributed else values
+
     def by_owner(self, values: HostArray) -> list[HostArray]:
         """A value for each ghost, split by the ranks that own them."""
         return np.split(values, self._cuts[1:-1])

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..core.libraries import Matrix
-from ..core.loops import HostArray, Loop
+from ..core.loops import HostArray, Loop, unsigned
+from .bsr import Bsr
 from .ordering import IDENTITY
 
 SLICE = 16  # rows
@@ -33,7 +34,7 @@ class Sell:
     values: HostArray = None
     row_sums: HostArray = None
 
-    def tocsr(self) -> Matrix:
+    def to_scipy(self) -> Matrix:
         import scipy.sparse as sp
 
         places = np.arange(self.columns.size)
@@ -113,22 +114,19 @@ def order_by_length(lengths: HostArray, waste: float) -> HostArray:
     return np.argsort(keys, kind="stable").astype(np.uint32)
 
 
-def sell_of_matrix(matrix: Matrix, dtype: np.dtype[np.floating]) -> Sell:
-    import scipy.sparse as sp
-
-    csr = sp.csr_array(matrix)
-    bounds = csr.indptr.astype(np.uint32 if csr.nnz < 2**32 else np.uint64)
-    return to_sell(
-        csr.shape[1], bounds[:-1], bounds[1:], csr.indices.astype(np.uint32), csr.data.astype(dtype)
+def sell_of(A: Bsr, dtype: np.dtype[np.floating]) -> Sell:
+    """Of a matrix with blocks of 1 by 1. `dtype` is that of the vectors."""
+    bounds, values = (
+        unsigned(A.indptr),
+        A.data.astype(dtype if A.row_sums is None else np.float32, copy=False),
     )
+    is_pattern = A.row_sums is None and bool((values == 1).all())
+    sell = to_sell(A.shape[1], bounds[:-1], bounds[1:], unsigned(A.indices), None if is_pattern else values)
+    return replace(sell, row_sums=A.row_sums)
 
 
-def selection(width: int, picks: HostArray) -> Sell:
+def sell_selection(width: int, picks: HostArray) -> Sell:
     """Row i takes entry `picks[i]`, or nothing if that is negative."""
     columns = np.full(-(-picks.size // SLICE) * SLICE, -1, np.int32)
     columns[: picks.size] = picks
     return Sell((picks.size, width), np.arange(0, columns.size + 1, SLICE), columns)
-
-
-def zero_matrix(rows: int) -> Sell:
-    return Sell((rows, rows), np.zeros(-(-rows // SLICE) + 1, np.int64), np.zeros(0, np.int32))

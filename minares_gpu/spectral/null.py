@@ -7,10 +7,13 @@ import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..core.jit import patience
 from ..core.libraries import Array
 from ..core.options import integer
-from ..driver.prepared import parse_options, set_up
+from ..driver.prepared import parse_options
+from ..driver.set_up import expected_work, set_up
 from ..driver.solve import exact_search
+from ..engines import patience_for
 from ..result import ConvergenceWarning
 from .workspace import workspace
 
@@ -71,7 +74,7 @@ def null_space(
     with workspace(A, v0, rng, comm, settings, limit=limit) as (A, space, draws):
         context = set_up(A, settings, space)
         space, worker = context.space, context.engine
-        with worker.running():
+        with patience(patience_for(engine, space, worker.A, expected_work(settings))), worker.running():
             search = exact_search(context, settings, time.perf_counter())
             search.find_all(limit, lambda: space.random(draws))
             vectors = context.nullspace.vectors(limit)

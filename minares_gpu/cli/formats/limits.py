@@ -2,30 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
 import math
 import os
-from pathlib import Path
 from typing import IO
+
+from ...core.resources import memory
 
 BYTES_PER_UNKNOWN = 18 * 8  # a solve's vectors, in double precision
 CHUNK = 1 << 20
-
-
-def memory() -> float:
-    """The bytes of this machine, its container or this process; infinity where the system does not tell."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    with contextlib.suppress(ImportError):
-        import resource
-
-        given = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-        limits += [limit for limit in given if limit != resource.RLIM_INFINITY]
-    return min(limits)
 
 
 def require_room(shape: tuple[int, ...], stored_bytes: int) -> None:

@@ -8,7 +8,8 @@ import math
 import re
 from typing import IO
 
-from .limits import CHUNK, memory
+from ...core.resources import memory
+from .limits import CHUNK
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -8,16 +8,16 @@ from typing import Any
 
 import cupy
 
+from ...core.jit import START, attempt, patience
 from ...core.libraries import Array
 from ...core.space import Space
 from ...operators.operator import Operator
 from ..base import Call, DirectionUpdate, Pair, Recurrence, Update
 from ..fused import FusedEngine, Product, Program
-from ..numba import numba_failure
 from ..scalars import DEFERRED, Dot, Quotient, Scalar, as_quotient
 from ..schedule import Schedule
 from ..store import Vector
-from .grid import Grid
+from .grid import LaunchGrid
 from .kernels import COLUMNS, MAX_DOTS, MAX_ROWS, MAX_UPDATES, kernel
 from .launches import COEFFICIENT, coefficient
 from .products import CudaProduct, threads_per_row
@@ -39,7 +39,7 @@ class CudaEngine(FusedEngine):
     name, remote = "cuda", True
 
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:
-        self._grid = Grid(space, space.size * (1 if A.csr is None else threads_per_row(A.csr)))
+        self._grid = LaunchGrid(space, space.size * (1 if A.csr is None else threads_per_row(A.csr)))
         self._orthogonalise, self._combine, self._update_directions = (
             kernel(name, space.dtype) for name in ("orthogonalise", "combine", "update_directions")
         )
@@ -55,11 +55,13 @@ class CudaEngine(FusedEngine):
         return CudaProgram(schedule, self._grid)
 
     def compile(self, recurrence: Recurrence) -> Callable[[float, float, float], Any]:
-        if not self.records or numba_failure():
-            return recurrence.advance
-        from ..numba.recurrences import compiled_advance
+        def compiled() -> Callable[[float, float, float], Any]:
+            from ..numba.recurrences import compiled_advance
 
-        return compiled_advance(recurrence)
+            return compiled_advance(recurrence)
+
+        with patience(START):  # from the cache only: compiling would outlast most solves on a GPU
+            return (self.records and attempt(compiled)) or recurrence.advance
 
     def orthogonalise(
         self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector

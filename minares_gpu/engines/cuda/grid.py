@@ -50,7 +50,7 @@ class _GraphRecording:
         self.places: Any = None  # of the graph's dots among the numbers
 
 
-class Grid:
+class LaunchGrid:
     def __init__(self, space: Space, threads_wanted: int) -> None:
         self.dtype, self.size = space.dtype, space.size * (2 if space.is_complex else 1)
         resident = RESIDENT_BLOCKS * space.device.attributes["MultiProcessorCount"]

@@ -1,30 +1,54 @@
-// One SparsePass of schedule.py: t = a K v + b, for a matrix in slices. A thread takes a row; absent arrays are null.
-
-constexpr int SLICE = 16;
+// The SparsePass of schedule.py, t = a K v + b, for a matrix in BSR whose blocks are stored by columns.
+// Absent arrays are null.
 
 struct SparsePass {
-    Offset rows, smooths;
-    const Offset* starts;
-    const int* columns;
+    int rows, height, breadth, lanes;  // `lanes` neighbouring threads share a row
+    int smooths, is_single, longest, long_count;
+    const int* long_rows;  // those with more than `longest` blocks, each of which gets a whole block of threads
+    const int *indptr, *indices;
     const void* values;
     const float *row_sums, *weights;
     const Real *v, *b;
     Real *y, *scaled;
     double a;
 
-    __device__ void run(unsigned block, unsigned blocks) const {
-        FOR_EACH(row, rows) {
-            const Real vi = row_sums || smooths ? v[row] : 0;
-            Real t = row_sums ? Real(row_sums[row]) * vi : 0;
-            for (Offset k = starts[row / SLICE] + row % SLICE, end = starts[row / SLICE + 1]; k < end; k += SLICE) {
-                const int column = columns[k];
-                const Real vj = column < 0 ? 0 : v[column];
-                if (row_sums) t += static_cast<const float*>(values)[k] * (vi - vj);
-                else t += values ? static_cast<const Real*>(values)[k] * vj : vj;
+    // Every `step`-th block of a row, from the one at `first` on.
+    __device__ Real partial_sum(int row, int first, int step) const {
+        const int node = row / height, place = row % height;
+        const Real own = row_sums ? v[row] : 0;
+        Real sum = 0;
+#pragma unroll 1
+        for (int k = indptr[node] + first, end = indptr[node + 1]; k < end; k += step)
+#pragma unroll 1
+            for (int j = 0; j < breadth; ++j) {
+                const Offset at = (Offset(k) * breadth + j) * height + place;
+                const Real value = is_single ? static_cast<const float*>(values)[at] : static_cast<const Real*>(values)[at];
+                const Real entry = v[Offset(indices[k]) * breadth + j];
+                sum += value * (row_sums ? own - entry : entry);
             }
-            t = Real(a) * t + (b ? b[row] : 0);
-            if (y) y[row] = smooths ? vi + Real(weights[row]) * t : t;
-            if (scaled) scaled[row] = Real(weights[row]) * t;
+        return sum;
+    }
+
+    __device__ void finish(int row, Real sum) const {
+        const Real t = Real(a) * (row_sums ? sum + Real(row_sums[row]) * v[row] : sum) + (b ? b[row] : 0);
+        if (y) y[row] = smooths ? v[row] + Real(weights[row]) * t : t;
+        if (scaled) scaled[row] = Real(weights[row]) * t;
+    }
+
+    __device__ void run(unsigned block, unsigned blocks) const {
+        const int per_block = THREADS / lanes, lane = threadIdx.x % lanes;
+        // The whole block loops together, because the shuffles need every thread.
+        for (Offset first = Offset(block) * per_block; first < rows; first += Offset(blocks) * per_block) {
+            const int row = first + threadIdx.x / lanes;
+            const bool is_short = row < rows && indptr[row / height + 1] - indptr[row / height] <= longest;
+            const Real sum = group_sum(is_short ? partial_sum(row, lane, lanes) : Real(0), lanes);
+            if (is_short && lane == 0) finish(row, sum);
+        }
+        __shared__ double sum;
+        for (int k = block; k < long_count * height; k += blocks) {
+            const int row = long_rows[k / height] * height + k % height;
+            leave_sum(&sum, partial_sum(row, threadIdx.x, THREADS));
+            if (threadIdx.x == 0) finish(row, sum);
         }
     }
 };
@@ -32,4 +56,18 @@ struct SparsePass {
 KERNEL sparse_pass(EACH(SparsePass)) {
     THIS_COLUMN;
     own.run(block, blocks);
+}
+
+struct SmallPasses {
+    const SparsePass* passes;
+    Offset count;
+};
+
+// Passes that are too small to fill the device run one after another, in a single block for each column.
+KERNEL small_passes(EACH(SmallPasses)) {
+    const SmallPasses& own = columns.of[blockIdx.x];
+    for (int k = 0; k < own.count; ++k) {
+        own.passes[k].run(0, 1);
+        __syncthreads();
+    }
 }

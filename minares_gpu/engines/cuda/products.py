@@ -13,7 +13,7 @@ from ...operators.operator import Operator
 from ...sparse.dia import dia_candidates
 from ..scalars import Dot, Scalar
 from ..store import Vector
-from .grid import Grid
+from .grid import LaunchGrid
 from .kernels import COLUMNS, SEGMENT, kernel
 from .launches import COEFFICIENT, coefficient
 
@@ -33,7 +33,7 @@ def threads_per_row(csr: Any) -> int:
 class CudaProduct:
     """`kernel_name` tells which way was chosen."""
 
-    def __init__(self, operator: Operator, grid: Grid) -> None:
+    def __init__(self, operator: Operator, grid: LaunchGrid) -> None:
         self._operator, self._grid, csr = operator, grid, operator.csr
         self._launches: list[tuple[Any, tuple[Any, ...]]] = []  # kernels, and their common arguments
         if csr is None:
@@ -44,10 +44,10 @@ class CudaProduct:
     def _use_rows(self, csr: Any) -> None:
         (indptr, *entries), sums, stride = self._arrays(csr), 0, csr.nnz // SEGMENT
         if self._is_skewed(csr):
-            bounds, starts = indptr.get(), np.arange(stride) * SEGMENT
-            listed = np.flatnonzero(bounds[np.searchsorted(bounds, starts, "right")] >= starts + SEGMENT)
+            starts = cupy.arange(stride, dtype=indptr.dtype) * SEGMENT
+            listed = cupy.flatnonzero(indptr[cupy.searchsorted(indptr, starts, "right")] >= starts + SEGMENT)
             sums = cupy.empty((COLUMNS, stride), csr.dtype)
-            self._use("segment_sums", indptr.dtype, listed.size, cupy.asarray(listed), sums, stride, *entries)
+            self._use("segment_sums", indptr.dtype, listed.size, listed, sums, stride, *entries)
         self._use(
             "row_product", indptr.dtype, self._grid.size, threads_per_row(csr), indptr, sums, stride, *entries
         )

@@ -4,18 +4,44 @@ from __future__ import annotations
 
 import itertools
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import cupy
 import numpy as np
 
+from ...sparse.bsr import Bsr, as_indices
 from ..schedule import SOURCE, TARGET, Exchange, Schedule, SparsePass, once_each
-from .grid import Grid
+from .grid import LaunchGrid
 from .kernels import THREADS, kernel
 from .launches import Launch, LaunchSequence
+from .products import WARP
 
-_STEP = struct.Struct("2q9Qd")
+_STEP, _SMALL = struct.Struct("8i10Qd"), struct.Struct("Qq")
+SMALL = 2**14  # rows and entries of a pass that one block takes less long over than a launch would
+PER_THREAD, LONGEST = 8, 256  # the entries that a thread gets of a mean row; its blocks of a long one
+
+
+class _DeviceMatrix:
+    """A `Bsr` as the kernels read it."""
+
+    def __init__(self, K: Bsr, real: np.dtype[Any]) -> None:
+        K, (count, height, breadth) = K.moved(cupy.asarray), K.blocks.shape
+        is_single = K.blocks.dtype == np.float32
+        values = cupy.ascontiguousarray(K.blocks.transpose(0, 2, 1), np.float32 if is_single else real)
+        share = min(count // max(K.block_rows, 1), count * breadth // max(K.block_rows * PER_THREAD, 1))
+        lanes = 1 if _is_small(K) else min(1 << max(share.bit_length() - 1, 0), WARP)
+        longest = LONGEST * lanes
+        long_rows = as_indices(
+            cupy.flatnonzero(cupy.diff(K.indptr) > longest) if count > longest else K.indptr[:0]
+        )
+        self.sizes = K.shape[0], height, breadth, lanes, is_single, longest, long_rows.size
+        self.arrays = long_rows, K.indptr, K.indices, values, K.row_sums
+        self.blocks = -(-K.shape[0] * lanes // THREADS)
+
+
+def _is_small(K: Any) -> bool:
+    return K.shape[0] + K.nnz <= SMALL
 
 
 def _is_inner(step: SparsePass | Exchange) -> bool:
@@ -24,20 +50,19 @@ def _is_inner(step: SparsePass | Exchange) -> bool:
 
 
 class CudaProgram:
-    def __init__(self, schedule: Schedule, grid: Grid) -> None:
-        self._schedule, self._upload, self._real = (
-            schedule,
-            once_each(cupy.asarray),
-            np.finfo(grid.dtype).dtype,
-        )
-        self._kernel = kernel("sparse_pass", grid.dtype)
+    def __init__(self, schedule: Schedule, grid: LaunchGrid) -> None:
+        self._schedule, self._real = schedule, (real := np.finfo(grid.dtype).dtype)
+        self._matrix, self._upload = once_each(lambda K: _DeviceMatrix(K, real)), once_each(cupy.asarray)
+        self._large, self._small = kernel("sparse_pass", grid.dtype), kernel("small_passes", grid.dtype)
         self._segments = [
             (inner, list(steps)) for inner, steps in itertools.groupby(schedule.steps, _is_inner)
         ]
         self._widen(1)
-        self._sequence(
-            [step for step in schedule.steps if isinstance(step, SparsePass)], [(0, 0)]
-        )  # uploads the levels
+        for place, (inner, steps) in enumerate(self._segments):  # uploads all that a cycle needs
+            sequence = self._sequence(
+                [step for step in steps if isinstance(step, SparsePass)], [(0, 0)], inner
+            )
+            self._sequences |= {(place, 1): sequence} if inner else {}
 
     def _widen(self, columns: int) -> None:
         self._columns = columns
@@ -47,22 +72,35 @@ class CudaProgram:
             *(cupy.zeros((columns, n), self._real) for n in self._schedule.sizes),
         ]
         self._sequences: dict[tuple[int, int], LaunchSequence] = {}  # by segment and number of columns
+        self._tables: list[Any] = []  # of small passes, to which those sequences point
 
-    def _launch(self, step: SparsePass, column: int, target: int, source: int) -> Launch:
-        K, ends = step.K, {SOURCE: source, TARGET: target, None: 0}
-        arrays = map(self._upload, (K.starts, K.columns, K.values, K.row_sums, step.weights))
-        addresses = [0 if array is None else array.data.ptr for array in arrays]
+    def _fields(self, step: SparsePass, column: int, target: int, source: int) -> bytes:
+        K, ends = self._matrix(step.K), {SOURCE: source, TARGET: target, None: 0}
+        addresses = [
+            0 if array is None else array.data.ptr for array in (*K.arrays, self._upload(step.weights))
+        ]
         for slot in (step.v, step.b, step.y, step.scaled):
             rows = self._slots[slot or 0]
             addresses.append(ends[slot] if rows is None else rows.data.ptr + column * rows.strides[0])
-        own = _STEP.pack(K.shape[0], step.smooths, *addresses, step.a)
-        return Launch(self._kernel, -(-K.shape[0] // THREADS), own, ())
+        return _STEP.pack(*K.sizes[:4], step.smooths, *K.sizes[4:], *addresses, step.a)
 
-    def _sequence(self, steps: Sequence[Any], ends: Sequence[tuple[int, int]]) -> LaunchSequence:
+    def _launches(self, steps: Sequence[SparsePass], merges: bool, *column: int) -> Iterator[Launch]:
+        for is_small, group in itertools.groupby(steps, lambda step: merges and _is_small(step.K)):
+            if not is_small:
+                yield from (
+                    Launch(self._large, self._matrix(step.K).blocks, self._fields(step, *column), ())
+                    for step in group
+                )
+                continue
+            fields = [self._fields(step, *column) for step in group]
+            self._tables.append(table := cupy.asarray(np.frombuffer(b"".join(fields), np.uint8)))
+            yield Launch(self._small, 1, _SMALL.pack(table.data.ptr, len(fields)), ())
+
+    def _sequence(
+        self, steps: Sequence[Any], ends: Sequence[tuple[int, int]], merges: bool
+    ) -> LaunchSequence:
         steps = [step for step in steps if step.K.shape[0]]
-        return LaunchSequence(
-            [[self._launch(step, j, *pair) for step in steps] for j, pair in enumerate(ends)]
-        )
+        return LaunchSequence([list(self._launches(steps, merges, j, *pair)) for j, pair in enumerate(ends)])
 
     def __call__(self, ends: Sequence[tuple[int, int]]) -> None:
         """For each column, to the vector at one address from that at another."""
@@ -71,11 +109,11 @@ class CudaProgram:
         for place, (inner, steps) in enumerate(self._segments):
             if inner:
                 if (key := (place, len(ends))) not in self._sequences:
-                    self._sequences[key] = self._sequence(steps, ends)
+                    self._sequences[key] = self._sequence(steps, ends, True)
                 self._sequences[key]()
                 continue
             for step in steps:
                 if isinstance(step, Exchange):
                     step.update(self._slots[step.slot][: len(ends)].T)
                 else:
-                    self._sequence([step], ends)()
+                    self._sequence([step], ends, False)()

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ...core.jit import attempt
 from ...core.libraries import Array
-from ...core.loops import allowed_threads, if_loaded
+from ...core.loops import allowed_threads
 from ...core.space import Space
 from ...operators.operator import Operator
 from ..base import MAX_WIDTH, Call, DirectionUpdate, IterationGraph, Pair, Recurrence, Update
@@ -32,22 +33,22 @@ _TABLES = (np.dtype(np.int64), np.dtype(np.float64))
 
 
 class NumbaEngine(FusedEngine):
-    """With `low_memory`, it keeps no copy of A. Unless it may `wait`, it uses only code that is loaded."""
+    """With `low_memory`, it keeps no copy of A."""
 
     name = "numba"
 
-    def __init__(self, space: Space, A: Operator, M: Operator | None, low_memory: bool, wait: bool) -> None:
-        real, self._low_memory, self._wait = space.real_dtype, low_memory, wait
-        self._orthogonalise = compiled(kernels.orthogonalise, *[real] * 4).address
-        self._combine = compiled(kernels.combine, *_TABLES, real).address
-        self._update_directions = compiled(kernels.update_directions, *_TABLES, real).address
+    def __init__(self, space: Space, A: Operator, M: Operator | None, low_memory: bool) -> None:
+        real, self._low_memory = space.real_dtype, low_memory
+        self._orthogonalise = compiled(kernels.orthogonalise, *[real] * 4)
+        self._combine = compiled(kernels.combine, *_TABLES, real)
+        self._update_directions = compiled(kernels.update_directions, *_TABLES, real)
         self._launcher = Launcher(space)
         super().__init__(space, A, M)
 
     def product(self, operator: Operator) -> Product:
         if operator.csr is None or not self._launcher.size:
             return OpaqueProduct(operator, self._launcher)
-        return SparseProduct(operator, self._launcher, self._low_memory, self._wait)
+        return SparseProduct(operator, self._launcher, self._low_memory)
 
     def program(self, schedule: Schedule) -> Program:
         from .program import NumbaProgram
@@ -55,7 +56,7 @@ class NumbaEngine(FusedEngine):
         return NumbaProgram(schedule, self._launcher)
 
     def compile(self, recurrence: Recurrence) -> Callable[[float, float, float], Any]:
-        return if_loaded(lambda: compiled_advance(recurrence), wait=self._wait) or recurrence.advance
+        return attempt(lambda: compiled_advance(recurrence)) or recurrence.advance
 
     def orthogonalise(
         self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import numba
@@ -11,17 +10,21 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ...core.loops import cached
+from ...core.jit import native
 
 _WORD = ir.IntType(64)
+_addresses: dict[tuple[Any, ...], int] = {}
 
 
-@functools.cache
-def compiled(kernel: Any, *pointees: np.dtype[Any]) -> Any:
-    """The kernel as a C function, whose pointers point to these dtypes."""
-    common = (types.int64, types.int64, types.CPointer(types.float64), *[types.float64] * 3)
-    signature = types.void(*common, *(types.CPointer(numba.from_dtype(dtype)) for dtype in pointees))
-    return cached(numba.cfunc, signature, kernel, "".join(f"_{dtype.name}" for dtype in pointees))
+def compiled(kernel: Any, *pointees: np.dtype[Any], **constants: int) -> int:
+    """The address of the kernel as a C function, whose pointers point to these dtypes."""
+    key = kernel, pointees, *constants.values()
+    if key not in _addresses:
+        common = (types.int64, types.int64, types.CPointer(types.float64), *[types.float64] * 3)
+        signature = types.void(*common, *(types.CPointer(numba.from_dtype(dtype)) for dtype in pointees))
+        label = "".join(dtype.str[1:] for dtype in pointees)
+        _addresses[key] = native(kernel, label, lambda: signature, is_kernel=True, **constants).address
+    return _addresses[key]
 
 
 def _pointer_to(kind: Any) -> Any:

@@ -16,12 +16,11 @@ import threading
 from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import numba
 from numba.extending import register_jitable
 
-from ...core.loops import cached
+from ...core.jit import native
 from .launches import KERNEL, PARTITION, UNITS, WORK, add_up, run_part, set_coefficient
 from .native import call, peek, swap, words
 
@@ -110,13 +109,6 @@ def _execute(control: int, graphs: int, columns: int, length: int) -> None:
 
 
 @functools.cache
-def executor() -> Any:
-    """`_execute`, compiled. Its one overload is called directly, which skips the look at each type."""
-    signature = numba.void(*[numba.int64] * 4)
-    return cached(numba.njit, signature, _execute, "", nogil=True).get_overload(signature.args)
-
-
-@functools.cache
 def _functions() -> tuple[int, ...]:
     """To give up a core, and to take and release one of the interpreter's locks. None needs the GIL."""
     api = ctypes.pythonapi
@@ -139,7 +131,10 @@ class ThreadPool:
     """`execute(address, graphs, columns, length)` runs on the calling thread, and on any started workers."""
 
     def __init__(self) -> None:
-        self.execute, self.control = executor(), array("q", bytes(MAILBOX))
+        self.execute, self.control = (
+            native(_execute, "", lambda: (numba.int64,) * 4),
+            array("q", bytes(MAILBOX)),
+        )
         self.control[THREADS], self.control[YIELD : RELEASE + 1] = 1, array("q", _functions())
         self.address = self.control.buffer_info()[0]
 

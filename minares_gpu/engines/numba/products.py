@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.loops import if_loaded
+from ...core.jit import attempt
 from ...operators.operator import Operator
 from ...sparse.dia import dia_candidates
 from ...sparse.ordering import is_scattered, local_order
@@ -41,7 +41,7 @@ class OpaqueProduct:
 
     def __init__(self, operator: Operator, launcher: Launcher) -> None:
         self._operator, self._launcher = operator, launcher
-        self._kernel = compiled(kernels.finish_product, *[launcher.real] * 4).address
+        self._kernel = compiled(kernels.finish_product, *[launcher.real] * 4)
 
     def multiply(self, y: Vector, v: Vector, a: Scalar, c: Scalar, u: Vector) -> Scalar:
         operator, launcher = self._operator, self._launcher
@@ -60,14 +60,8 @@ class SparseProduct:
     It `is_shared` if several columns gain from reading it a piece at a time, while the piece is in the cache.
     """
 
-    def __init__(self, operator: Operator, launcher: Launcher, low_memory: bool, wait: bool) -> None:
-        self._operator, self._launcher, self._low_memory, self._wait, csr = (
-            operator,
-            launcher,
-            low_memory,
-            wait,
-            operator.csr,
-        )
+    def __init__(self, operator: Operator, launcher: Launcher, low_memory: bool) -> None:
+        self._operator, self._launcher, self._low_memory, csr = operator, launcher, low_memory, operator.csr
         self._per_row = launcher.size // csr.shape[0]
         self._rows, self.is_scattered = (csr.indptr, csr.indices, csr.data), np.zeros(1, np.uint8)
         self._use(kernels.row_product, 1, *self._rows, self.is_scattered)
@@ -78,7 +72,7 @@ class SparseProduct:
 
     def _use(self, kernel: Any, speed: int, *arrays: Any, unit: int = TILE) -> None:
         launcher, indptr = self._launcher, self._rows[0]
-        self._kernel = compiled(kernel, *[launcher.real] * 3, *(array.dtype for array in arrays)).address
+        self._kernel = compiled(kernel, *[launcher.real] * 3, *(array.dtype for array in arrays))
         self.kernel_name, self._arrays = kernel.__name__, arrays
         self._addresses = (*map(address, arrays), *NULLS)[:5]
         self.nbytes = sum(array.nbytes for array in arrays)
@@ -91,7 +85,7 @@ class SparseProduct:
 
     def _run(self, kernel: Any, a: float, *arrays: Any) -> float:
         """A kernel that prepares a format, and counts something."""
-        function = compiled(kernel, *(array.dtype for array in arrays)).address
+        function = compiled(kernel, *(array.dtype for array in arrays))
         pointers = (*map(address, arrays), *NULLS)[:8]
         return self._launcher.launch(function, self._cuts, 1, a, 1.0, self._per_row, 0.0, *pointers)[0]
 
@@ -99,7 +93,7 @@ class SparseProduct:
         """Count products that are about to be made. The number returned changes when the format does."""
         self._countdown -= products
         if self._countdown <= 0 and self._stages:
-            if if_loaded(partial(self._stages.pop(), self), wait=self._wait):
+            if attempt(partial(self._stages.pop(), self)):
                 self._stages = []
             self._countdown = (SORTING - 1) * self._payback
         return self._kernel
@@ -157,7 +151,7 @@ class SparseProduct:
         )
         cuts = partition(launcher.size, arrays[0][:: TILE // WIDTH])
         self._use(finish_ordered, 4, product, places)
-        self._ordered = kernel.address, cuts, arrays
+        self._ordered = kernel, cuts, arrays
         self.kernel_name, self.is_shared = "ordered_sell_product", False
         launcher.side_by_side = False  # there is one array for the bare product
         self.nbytes += product.nbytes + sum(array.nbytes for array in arrays)

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ...sparse.sell import SLICE
+from ...core.jit import attempt
+from ...sparse.bsr import Bsr
+from ...sparse.sell import SLICE, Sell, sell_of
 from ..schedule import SOURCE, TARGET, Exchange, Schedule, SparsePass, once_each
+from .block_kernels import block_pass, interleaved_block_pass
 from .interleaved import INTERLEAVED
 from .kernels import TILE
 from .launcher import Launcher, address
@@ -24,10 +28,18 @@ from .simd import LINE
 FEWEST = 5  # columns that repay a cycle of INTERLEAVED
 
 
+def _laid_out(schedule: Schedule, real: np.dtype[Any]) -> Schedule:
+    """With SELL in place of BSR, where the blocks are single entries."""
+    sell = once_each(lambda K: sell_of(K, real) if isinstance(K, Bsr) and K.blocks.shape[1:] == (1, 1) else K)
+    step = once_each(lambda step: step._replace(K=sell(step.K)) if isinstance(step, SparsePass) else step)
+    return schedule._replace(steps=list(map(step, schedule.steps)))
+
+
 def _fields(step: SparsePass) -> list[int]:
     """With slots in the place of vectors."""
     K, slots = step.K, (step.v, step.b, step.y, step.scaled)
-    arrays = map(address, (K.starts, K.columns, K.values, K.row_sums, step.weights))
+    own = (K.indptr, K.indices, K.blocks.base) if isinstance(K, Bsr) else (K.starts, K.columns, K.values)
+    arrays = map(address, (*own, K.row_sums, step.weights))
     return [K.shape[0], *arrays, *(-1 if slot is None else slot for slot in slots), step.smooths]
 
 
@@ -41,19 +53,12 @@ class _Executor:
     """The work vectors and the launches of a schedule, for a `width` of 1 or INTERLEAVED."""
 
     def __init__(self, schedule: Schedule, launcher: Launcher, width: int) -> None:
-        self._launcher, self._schedule, self._width = (
-            launcher,
-            schedule,
-            width,
-        )  # the table points into the schedule's arrays
-        types: tuple[Any, ...] = np.int64, np.float64, launcher.real, np.float32, np.int32
-        self._kernel = compiled(
-            interleaved_passes if width > 1 else sparse_passes, *map(np.dtype, types)
-        ).address
+        self._launcher, self._width = launcher, width
+        self._schedule = schedule  # the table points into its arrays
         steps = [step for step in schedule.steps if isinstance(step, SparsePass)]
         self._table = np.array(list(map(once_each(_fields), steps)), np.int64)
         self._factors = np.array([step.a for step in steps], np.float64)
-        self._partition, self._whole = once_each(self._cuts), partition(2**40, [0, 2 * GRAIN], 2**40)
+        self._partitions, self._whole = dict[int, Any](), partition(2**40, [0, 2 * GRAIN], 2**40)
 
         # Until its last step, a batch's cycle keeps the target's columns interleaved too.
         sizes = 0, launcher.size * (width > 1), *schedule.sizes
@@ -65,16 +70,31 @@ class _Executor:
             self._names[self._sources], self._names[-1, 2] = (-address(one) for one in self._columns[::-1])
         self._segments = self._record()
 
+    def _kernel(self, K: Sell | Bsr) -> int:
+        types = [np.dtype(kind) for kind in (np.int64, np.float64, self._launcher.real, np.float32, np.int32)]
+        if isinstance(K, Sell):
+            return compiled(interleaved_passes if self._width > 1 else sparse_passes, *types)
+        _, height, breadth = K.blocks.shape
+        lanes = height if height <= 2 else -(-height // 4) * 4
+        kernel = interleaved_block_pass if self._width > 1 else block_pass
+        return compiled(kernel, *types, HEIGHT=height, BREADTH=breadth, LANES=lanes)
+
     def _is_small(self, step: SparsePass | Exchange) -> bool:
-        if not isinstance(step, SparsePass):
+        if not (isinstance(step, SparsePass) and isinstance(step.K, Sell)):
             return False
         return (step.K.columns.size // 2 + 2 * step.K.shape[0]) * -(-self._width // 2) < 2 * GRAIN
 
-    def _cuts(self, step: SparsePass) -> Any:
-        ends = np.append(np.arange(0, step.K.shape[0], TILE), step.K.shape[0])
-        work = (step.K.starts[-(-ends // SLICE)] // 2 + 2 * ends) * -(-self._width // 2)
+    def _cuts(self, K: Sell | Bsr) -> Any:
+        rows, unit = (K.block_rows, SLICE) if isinstance(K, Bsr) else (K.shape[0], TILE)
+        ends = np.append(np.arange(0, rows, unit), rows)
+        entries = (
+            K.indptr[ends].astype(np.int64) * math.prod(K.blocks.shape[1:]) // 2
+            if isinstance(K, Bsr)
+            else K.starts[-(-ends // SLICE)]
+        )
+        work = (entries // 2 + 2 * ends) * -(-self._width // 2)
         self._launcher.work = max(self._launcher.work, int(work[-1]))
-        return partition(step.K.shape[0], work)
+        return partition(rows, work, unit)
 
     def _record(self) -> list[Recording | Exchange]:
         segments: list[Recording | Exchange] = [recording := Recording()]
@@ -85,9 +105,11 @@ class _Executor:
                 if isinstance(step, Exchange):
                     segments += (step, recording := Recording())
                     continue
-                count, cuts = (len(steps), self._whole) if small else (1, self._partition(step))
+                if not (small or id(step.K) in self._partitions):
+                    self._partitions[id(step.K)] = self._cuts(step.K)
+                count, cuts = (len(steps), self._whole) if small else (1, self._partitions[id(step.K)])
                 pointers = table + 8 * FIELDS * done, factors + 8 * done, 0, 0, 0, 0, 0, 0
-                recording.add(self._kernel, address(cuts), 0, count, 1.0, 0.0, 0.0, *pointers)
+                recording.add(self._kernel(step.K), address(cuts), 0, count, 1.0, 0.0, 0.0, *pointers)
                 done += count
         return segments
 
@@ -105,17 +127,18 @@ class _Executor:
 
 class NumbaProgram:
     def __init__(self, schedule: Schedule, launcher: Launcher) -> None:
-        self._schedule, self._launcher, self._single = schedule, launcher, _Executor(schedule, launcher, 1)
+        self._schedule, self._launcher = _laid_out(schedule, launcher.real), launcher
+        self._single = _Executor(self._schedule, launcher, 1)
         # Messages are always worth sharing.
         self._fewest = 2 if any(isinstance(step, Exchange) for step in schedule.steps) else FEWEST
 
     @cached_property
-    def _batch(self) -> _Executor:
-        return _Executor(self._schedule, self._launcher, INTERLEAVED)
+    def _batch(self) -> _Executor | None:
+        return attempt(lambda: _Executor(self._schedule, self._launcher, INTERLEAVED))
 
     def __call__(self, ends: Sequence[tuple[int, int]]) -> None:
         """For each column, to the vector at one address from that at another."""
-        while len(ends) >= self._fewest:
+        while len(ends) >= self._fewest and self._batch:
             self._batch(ends[:INTERLEAVED])
             ends = ends[INTERLEAVED:]
         for pair in ends:

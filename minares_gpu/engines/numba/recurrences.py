@@ -7,14 +7,11 @@ has the attributes and the methods of the object.
 from __future__ import annotations
 
 import functools
-import marshal
-import zlib
 from array import array
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba import types
 from numba.core.typing.templates import AttributeTemplate
@@ -30,7 +27,7 @@ from numba.extending import (
     unbox,
 )
 
-from ...core.loops import cached
+from ...core.jit import native
 from ..base import Recurrence
 
 _DOUBLES = ir.DoubleType().as_pointer()
@@ -83,22 +80,21 @@ def _set(context: Any, builder: Any, signature: Any, operands: Any, name: str) -
 
 
 @functools.cache
-def _teach(item: Any) -> int:
-    """A function, a named tuple of floats or a state, and all that it names. Returns their checksum."""
+def _teach(item: Any) -> None:
+    """Tell Numba of a function, a named tuple of floats or a state, and of all that it names."""
     if isinstance(item, FunctionType):
         register_jitable(item)
-        return _teach_names(item)
-    if isinstance(item, State):
-        owner, base = item.owner, State
-        inner = [kind for _, kind in item.fields.values() if isinstance(kind, State)]
-        checksum = zlib.crc32(" ".join(item.fields).encode()) + sum(map(_teach, inner))
+        named = [item.__globals__.get(name) for name in item.__code__.co_names]
+        parts = [one for one in named if isinstance(one, FunctionType) or hasattr(one, "_fields")]
     else:
-        owner, base, checksum = item, types.BaseNamedTuple, 0
-    for name, method in vars(owner).items():
-        if isinstance(method, FunctionType) and not name.startswith("_"):
-            _teach_call(base, name)
-            checksum += _teach(method)
-    return checksum
+        owner, base = (item.owner, State) if isinstance(item, State) else (item, types.BaseNamedTuple)
+        parts = [kind for _, kind in item.fields.values() if isinstance(kind, State)] if base is State else []
+        for name, method in vars(owner).items():
+            if isinstance(method, FunctionType) and not name.startswith("_"):
+                _teach_call(base, name)
+                parts.append(method)
+    for part in parts:
+        _teach(part)
 
 
 @functools.cache
@@ -107,14 +103,6 @@ def _teach_call(base: Any, name: str) -> None:
     def choose(self: Any, *arguments: Any) -> Any:
         method = vars(self.owner if base is State else self.instance_class).get(name)
         return method and (lambda self, *arguments: method(self, *arguments))
-
-
-def _teach_names(function: FunctionType) -> int:
-    code = function.__code__
-    named = [function.__globals__.get(name) for name in code.co_names]
-    return zlib.crc32(code.co_code + marshal.dumps((code.co_consts, code.co_names), 2)) + sum(
-        _teach(item) for item in named if isinstance(item, FunctionType) or hasattr(item, "_fields")
-    )
 
 
 def _numbers(state: Any) -> list[float]:
@@ -132,10 +120,8 @@ def _advance(state: Any, alpha: float, beta: float, floor: float) -> Any:
 def compiled_advance(recurrence: Recurrence) -> Callable[[float, float, float], Any]:
     """Its `advance`, on a copy of it."""
     if (kind := type(recurrence)) not in _entries:
-        signature = (state := State(recurrence), *[types.float64] * 3)
-        # Numba's cache watches this file alone, so the name must change with the method's code.
-        function = cached(numba.njit, signature, _advance, f"_{kind.__name__}_{_teach(state):x}")
-        _entries[kind] = function.get_overload(signature)
+        _teach(state := State(recurrence))
+        _entries[kind] = native(_advance, kind.__name__, lambda: (state, *[types.float64] * 3))
     row = array("d", _numbers(recurrence))
     advance = functools.partial(_entries[kind], row.buffer_info()[0])
     vars(advance)["row"] = row  # which must live as long

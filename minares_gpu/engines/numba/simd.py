@@ -145,6 +145,27 @@ load, load_cached = _loader(prefetching=True), _loader(prefetching=False)
 
 
 @intrinsic
+def load_few(typing: Any, pointer: Any, like: Any, count: Any) -> Any:
+    """A constant `count` of entries, all of which must exist, widened to the type that `like` points to."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.VectorType(context.get_value_type(pointer.dtype), count.literal_value)
+        lanes = builder.load(builder.bitcast(arguments[0], kind.as_pointer()), align=1)
+        return builder.fpext(lanes, context.get_value_type(signature.return_type))
+
+    return Simd(like.dtype, count.literal_value)(pointer, like, count), code
+
+
+@intrinsic
+def lane(typing: Any, lanes: Any, place: Any) -> Any:
+    return lanes.dtype(lanes, types.int64), lambda _, builder, __, arguments: builder.extract_element(
+        *arguments
+    )
+
+
+@intrinsic
 def gather(typing: Any, pointer: Any, stride: Any) -> Any:
     """WIDTH entries that lie `stride` apart, all of which must exist."""
 
@@ -198,7 +219,7 @@ def pick(typing: Any, pointer: Any, places: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, pointer: Any, start: Any, size: Any, lanes: Any) -> Any:
-    """The reverse of `load`. Simd outside the array are dropped."""
+    """The reverse of `load`. Lanes outside the array are dropped."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         _transfer(builder, arguments, arguments[3], storing=True)

@@ -1,91 +1,155 @@
-"""Aggregation by pairs of pairs of rows (Notay), judged by the quality measure of Napov and Notay."""
+"""Aggregation: by pairs of pairs of rows for Laplacians, and around an independent set of nodes for systems."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...core.loops import HostArray, Loop
-from .coarsest import COARSEST
-from .graph import Graph
-from .prolongation import galerkin
+from ...core.libraries import Array, module_of
+from ...sparse.bsr import Bsr
+from ...sparse.graphs import best_neighbours, neighbourhood_max, numbered
+from ...sparse.segments import segment_max, sum_by_label
+from .grid import HierarchySetUp
 from .strength import FREE, LEFT_OUT, RowStrength
 
+COARSEST = 200  # rows up to which a level is inverted
 WORST, PER_LINK = 3.0, 0.7  # the poorest pair to accept: in a grid, and for each link of a mean row
 RELAX = 1.3  # by which that rises with each further pass, because a poor pair is better than no progress
 PASSES = 8
 ENOUGH, TWICE = 2.6, 2.5  # by which the work must fall: to end a level, and to visit the next one twice
 FEWER = 6.0  # by which the rows must fall to end a level, where merging them merges few links
 ROW_WORK = 3  # a row's own work, in links
-TIE = 0.999  # the first of nearly equal partners wins, which keeps the aggregates of a grid regular
-JOIN = 1.1  # a neighbour's aggregate is preferred to a free partner if it is this much better
-
-
-@Loop
-def _pair_up(
-    first: HostArray, last: HostArray, columns: HostArray, weights: HostArray, sizes: HostArray, worst: float,
-    group: HostArray, group_sizes: HostArray,
-) -> int:  # fmt: skip
-    """Put each FREE row in a group with its best partner, and return the number of groups.
-
-    By Napov and Notay, a pair whose diagonals sum to d and e, linked by w, slows a two-level method by about
-    d e / ((d + e) w). None is formed above `worst`. This compares the inverses, which need no division.
-    """
-    rows, count, least = len(first), 0, np.float32(1 / worst)
-    # One array serves free rows and groups, which spares the inner loop a branch that cannot be predicted.
-    inverses = np.empty(2 * rows, np.float32)
-    for i in range(rows):
-        inverses[i] = 1 / sizes[i]
-    for i in range(rows):
-        if group[i] != FREE:
-            continue
-        own, partner, host, best, best_host = inverses[i], -1, -1, least, least
-        for k in range(first[i], last[i]):
-            j = columns[k]
-            if j >= rows:
-                continue
-            theirs = group[j]
-            merit = weights[k] * (own + inverses[np.uint64(j + (theirs >= 0) * (rows + theirs - j))])
-            as_partner, as_host = (theirs == FREE) & (TIE * merit > best), (theirs >= 0) & (merit > best_host)
-            best, partner = merit if as_partner else best, j + 0 if as_partner else partner
-            best_host, host = merit if as_host else best_host, theirs + 0 if as_host else host
-        if host < 0 or (partner >= 0 and best_host <= JOIN * best):
-            host, group_sizes[count], count = count, 0.0, count + 1
-            if partner >= 0:
-                group[partner], group_sizes[host] = host, sizes[partner]
-        group[i] = host
-        group_sizes[host] += sizes[i]
-        inverses[rows + host] = 1 / group_sizes[host]
-    return count
+ROUNDS = 4  # of handshakes
+NEAR = 2.5  # a partner is asked only if it is within this factor of the best that one of the two could get
 
 
 class Coarsening(NamedTuple):
-    group: HostArray
-    graph: Graph
+    group: Array
+    graph: Any
     visits: int
 
 
-def _totals(graph: Graph) -> tuple[float, float]:
-    """Over all ranks: the rows, and the work of a product."""
-    rows, links = graph.ghosts.comm.sum([graph.rows, int(graph.lengths().sum())])
-    return rows, links + ROW_WORK * rows
+def pairwise_aggregates(
+    graph: Any,
+    strength: RowStrength,
+    match: Callable[..., Array],
+    merge: Callable[..., Any],
+    setup: HierarchySetUp,
+    depth: int,
+) -> Coarsening:
+    """Pair rows, then pairs and so on, until the work has fallen enough (Notay).
 
+    `match` is like `match_by_handshakes`, and `merge(graph, group, count)` gives the graph of the groups.
+    """
 
-def pairwise_aggregates(graph: Graph, strength: RowStrength) -> Coarsening:
-    """Pair rows, then pairs and so on, until the work has fallen enough."""
-    (rows, work), coarse, sizes = _totals(graph), graph, strength.diagonal
+    if (key := (match, depth)) in setup.kept:
+        group, count, visits = setup.kept[key]
+        return Coarsening(group, merge(graph, group, count), visits)
+
+    def totals(graph: Any) -> tuple[float, float]:
+        rows, links = graph.ghosts.comm.sum([graph.rows, graph.links])
+        return rows, links + ROW_WORK * rows
+
+    (rows, work), coarse, sizes, xp = totals(graph), graph, strength.diagonal, module_of(strength.group)
     worst = max(WORST, PER_LINK * (work / rows - ROW_WORK))
     group = step = strength.group
     for passes in range(1, PASSES + 1):
-        count = _pair_up(*coarse[:4], sizes, worst, step, merged_sizes := np.empty(coarse.rows))
-        coarse, sizes = galerkin(coarse, step, count), merged_sizes[:count]
-        group = step if passes == 1 else np.append(step, np.int32(LEFT_OUT)).take(group)
-        new_rows, new_work = _totals(coarse)
+        sizes = match(coarse, sizes, worst, step)
+        coarse = merge(coarse, step, sizes.size)
+        group = step if passes == 1 else xp.concatenate([step, xp.full(1, LEFT_OUT, np.int32)])[group]
+        new_rows, new_work = totals(coarse)
         if new_work <= work / ENOUGH or new_rows <= max(rows / FEWER, COARSEST / 2):
             break
         if passes >= 2 and graph.ghosts.comm.distributed and new_rows > rows / 2:
             break  # the good partners are on other ranks, and the graph is about to be gathered
         worst *= RELAX if passes >= 2 else 1
-        step = np.full(count, FREE, np.int32)
-    return Coarsening(group, coarse, 2 if new_work <= work / TWICE else 1)
+        step = xp.full(sizes.size, FREE, np.int32)
+    setup.kept[key] = group, coarse.rows, (visits := 2 if new_work <= work / TWICE else 1)
+    return Coarsening(group, coarse, visits)
+
+
+def _tie_breaks(rows: Array, columns: Array) -> Array:
+    """Factors near 1 that are alike from both ends of a link. On a grid, they let all rows pair at once."""
+    xp = module_of(rows)
+    low, distance = xp.minimum(rows, columns).view(np.uint32), abs(rows - columns).view(np.uint32)
+    is_even = ~(low // distance) & 1
+    noise = (low * np.uint32(2654435761) ^ distance) * np.uint32(2246822519) >> 24
+    nearness = 32 - (distance.astype(np.float32).view(np.uint32) >> 23) + 127
+    return 1 + ((is_even << 13) + (nearness << 8) + noise).astype(np.float32) * np.float32(2.0**-20)
+
+
+def match_by_handshakes(graph: Any, sizes: Array, worst: float, group: Array) -> Array:
+    """Number the FREE rows of `group` by their pairs, and return the sum of the `sizes` in each.
+
+    By Napov and Notay, a pair whose diagonals sum to d and e, linked by w, slows a two-level method by about
+    d e / ((d + e) w). None is formed above `worst`. Each row proposes to its best partner, and mutual
+    proposals pair; a row that is left over joins the best pair beside it.
+    """
+    xp, own = module_of(group), module_of(group).arange(group.size, dtype=np.int32)
+    G = graph.A.with_values(graph.A.data.astype(np.float32))
+    G = G.kept(G.indices < group.size) if graph.ghosts.count else G
+    inverses = xp.where(group == FREE, 1 / sizes, np.nan).astype(np.float32)  # NaN fails every comparison
+
+    scores = G.data * (inverses.take(rows := G.rows()) + inverses.take(G.indices))
+    scores = xp.where(scores * worst >= 1, scores * _tie_breaks(rows, G.indices), 0)
+    tops = segment_max(scores, G.indptr) / NEAR
+    scores *= scores >= xp.minimum(tops.take(rows), tops.take(G.indices))
+    offers, leaders = G.with_values(scores), xp.full(group.size, -1, np.int32)
+    del rows, scores
+    for _ in range(ROUNDS):
+        best = best_neighbours(offers, offers.data)
+        leaders = xp.where((best >= 0) & (best[best] == own), xp.minimum(own, best), leaders)
+        is_free = leaders < 0
+        offers = offers.kept(is_free.take(offers.indices) & is_free.take(offers.rows()) & (offers.data > 0))
+        if not offers.nnz:
+            break
+
+    pair_inverses = xp.where(is_free, np.nan, 1 / _sums(leaders, sizes, group.size)[leaders]).astype(
+        np.float32
+    )
+    G = G.kept(is_free.take(G.rows()))
+    scores = G.data * (inverses.take(G.rows()) + pair_inverses.take(G.indices))
+    hosts = best_neighbours(G, xp.where(scores * worst >= 1, scores, 0))
+    leaders = xp.where(is_free, xp.where(hosts >= 0, leaders[hosts], own), leaders)
+    count, group[:] = numbered(xp.where(group == FREE, leaders, -1))
+    return _sums(group, sizes, count)
+
+
+def _sums(labels: Array, values: Array, count: int) -> Array:
+    """By labels, of which -1 counts for nothing."""
+    return sum_by_label(labels + 1, values, count + 1)[1:]
+
+
+def _distinct_keys(xp: Any, count: int) -> Array:
+    """Positive, and as if in random order: each step permutes the numbers of 31 bits, and keeps 0."""
+    keys = xp.arange(1, count + 1, dtype=np.uint32)
+    for factor in (2654435761, 2246822519):
+        keys = keys * np.uint32(factor) & np.uint32(2**31 - 1)
+        keys ^= keys >> 15
+    return keys.view(np.int32)
+
+
+def aggregates_around_roots(links: Bsr, strong: Bsr, is_needed: Array) -> tuple[int, Array]:
+    """Their number, and each node's; -1 for a node that is not needed and has no link.
+
+    The roots are a maximal independent set at distance 2 in the strong graph (Bell, Dalton and Olson). The
+    other nodes follow their heaviest link to one that has an aggregate.
+    """
+    xp, own = links.xp, links.xp.arange(links.block_rows, dtype=np.int32)
+    keys, is_root = _distinct_keys(xp, own.size) * (xp.diff(strong.indptr) > 0), xp.zeros(own.size, bool)
+
+    def within_two(values: Array) -> Array:
+        return neighbourhood_max(strong, neighbourhood_max(strong, values))
+
+    while bool(keys.any()):
+        is_new = (keys > 0) & (within_two(keys) == keys)
+        is_root |= is_new
+        keys *= within_two(keys * is_new) == 0
+    leaders = neighbourhood_max(strong, (own + 1) * is_root) - 1
+    for G in (strong, links, links):
+        G = G.kept((leaders < 0).take(G.rows()))
+        hosts = best_neighbours(G, G.data * (leaders >= 0).take(G.indices))
+        leaders = xp.where(hosts >= 0, leaders[hosts], leaders)
+    return numbered(xp.where((leaders < 0) & is_needed, own, leaders))

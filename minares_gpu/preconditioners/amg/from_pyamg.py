@@ -8,12 +8,12 @@ import numpy as np
 
 from ...core.space import Space, exponent_of
 from ...engines.schedule import Schedule
-from ...sparse.ordering import IDENTITY
-from ...sparse.sell import sell_of_matrix
-from .cycle import DAMPING, Level, cycle_schedule
+from ...sparse.bsr import Bsr
+from .cycle import DAMPING, Hierarchy, Level, cycle_schedule
+from .hierarchy import dense_inverse
 
 LARGEST_DENSE = 2000  # a coarsest level with more rows is only smoothed
-NOISE = 1e4  # rounding errors of the finest level, below which a coarse entry or eigenvalue is zero
+ROUNDINGS = 1e4  # rounding errors of the finest level, below which a coarse entry or eigenvalue is zero
 
 
 def from_pyamg(hierarchy: Any, space: Space) -> tuple[Schedule, int]:
@@ -23,10 +23,10 @@ def from_pyamg(hierarchy: Any, space: Space) -> tuple[Schedule, int]:
     finest = sp.csr_array(hierarchy.levels[0].A)
     if finest.shape != (space.size,) * 2:
         raise ValueError(f"M has shape {finest.shape}, but b has {space.size} entries.")
-    exponent, dtype = exponent_of(abs(finest).max()), space.real_dtype
+    exponent = exponent_of(abs(finest).max())
     scale, noise = (
         np.copysign(2.0**-exponent, finest.diagonal().sum()),
-        NOISE * np.finfo(np.result_type(finest.dtype, 1.0)).eps,
+        ROUNDINGS * np.finfo(np.result_type(finest.dtype, 1.0)).eps,
     )
     terms = abs(scale * finest).sum(axis=1)  # the size of what was summed into each diagonal entry
     levels = []
@@ -34,24 +34,17 @@ def from_pyamg(hierarchy: Any, space: Space) -> tuple[Schedule, int]:
         A = scale * sp.csr_array(given.A).astype(np.float64)
         if not np.isfinite(A.data).all():
             raise ValueError(f"M must be finite, but its level {depth} holds NaN or infinity.")
-        A, last = (A + A.T) / 2, depth == len(hierarchy.levels) - 1
+        A, last = sp.csr_array((A + A.T) / 2), depth == len(hierarchy.levels) - 1
         sums = abs(A).sum(axis=1)
         weights = np.where(sums > noise * terms, DAMPING / sums, float(not depth)).astype(np.float32)
         if not last:
-            P = sp.csr_array(given.P)
-            levels.append(
-                Level(sell_of_matrix(A, dtype), weights, sell_of_matrix(P, dtype), sell_of_matrix(P.T, dtype))
-            )
+            P = sp.csr_array(given.P, dtype=np.float64)
+            levels.append(Level(Bsr.of(A), weights, Bsr.of(P), Bsr.of(sp.csr_array(P.T))))
             terms = (P * P).T @ terms
         elif A.shape[0] > LARGEST_DENSE:
-            levels.append(Level(sell_of_matrix(A, dtype), weights))
+            levels.append(Level(Bsr.of(A), weights))
         else:
-            roots = np.where(terms > 0, terms, 1.0) ** -0.5
-            values, vectors = np.linalg.eigh(roots[:, None] * A.toarray() * roots)
             # With no finer level to smooth them, null vectors must be given some weight here.
-            inverses = np.where(abs(values) > noise, 1 / abs(values), float(not depth))
-            vectors *= roots[:, None]
-            levels.append(
-                Level(sell_of_matrix((vectors * inverses) @ vectors.T, dtype), weights, is_inverse=True)
-            )
-    return cycle_schedule(levels, IDENTITY, space.is_complex), -exponent
+            inverse, _ = dense_inverse(A.toarray(), terms, noise, float(not depth))
+            levels.append(Level(inverse, weights, is_inverse=True))
+    return cycle_schedule([Hierarchy(levels)], space), -exponent

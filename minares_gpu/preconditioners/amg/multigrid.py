@@ -1,32 +1,82 @@
-"""M="amg"."""
+"""M="amg": pairwise aggregation for matrices like a Laplacian, and smoothed aggregation for systems."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
-from ...engines.numba import numba_failure
+import numpy as np
+
+from ...core.jit import attempt
+from ...core.libraries import Array
+from ...core.thresholds import ROW_SLACK
 from ...engines.schedule import schedule_operator
+from ...operators.rows import Rows, Sample
+from ...sparse.segments import segment_sum
 from ..protocol import Preconditioner, SetUp, Traits, Unsuitable
-from .pairwise import OUTSIDE, mesh_ordering, pairwise_cycle
+from .cycle import Hierarchy, cycle_schedule
+from .grid import Grid, HierarchySetUp
+from .hierarchy import levels_of
+from .nodes import find_nodes, grid_of_nodes
+from .sequential.levels import sequential_hierarchy
+from .strength import OUTSIDE
+
+MAX_MODES = 12  # more would make the coarse levels larger than the finest
+
+
+def _oriented(rows: Rows, sample: Sample) -> Rows:
+    """With the sign that makes the diagonal positive."""
+    comm, A = rows.ghosts.comm, rows.entries
+    signs = np.sign(sample.values[sample.own == sample.columns]).sum()
+    scale = math.copysign(rows.scale, comm.sum([float(signs)])[0] or -rows.shift or 1.0)
+    if scale * rows.shift > 0:
+        # A shift into the spectrum is turned round, as is usual for Helmholtz's equation.
+        sums, sizes = segment_sum(A.data, A.indptr) - rows.shift, segment_sum(abs(A.data), A.indptr)
+        if any(comm.allgather(bool((scale * sums < -ROW_SLACK * rows.eps * abs(scale) * sizes).any()))):
+            return rows._replace(scale=scale, shift=-rows.shift)
+    return rows._replace(scale=scale)
+
+
+def multigrid_of(
+    rows: Rows, modes: Array, strict: bool, report: Callable[[float], None], kept: dict[Any, Any]
+) -> tuple[Hierarchy, Array]:
+    """The hierarchy of a matrix or of a diagonal block, and the near-null vectors that it has used.
+
+    If `strict`, a doubtful matrix is refused. `report` is told the share of the set-up that is done. The
+    nodes, orders and aggregates are put in `kept`, and taken from there for new values on the same pattern.
+    """
+    setup = HierarchySetUp(strict, report, kept)
+    if rows.entries.blocks.dtype.kind == "c":
+        raise Unsuitable(OUTSIDE.format("this one is complex"))
+    ghosts, xp, sample = rows.ghosts, rows.entries.xp, rows.sample()
+    rows, nodes = _oriented(rows, sample), setup.once("nodes", partial(find_nodes, sample, ghosts))
+    if nodes.size > 1 and (modes is None or modes.shape[1] < nodes.size):
+        modes = xp.hstack([nodes.translations(ghosts, xp), *([] if modes is None else [modes])])
+    if modes is not None:
+        grid, order = grid_of_nodes(rows, nodes, modes[:, :MAX_MODES])
+        return Hierarchy(levels_of(grid, rows.eps, setup), order), modes
+    if xp is np and (found := attempt(lambda: sequential_hierarchy(rows, setup))):
+        return found, None
+    return Hierarchy(levels_of(Grid.of_links(rows), rows.eps, setup, for_gpu=xp is not np)), None
 
 
 class Multigrid(Preconditioner):
-    name, traits = "amg", Traits(leaves_slow_modes=False, amplifies_row_rounding=True)
-
-    def require_suitable(self, setup: SetUp) -> None:
-        setup.deadline.report(self.name, 0.0)
-        self._rows = setup.matrix.host_rows(self.name)
-        if failure := numba_failure():
-            raise Unsuitable(f'M="amg" needs Numba, which does not work ({failure}). Use M="auto".')
-        if self._rows.csr.dtype.kind == "c":
-            raise Unsuitable(OUTSIDE.format("this one is complex"))
+    name, traits = (
+        "amg",
+        Traits(leaves_slow_modes=False, amplifies_row_rounding=True, tolerates_drift=True, weight=4.0),
+    )
 
     def analyse(self, setup: SetUp) -> None:
-        self._ordering = mesh_ordering(self._rows)
+        self._kept: dict[Any, Any] = {}
 
     def update(self, setup: SetUp) -> None:
-        space, report = setup.matrix.space, partial(setup.deadline.report, self.name)
-        schedule = pairwise_cycle(
-            vars(self).pop("_rows"), self._ordering, space, setup.budget is not None, report
+        matrix, report = setup.matrix, partial(setup.deadline.report, self.name)
+        report(0.0)
+        hierarchy, self.modes = multigrid_of(
+            matrix.rows(self.name), setup.modes, setup.is_automatic, report, self._kept
         )
-        self.install_inverse(schedule_operator(schedule, space), -setup.matrix.exponent)
+        self.install_inverse(
+            schedule_operator(cycle_schedule([hierarchy], matrix.space), matrix.space), -matrix.exponent
+        )

@@ -1,98 +1,57 @@
-"""Prolongation that is constant on each aggregate, and its Galerkin product P^T A P."""
+"""Prolongation that is constant on each aggregate, or smoothed (Vanek, Mandel and Brezina); and P^T A P."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ...core.loops import HostArray, Loop
-from ...sparse.sell import Sell, selection, to_sell
-from .graph import Graph
+from ...core.libraries import Array
+from ...sparse.algebra import product, transposed
+from ...sparse.bsr import Bsr
+from ...sparse.ghosts import Ghosts
+from ...sparse.segments import segment_max, segment_sum
+from .grid import Grid
 
-TOUCHED = 1e-300  # stands for a sum of zero, which would mean that there is no link
-
-
-@Loop
-def _list_members(
-    group: HostArray,
-    first: HostArray,
-    last: HostArray,
-    bounds: HostArray,
-    members: HostArray,
-    room: HostArray,
-) -> None:
-    """Group g gets `members[bounds[g]:bounds[g + 1]]`, whose links would fit from `room[g]` on."""
-    for i in range(len(first)):
-        g = group[i]
-        if g >= 0:
-            bounds[np.uint32(g + 2)] += 1
-            room[np.uint32(g + 1)] += last[i] - first[i]
-    for g in range(1, len(room)):
-        bounds[g + 1] += bounds[g]
-        room[g] += room[g - 1]
-    for i in range(len(first)):
-        g = group[i]
-        if g >= 0:
-            members[bounds[np.uint32(g + 1)]] = i
-            bounds[np.uint32(g + 1)] += 1
+JACOBI = 1.8  # the weight of the l1-Jacobi step on P: 4/3 over the usual top of that iteration's spectrum
 
 
-@Loop
-def _merge_rows(
-    start: int, stop: int, first: HostArray, last: HostArray, columns: HostArray, weights: HostArray,
-    row_sums: HostArray, group: HostArray, bounds: HostArray, members: HostArray, room: HostArray, width: int,
-    new_first: HostArray, new_last: HostArray, new_columns: HostArray, new_weights: HostArray,
-    new_row_sums: HostArray,
-) -> None:  # fmt: skip
-    """The graph of the groups, P^T A P. Sums are in double precision, so both ends round a link alike."""
-    sums, out = np.zeros(width + 1), np.uint64(room[start])
-    for g in range(start, stop):
-        # Links within the group, and to rows that are left out, gather at places that are never listed.
-        begin, total, sums[0], sums[g + 1] = out, 0.0, TOUCHED, 1e300
-        for member in range(bounds[g], bounds[g + 1]):
-            i = members[member]
-            total += row_sums[i]
-            for k in range(first[i], last[i]):
-                other = np.uint32(group[columns[k]] + 1)
-                before = sums[other]
-                sums[other] = before + weights[k] or TOUCHED
-                new_columns[out] = other - 1
-                out += np.uint64(before == 0)
-        for k in range(begin, out):
-            other = np.uint32(new_columns[k] + 1)
-            new_weights[k], sums[other] = sums[other], 0.0
-        new_first[g], new_last[g], new_row_sums[g], sums[g + 1] = begin, out, total + (sums[0] - TOUCHED), 0.0
+def merged_links(grid: Grid, group: Array, count: int) -> Grid:
+    """The Galerkin product for a constant P. A link to a row that is left out adds to the row sum."""
+    A, (ghosts, columns) = grid.A, grid.ghosts.merged(group, count)
+    row_sums, columns = A.row_sums, columns.take(A.indices)
+    A = Bsr((A.shape[0], count + ghosts.count), A.indptr, columns, A.blocks)
+    if bool((columns < 0).any()):
+        row_sums = row_sums + segment_sum(A.data * (columns < 0), A.indptr)
+    R = transposed(Bsr.by_labels(group, count))
+    coarse = product(R, A.kept((columns >= 0) & (columns != group.take(A.rows()))))
+    return Grid(replace(coarse, row_sums=R @ row_sums), ghosts)
 
 
-def _members(graph: Graph, group: HostArray, count: int) -> tuple[HostArray, HostArray, HostArray]:
-    bounds, room = np.zeros(count + 2, np.uint32), np.zeros(count + 1, graph.first.dtype)
-    _list_members(group, graph.first, graph.last, bounds, members := np.empty(graph.rows, np.uint32), room)
-    return bounds[:-1], members, room
+def smoothed_prolongation(A: Bsr, weights: Array, T: Bsr) -> Bsr:
+    """(I - JACOBI W A) T. A node that is linked to another rank keeps its row of T, so P stays local."""
+    xp, size = A.xp, A.blocks.shape[1]
+    weights, rows = weights.reshape(-1, size), A.rows()
+    if A.block_columns > A.block_rows:
+        weights = weights * (segment_max(A.indices, A.indptr) < A.block_rows)[:, None]
+        A = A.kept(weights.any(axis=1)[rows] | (A.indices == rows))
+        rows = A.rows()
+    blocks = A.blocks * (-JACOBI * weights).take(rows, axis=0)[:, :, None]
+    blocks[xp.flatnonzero(A.indices == rows)] += xp.asarray(np.eye(size))
+    return product(Bsr((A.shape[0], A.shape[0]), A.indptr, A.indices, blocks), T)
 
 
-def galerkin(graph: Graph, group: HostArray, count: int) -> Graph:
-    """The graph of `count` groups of this rank's rows."""
-    listed, (ghosts, group) = _members(graph, group, count), graph.ghosts.merged(group, count)
-    coarse = Graph.blank(count, int(listed[2][-1]) + 1, ghosts)
-    _merge_rows.over(count, *graph[:5], group, *listed, coarse.width, *coarse[:5])
-    return coarse
-
-
-def constant_transfers(
-    graph: Graph,
-    group: HostArray,
-    count: int,
-    fine: tuple[HostArray, HostArray],
-    coarse: tuple[HostArray, HostArray],
-) -> tuple[Sell, Sell]:
-    """P and its transpose, between levels whose rows are laid out in these orders, each with its inverse."""
-    (order, place), (coarse_order, coarse_place), (bounds, members, _) = (
-        fine,
-        coarse,
-        _members(graph, group, count),
-    )
-    picks = group[order] if order.size else group
-    if coarse_place.size:
-        picks = np.append(coarse_place.view(np.int32), np.int32(-1))[picks]
-    return selection(count, picks), to_sell(
-        graph.rows, bounds[:-1], bounds[1:], members, None, coarse_order, place
-    )
+def galerkin(grid: Grid, P: Bsr, R: Bsr, tentative: Array, labels: Array) -> tuple[Bsr, Ghosts]:
+    """R A P, and its ghosts. The ghosts' rows of P are their `tentative` ones."""
+    ghosts, columns = grid.ghosts.merged(labels, P.block_columns)
+    if ghosts.comm.distributed:
+        _, height, width = tentative.shape
+        blocks = grid.ghosts.fetch(tentative.reshape(labels.size, height * width)).reshape(-1, height, width)
+        theirs = Bsr.by_labels(columns[labels.size :], ghosts.size + ghosts.count, blocks)
+        P = Bsr(
+            (grid.A.shape[1], theirs.shape[1]),
+            np.append(P.indptr, theirs.indptr[1:] + P.indptr[-1]),
+            np.append(P.indices, theirs.indices),
+            np.concatenate([P.blocks, theirs.blocks]),
+        )
+    return product(R, product(grid.A, P)), ghosts

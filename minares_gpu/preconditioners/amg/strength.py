@@ -1,4 +1,4 @@
-"""Strength of connection: which rows are coupled strongly enough to need a coarse level."""
+"""Strength of connection: which rows need a coarse level, and which links may join nodes in an aggregate."""
 
 from __future__ import annotations
 
@@ -6,48 +6,106 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.loops import HostArray, Loop
-from .graph import Graph
+from ...core.communicator import Communicator
+from ...core.jit import attempt
+from ...core.libraries import Array
+from ...core.loops import HostArray, Loop, unsigned
+from ...sparse.bsr import Bsr, as_indices
+from ...sparse.segments import segment_max, segment_sum
+from ..protocol import Unsuitable
 
 LEFT_OUT, FREE = -1, -2  # in place of an aggregate's number: a row that needs none, and one that has none yet
 DOMINANT = 4.0  # a row whose sum is this many times its links needs no coarse level
 BLUR = 1e-5  # of the links of a row: how far their rounding to single precision may move its diagonal
+STRONG = 0.25  # of the geometric mean of the heaviest links of its two nodes
+# A row's negative entries over its diagonal, on average: quadratic elements reach 1.45; plates, 1.6.
+SURE, POSSIBLE = 1.5, 1.55
+OUTSIDE = (
+    'M="amg" is for matrices like a Laplacian or a stiffness matrix, but {}. Use M="auto", "ldl", '
+    '"equilibrate" or "jacobi"; "direct"; or "saddle".'
+)
 
 
 class RowStrength(NamedTuple):
-    diagonal: HostArray
-    smoother: HostArray  # the weights of l1-Jacobi
-    group: HostArray  # FREE or LEFT_OUT
+    """Of a matrix that is given by the weights of its links."""
+
+    diagonal: Array
+    smoother: Array  # the weights of l1-Jacobi
+    group: Array  # FREE or LEFT_OUT
     # Over all ranks:
     negative: float  # rows whose diagonal is plainly negative
     faulty: float  # rows with links whose diagonal is not positive
     coupling: float  # the sum over the rows of their negative entries' sum, relative to the diagonal
 
+    def require_finest(self, rows: int, strict: bool) -> None:
+        """Raise unless the matrix is like a Laplacian. If `strict`, a doubtful one is refused too."""
+        if self.faulty or self.negative:
+            raise Unsuitable(OUTSIDE.format("this one has zeros or both signs on its diagonal"))
+        if self.coupling > (SURE if strict else POSSIBLE) * rows:
+            fault = "the entries off this one's diagonal far outweigh it, and it has no near_nullspace"
+            raise Unsuitable(OUTSIDE.format(fault))
+        self.smoother[self.smoother == 0] = 1.0  # M must be positive on empty rows too
+
+    def require_coarse(self) -> None:
+        if self.negative:
+            raise Unsuitable(OUTSIDE.format("this one is indefinite"))
+
+
+def row_strength(A: Bsr, comm: Communicator, damping: float) -> RowStrength:
+    xp, total, spread = A.xp, segment_sum(A.data, A.indptr), segment_sum(abs(A.data), A.indptr)
+    diagonal, negatives = A.row_sums + total, (spread + total) / 2
+    sizes = abs(diagonal) + spread
+    counts = [
+        diagonal < -BLUR * spread,
+        (spread > 0) & (diagonal <= 0),
+        xp.where(negatives > 0, negatives / diagonal, 0),
+    ]
+    return RowStrength(
+        xp.maximum(diagonal, BLUR * spread),
+        xp.where(sizes > 0, xp.where(spread > 0, damping, 1.0) / sizes, 0).astype(np.float32),
+        as_indices(xp.where((A.row_sums < DOMINANT * negatives) & (negatives > 0), FREE, LEFT_OUT)),
+        *comm.sum([float(count.sum()) for count in counts]),
+    )
+
 
 @Loop
-def _measure_rows(
-    start: int, stop: int, first: HostArray, last: HostArray, weights: HostArray, row_sums: HostArray,
-    damping: float, sizes: HostArray, smoother: HostArray, group: HostArray,
-) -> tuple[float, float, float]:  # fmt: skip
-    negative = faulty = coupling = 0.0
-    for i in range(start, stop):
-        total = spread = 0.0
-        for k in range(first[i], last[i]):
-            total, spread = total + weights[k], spread + abs(weights[k])
-        diagonal, negatives = row_sums[i] + total, (spread + total) / 2
-        sizes[i], group[i] = (
-            max(diagonal, BLUR * spread),
-            FREE if row_sums[i] < DOMINANT * negatives and negatives else LEFT_OUT,
-        )
-        smoother[i] = (damping if spread else 1.0) / (abs(diagonal) + spread) if diagonal or spread else 0.0
-        negative, faulty = negative + (diagonal < -BLUR * spread), faulty + (spread > 0 and diagonal <= 0)
-        coupling += negatives / diagonal if negatives else 0.0
-    return negative, faulty, coupling
+def _measure_blocks(
+    start: int, stop: int, indptr: HostArray, indices: HostArray, blocks: HostArray, scales: HostArray,
+    sums: HostArray, norms: HostArray,
+) -> bool:  # fmt: skip
+    size = blocks.shape[1]
+    for node in range(start, stop):
+        for k in range(indptr[node], indptr[node + 1]):
+            square, first = 0.0, np.int64(indices[k]) * size
+            for i in range(size):
+                total = 0.0
+                for j in range(size):
+                    total += abs(blocks[k, i, j]) * scales[np.uint64(first + j)]
+                    square += blocks[k, i, j] ** 2
+                sums[np.uint64(node * size + i)] += total
+            norms[k] = square**0.5
+    return True
 
 
-def row_strength(graph: Graph, damping: float) -> RowStrength:
-    arrays = np.empty(graph.rows), np.empty(graph.rows, np.float32), np.empty(graph.rows, np.int32)
-    parts = _measure_rows.over(
-        graph.rows, graph.first, graph.last, graph.weights, graph.row_sums, damping, *arrays
-    )
-    return RowStrength(*arrays, *graph.ghosts.comm.sum(np.sum(parts, axis=0).tolist()))
+def block_sizes(A: Bsr, scales: Array) -> tuple[Array, Array]:
+    """|A| times `scales`; and the Frobenius norm of each block."""
+    sums, norms = A.xp.zeros(A.shape[0]), A.xp.empty(A.indices.size)
+    arrays = unsigned(A.indptr), unsigned(A.indices), A.blocks, scales, sums, norms
+    if A.xp is np and attempt(
+        lambda: _measure_blocks.over(A.block_rows, *arrays, unit=A.blocks.shape[1] ** 2)
+    ):
+        return sums, norms
+    norms[:] = 0
+    for j in range(A.blocks.shape[2]):  # a column of the blocks at a time takes little memory
+        column = abs(A.blocks[:, :, j])
+        norms += (column**2).sum(axis=1)
+        column *= scales[j :: A.blocks.shape[2]].take(A.indices)[:, None]
+        sums += segment_sum(column, A.indptr).ravel()
+    return sums, norms**0.5
+
+
+def node_graphs(A: Bsr, norms: Array) -> tuple[Bsr, Bsr]:
+    """The links among this rank's nodes, weighted by the norms of their blocks; and the strong ones alone."""
+    links = A.with_values(norms).kept((A.indices != A.rows()) & (A.indices < A.block_rows) & (norms > 0))
+    roots = segment_max(links.data, links.indptr) ** 0.5
+    return links, links.kept(links.data >= STRONG * roots.take(links.rows()) * roots.take(links.indices))

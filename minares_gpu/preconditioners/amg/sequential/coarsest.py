@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...core.loops import HostArray, Loop
-from .strength import BLUR
-
-COARSEST = 200  # rows up to which a level is inverted
+from ....core.loops import HostArray, Loop
+from ..strength import BLUR
 
 
 @Loop

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.libraries import Matrix
-from ...core.loops import HostArray, Loop, unsigned
-from ...core.thresholds import ROW_SLACK
-from ...sparse.ghosts import Ghosts
-from ...sparse.ordering import IDENTITY
+from ....core.libraries import Matrix
+from ....core.loops import HostArray, Loop, unsigned
+from ....core.thresholds import ROW_SLACK
+from ....sparse.bsr import Bsr
+from ....sparse.ghosts import Ghosts
+from ....sparse.ordering import IDENTITY
 
 
 @Loop
@@ -56,7 +57,7 @@ class Graph(NamedTuple):
     @classmethod
     def of(
         cls,
-        csr: Matrix,
+        csr: Bsr,
         ghosts: Ghosts,
         scale: float,
         shift: float,
@@ -84,6 +85,10 @@ class Graph(NamedTuple):
 
     def lengths(self) -> HostArray:
         return self.last - self.first
+
+    @property
+    def links(self) -> int:
+        return int(self.lengths().sum())
 
     def tocsr(self) -> Matrix:
         """The weights."""

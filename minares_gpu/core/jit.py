@@ -1,0 +1,144 @@
+"""Compiling by Numba, for callers that say how long they are willing to wait for it.
+
+All compiled code has an equivalent in array operations. A caller sets its `patience` to the seconds that the
+compiled code would save it, and tries that code by `attempt`, which gives up before any longer wait.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import math
+import os
+import pickle
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+
+from . import cache
+
+# Seconds: to import Numba and load a solve's kernels; to load one more kernel; to compile a solve's kernels.
+START, LOAD, COMPILE = 0.5, 0.01, 8.0
+NEVER = -1.0  # the patience of a caller that must not run compiled code at all
+
+_patience = ContextVar("patience", default=math.inf)
+_loaded: dict[str, Any] = {}
+
+
+class _NotReady(Exception):
+    pass
+
+
+@functools.cache
+def numba_failure() -> str | None:
+    """Why Numba cannot be used, or None if it can."""
+    try:
+        import numba
+
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError("NUMBA_DISABLE_JIT is set")
+    except Exception as error:
+        return f"{type(error).__name__}: {error}".splitlines()[0]
+    return None
+
+
+@functools.cache
+def _warn_of(failure: str) -> None:
+    message = f"Numba does not work ({failure}), so the slower array engine is used. Reinstall numba."
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+@contextmanager
+def patience(seconds: float) -> Iterator[None]:
+    token = _patience.set(seconds)
+    try:
+        yield
+    finally:
+        _patience.reset(token)
+
+
+def extend_patience(seconds: float) -> None:
+    """Until the end of the `patience` around this call."""
+    if _patience.get() != NEVER:
+        _patience.set(max(_patience.get(), seconds))
+
+
+def attempt(work: Callable[[], Any]) -> Any:
+    """What `work` returns; or None, as soon as it needs code that would take longer to get than is allowed."""
+    seconds = _patience.get()
+    if seconds < (0.0 if _loaded else START):
+        return None
+    if not (_loaded or seconds >= COMPILE or any(map(os.path.isdir, cache.folders()))):
+        return None
+    if failure := numba_failure():
+        _warn_of(failure)
+        return None
+    try:
+        return work()
+    except _NotReady:
+        return None
+
+
+class _DiskCache:
+    """What a Numba function asks of its cache."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    @staticmethod
+    def _target(context: Any) -> str:
+        import numba
+
+        described = f"{numba.__version__} {np.__version__} {context.codegen().magic_tuple()}"
+        return hashlib.sha256(described.encode()).hexdigest()[:16]
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
+        if data := cache.load(self._name, self._target(context)):
+            rtsys.initialize(context)
+            return CompileResult._rebuild(context, *pickle.loads(data))
+        if _patience.get() < COMPILE:
+            raise _NotReady
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        from numba.core.serialize import dumps
+
+        cache.store(self._name, self._target(result.target_context), dumps(result._reduce()))
+
+
+def native(
+    function: Any, label: str, signature: Callable[[], Any], *, is_kernel: bool = False, **constants: int
+) -> Any:
+    """`function` compiled: as a C function if it `is_kernel`, and otherwise as one that releases the GIL.
+
+    The `label` tells its signatures apart. `constants` replace the global names that it reads.
+    """
+    name = "_".join([function.__name__, label, *map(str, constants.values())])
+    if name in _loaded:
+        return _loaded[name]
+    if _patience.get() < (LOAD if cache.is_stored(name) else COMPILE):
+        raise _NotReady
+    import numba
+    from numba.core import sigutils
+    from numba.core.ccallback import CFunc
+
+    copy = FunctionType(function.__code__, function.__globals__ | constants, function.__name__)
+    copy.__qualname__ = name
+    if is_kernel:
+        made: Any = CFunc(copy, sigutils.normalize_signature(signature()), {}, {"error_model": "numpy"})
+        made._cache = _DiskCache(name)
+        made.compile()
+    else:
+        dispatcher = numba.njit(copy, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+        dispatcher._cache = _DiskCache(name)
+        made = dispatcher.compile(signature())  # called directly, it skips the look at each argument's type
+        _loaded[f"{name} dispatcher"] = dispatcher  # which owns the code
+    return _loaded.setdefault(name, made)

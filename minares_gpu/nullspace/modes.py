@@ -1,0 +1,99 @@
+"""Null vectors for free: those of a preconditioner's modes that pass the null-vector test on a connected body."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core.libraries import Array, is_sparse, library_of, to_host
+from ..core.space import Space
+from ..core.thresholds import MAX_DEFLATED
+from ..operators.arrays import as_columns, conform
+from ..operators.operator import diagonal_of
+from ..sparse.bsr import Bsr, as_indices
+from ..sparse.orthonormal import orthonormal_on_groups
+from ..sparse.segments import bounds_of, sum_by_label
+from .basis import NullSpace
+from .context import SolveContext
+from .rounding import is_rounding
+from .sparse_basis import SparseColumns
+from .structure import local_components
+
+
+def checked_modes(given: Any, space: Space) -> Array:
+    """The option `near_nullspace`, as real columns in double precision with peaks of 1. Zero ones are dropped."""
+    with space.comm.sharing_errors():
+        given = given.toarray() if is_sparse(given) else given
+        if library_of(modes := as_columns("near_nullspace", given)) == "numpy" and space.library == "cupy":
+            modes = space.xp.asarray(modes)
+        if space.library not in ("numpy", "cupy"):
+            return None  # nothing can be set up from them
+        if modes.ndim == 2 and modes.shape[1] == space.size != modes.shape[0]:
+            raise ValueError(
+                f"near_nullspace has shape {modes.shape}, but needs a mode in each column. Transpose it."
+            )
+        dtype = np.dtype(np.complex128 if modes.dtype.kind == "c" else np.float64)
+        modes = conform("near_nullspace", modes, replace(space, dtype=dtype)).astype(dtype, copy=False)
+    xp, modes = space.xp, modes[:, None] if modes.ndim == 1 else modes
+    space.comm.require_same(**{"near_nullspace's columns and kind": (modes.shape[1], dtype.kind)})
+    modes = xp.hstack([modes.real, modes.imag]) if dtype.kind == "c" else modes
+    own = to_host(abs(modes).max(axis=0)) if space.size else np.zeros(modes.shape[1])
+    if not (used := np.flatnonzero(peaks := np.max(space.comm.allgather(own), axis=0))).size:
+        return None
+    modes = (modes if used.size == peaks.size else modes[:, xp.asarray(used)]) / xp.asarray(peaks[used])
+    return to_host(modes) if space.comm.distributed else modes  # where the rows are
+
+
+def _verdicts(context: SolveContext, basis: Array, labels: Array, count: int) -> Array:
+    """For each body and each column, whether the column's part on that body is a unit null vector."""
+    engine, space, passed = context.engine, context.space, []
+
+    def sums(u: Array, v: Array) -> Array:
+        return space.sum(sum_by_label(labels, (u.conj() * v).real, count))
+
+    with engine.scope():
+        image, weights = engine.empty(), context.products.random().data
+        for column in basis.T:
+            engine.multiply(image, engine.wrap(weights * (z := engine.wrap(space.cast(column))).data))
+            magnitude = sums(image.data, image.data) ** 0.5 + context.matrix.shift
+            engine.multiply(image, z)
+            defect, rayleigh = sums(image.data, image.data) ** 0.5, sums(z.data, image.data)
+            is_null = is_rounding(defect, rayleigh, context.matrix.null_eps * magnitude, space)
+            passed.append(is_null & (sums(z.data, z.data) > 0.5))
+    return space.xp.stack(passed, axis=1)
+
+
+def add_null_modes(context: SolveContext) -> None:
+    """The ranks of a distributed matrix count as one body."""
+    modes, A, space, known = (
+        context.chain.current.modes,
+        context.matrix.scaled,
+        context.space,
+        context.nullspace,
+    )
+    if modes is None or context.complete or A.csr is None:
+        return
+    xp, modes = space.xp, space.xp.asarray(modes)
+    count, labels = 1, xp.zeros(space.size, dtype=np.int32)
+    if not space.comm.distributed:
+        count, labels = local_components(A, 2 * abs(diagonal_of(A, space)))
+    for _ in range(2):  # the Gram matrix squares the condition number, and a second pass mends that
+        modes = orthonormal_on_groups(modes[:, None], labels, count, space.sum)[0][:, 0]
+    passed = _verdicts(context, modes, labels, count)
+    if (found := int(passed.sum())) <= MAX_DEFLATED:
+        for body, j in zip(*(to_host(places).tolist() for places in xp.nonzero(passed)), strict=True):
+            z = context.engine.wrap(space.cast(modes[:, j] * (labels == body)))
+            context.nullspace = context.nullspace.plus(z)
+    elif found > len(known):  # the vectors that were known may lie in their span, and so make way
+        places = xp.where(passed, bounds_of(passed.ravel())[:-1].reshape(passed.shape), -1)[labels]
+        indptr = xp.arange(space.size + 1, dtype=np.int32) * modes.shape[1]
+        columns = Bsr((space.size, found), indptr, as_indices(places.ravel()), modes.reshape(-1, 1, 1))
+        context.nullspace = NullSpace(
+            context.engine, SparseColumns(columns.kept(columns.indices >= 0), 0, space)
+        )
+        for z in known.vectors(MAX_DEFLATED):
+            context.nullspace = context.nullspace.plus(context.engine.wrap(z), known.defect)
+    if context.initial_nullspace is known:  # they are as exact as given ones, and need no more care
+        context.initial_nullspace = context.nullspace

@@ -1,0 +1,87 @@
+"""One level's matrix while a hierarchy is being set up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...core.libraries import Array
+from ...core.thresholds import ROW_SLACK
+from ...operators.rows import Rows
+from ...sparse.algebra import plus_diagonal
+from ...sparse.bsr import Bsr, as_indices, indptr_of
+from ...sparse.ghosts import Ghosts
+from ...sparse.segments import segment_sum
+
+GATHER = 20_000  # nodes from which every rank takes the whole level: messages would cost more than they save
+
+
+class HierarchySetUp(NamedTuple):
+    """How a hierarchy is to be set up; see `multigrid_of`."""
+
+    strict: bool
+    report: Callable[[float], None]
+    kept: dict[Any, Any]
+
+    def once(self, key: Any, decide: Callable[[], Any]) -> Any:
+        return self.kept[key] if key in self.kept else self.kept.setdefault(key, decide())
+
+
+class Grid(NamedTuple):
+    """For pairs, A is given by the weights of its links. For smoothed aggregation, it has a block to a link."""
+
+    A: Bsr
+    ghosts: Ghosts  # of the nodes
+    modes: Array = None  # the near-null vectors, of shape (nodes, rows of a node, vectors)
+    scales: Array = None  # for each node, the size of the terms whose sum its block is
+
+    @classmethod
+    def of_links(cls, rows: Rows) -> Grid:
+        A = rows.shifted()
+        row_sums, sizes = segment_sum(A.data, A.indptr), segment_sum(abs(A.data), A.indptr)
+        row_sums *= abs(row_sums) > ROW_SLACK * rows.eps * sizes
+        A.blocks[...] *= -1
+        return cls(replace(A.kept((A.indices != A.rows()) & (A.data != 0)), row_sums=row_sums), rows.ghosts)
+
+    @property
+    def rows(self) -> int:
+        return self.A.shape[0]
+
+    @property
+    def links(self) -> int:
+        return self.A.nnz
+
+    def explicit(self) -> Bsr:
+        """A by its entries."""
+        if (A := self.A).row_sums is None:
+            return A
+        return plus_diagonal(A.with_values(-A.data), A.diagonal())
+
+    def refresh(self) -> Callable[[Array], None] | None:
+        """What fetches the ghosts of a vector, under MPI. It is collective."""
+        if not (ghosts := self.ghosts).comm.distributed:
+            return None
+        size = self.A.blocks.shape[1]
+        return Ghosts(
+            ghosts.comm, self.rows, (ghosts.wanted[:, None] * size + np.arange(size)).ravel()
+        ).refresh
+
+    def gathered(self) -> Grid:
+        """The whole level, on every rank."""
+        A, ghosts = self.A, self.ghosts
+        own = np.diff(A.indptr), ghosts.names()[A.indices], A.blocks, A.row_sums, self.modes, self.scales
+        lengths, indices, blocks, row_sums, modes, scales = (
+            None if parts[0] is None else np.concatenate(parts)
+            for parts in zip(*ghosts.comm.allgather(own), strict=True)
+        )
+        size = ghosts.total * A.blocks.shape[1]
+        whole = Bsr((size, size), indptr_of(lengths), as_indices(indices), blocks, row_sums)
+        return Grid(whole, Ghosts.none(ghosts.total), modes, scales)
+
+
+def should_gather(fine: Ghosts, coarse: Ghosts) -> bool:
+    """Whether the coarse level is small, or the ranks cannot shrink it apart."""
+    return not GATHER < coarse.total <= fine.total / 2

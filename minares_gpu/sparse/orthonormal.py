@@ -1,0 +1,43 @@
+"""A QR factorisation of the same few columns on each of many groups of rows, by Cholesky's method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core.libraries import Array, module_of
+from .algebra import product, transposed
+from .bsr import Bsr
+
+DEPENDENT = 1e-13  # of a column's squared norm: if less is left outside the earlier columns, it is dropped
+
+
+def orthonormal_on_groups(
+    columns: Array, labels: Array, count: int, total: Callable[[Array], Array] = lambda own: own
+) -> tuple[Array, Array]:
+    """Q and R with columns[i] = Q[i] R[labels[i]]. On each group, a column of Q is a unit vector or zero.
+
+    `columns` has the shape (nodes, rows of a node, k). `total` adds up Gram matrices over ranks.
+    """
+    xp, k = module_of(columns), columns.shape[2]
+    B = Bsr.by_labels(labels, count, xp.ascontiguousarray(columns))
+    gram = xp.zeros((count, k, k))
+    squares = product(transposed(B), B)
+    gram[squares.indices] = squares.blocks
+    gram = total(gram)
+
+    R, inverse = xp.zeros_like(gram), xp.zeros_like(gram)
+    for j in range(k):
+        row = gram[:, j] - (R[:, :, j : j + 1] * R).sum(axis=1)
+        is_kept = row[:, j] > DEPENDENT * gram[:, j, j]
+        reciprocal = (is_kept / xp.sqrt(xp.where(is_kept, row[:, j], 1.0)))[:, None]
+        R[:, j, j:] = (row * reciprocal)[:, j:]
+        inverse[:, :, j] = (xp.asarray(np.eye(k)[j]) - (inverse * R[:, None, :, j]).sum(axis=2)) * reciprocal
+
+    Q = product(B, Bsr.by_labels(xp.arange(count), count, inverse))
+    if Q.indices.size == labels.size:
+        return Q.blocks, R
+    whole = xp.zeros(columns.shape)
+    whole[Q.rows()] = Q.blocks
+    return whole, R
