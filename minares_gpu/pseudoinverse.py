@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .core.libraries import Array, is_traced, library_of, untracked
+from .core.libraries import Array, is_in_torch_func, is_traced, library_of, uncompiled, untracked
 from .core.options import LanczosOptions
 from .driver.messages import warn_of
 from .driver.prepared import PreparedSolver
@@ -28,12 +28,12 @@ def _apply(solver: PreparedSolver, b: Array, in_gradient: bool = False) -> Array
         raise RuntimeError(NO_GRADIENT)
     if result.status not in _EXACT:
         raise ConvergenceError(result)
-    warn_of(result, solver.settings, stacklevel=4)
+    warn_of(result, solver.settings)
     return result.x[:, None] if result.x.ndim < b.ndim else result.x
 
 
-def _on_host(method: str, A: Any, **options: Any) -> Callable[..., Array]:
-    return functools.partial(_apply, prepared_solver(A, method, options))
+def _for_plain_arrays(method: str, A: Any, **options: Any) -> Callable[..., Array]:
+    return functools.partial(_apply, prepared_solver(A, method, options, shares_set_up=True))
 
 
 class Pseudoinverse:
@@ -48,7 +48,7 @@ class Pseudoinverse:
         if hasattr(A, "dtype"):
             self.dtype = A.dtype
         # In JAX, the set-up waits: whether a product will be traced shows only then.
-        if "jax" not in map(library_of, (A, *options.values())):
+        if "jax" not in map(library_of, (A, *options.values())) and not is_in_torch_func():
             self._concrete().prepare()
 
     def _concrete(self) -> PreparedSolver:
@@ -71,12 +71,21 @@ class Pseudoinverse:
             self.dtype = A.dtype
 
     def __matmul__(self, b: Any) -> Array:
+        return uncompiled(Pseudoinverse._product)(self, b)
+
+    def _product(self, b: Any) -> Array:
         A, method, options = self._arguments
+        if library_of(b) == "torch" and is_in_torch_func():
+            from .interop.torch_transforms import transformed
+
+            return transformed(
+                functools.partial(_for_plain_arrays, method, **options), A, options.get("shift", 0.0), b
+            )
         if library_of(b) == "jax" and _needs_primitive(A, b, options):
             if self._transformable is None:
                 from .interop.jax import Transformable
 
-                self._transformable = Transformable(functools.partial(_on_host, method), A, options)
+                self._transformable = Transformable(functools.partial(_for_plain_arrays, method), A, options)
             return self._transformable(b)
         with untracked():
             b = as_array("b", b)
@@ -139,8 +148,8 @@ def _for_scipy(P: Pseudoinverse) -> Any:
 def pinv(A: Any, *, method: str = "minares", **options: Unpack[LanczosOptions]) -> Any:
     """The pseudoinverse of a symmetric or Hermitian A, as an operator that is set up once.
 
-    ``P @ b`` and ``P @ B`` keep their shapes. They carry gradients in PyTorch, and in JAX they work under
-    jit, grad, jvp and vmap.
+    ``P @ b`` and ``P @ B`` keep their shapes. They carry gradients, and work under torch.func,
+    torch.compile and JAX's transformations. ``P.update(A)`` takes new values, as `Solver.update` does.
 
     Parameters
     ----------
@@ -164,5 +173,9 @@ def pinv(A: Any, *, method: str = "minares", **options: Unpack[LanczosOptions]) 
     if not options.get("min_norm", True) or options.get("ar_rtol") or options.get("ar_atol"):
         raise ValueError("min_norm=False, ar_rtol and ar_atol give other solutions than A^+ b. Use a Solver.")
     nullspace = "auto" if options.get("nullspace") is None else options["nullspace"]
-    P = Pseudoinverse(A, method, {**options, "nullspace": nullspace})
+    return uncompiled(_made)(A, method, {**options, "nullspace": nullspace})
+
+
+def _made(A: Any, method: str, options: dict[str, Any]) -> Any:
+    P = Pseudoinverse(A, method, options)
     return _for_scipy(P) if P._solver and library_of(P._solver.A) == "numpy" else P

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, Unpack
 
 import numpy as np  # noqa: F401 (the examples use it)
 
+from .core.libraries import uncompiled
 from .core.options import BLOCK_DOC, OPTIONS_DOC, LanczosOptions, Options
 from .driver.messages import warn_of
 from .driver.prepared import PreparedSolver
@@ -47,7 +48,7 @@ class Solver:
 
     def solve(self, b: Any, x0: Any = None) -> Result:
         """Solve A x = b, starting from x0. b may have several columns."""
-        return _solve(self._prepared, b, x0)
+        return uncompiled(_solve)(self._prepared, b, x0)
 
     def update(self, A: Any, shift: float | None = None) -> None:
         """Take new values of A, and perhaps a new shift. A may be the old matrix, changed in place.
@@ -60,8 +61,12 @@ class Solver:
 
 
 def _solve(prepared: PreparedSolver, b: Any, x0: Any) -> Result:
-    warn_of(result := prepared.solve(b, x0), prepared.settings, stacklevel=4)
+    warn_of(result := prepared.solve(b, x0), prepared.settings)
     return result
+
+
+def _solve_once(A: Any, b: Any, x0: Any, method: str, options: Mapping[str, Any]) -> Result:
+    return _solve(prepared_solver(A, method, options), b, x0)
 
 
 _PARAMETERS = """\
@@ -106,7 +111,7 @@ def minares(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -
     >>> result.status.name, bool(np.allclose(result.x, [1, 0.5, -0.25, 0]))
     ('LEAST_SQUARES', True)
     """
-    return _solve(prepared_solver(A, "minares", options), b, x0)
+    return uncompiled(_solve_once)(A, b, x0, "minares", options)
 
 
 @_documented
@@ -119,28 +124,28 @@ def car(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
     >>> x.round(8), info
     (array([-1., -1.]), 0)
     """
-    return _solve(prepared_solver(A, "car", options), b, x0)
+    return uncompiled(_solve_once)(A, b, x0, "car", options)
 
 
 @_documented
 def minres(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -> Result:
     """Solve a symmetric system by MINRES, which minimises ||r||. If it may be inconsistent, use `minares`."""
-    return _solve(prepared_solver(A, "minres", options), b, x0)
+    return uncompiled(_solve_once)(A, b, x0, "minres", options)
 
 
 @_documented
 def minres_qlp(A: Any, b: Any, x0: Any = None, **options: Unpack[LanczosOptions]) -> Result:
     """Solve a symmetric system by MINRES-QLP, which forms MINRES's iterates from orthonormal directions."""
-    return _solve(prepared_solver(A, "minres_qlp", options), b, x0)
+    return uncompiled(_solve_once)(A, b, x0, "minres_qlp", options)
 
 
 @_documented
 def cr(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Solve a definite system by conjugate residuals, whose iterates are those of MINRES."""
-    return _solve(prepared_solver(A, "cr", options), b, x0)
+    return uncompiled(_solve_once)(A, b, x0, "cr", options)
 
 
 @_documented
 def cg(A: Any, b: Any, x0: Any = None, **options: Unpack[Options]) -> Result:
     """Solve a definite system by conjugate gradients, which minimise the error in A's norm."""
-    return _solve(prepared_solver(A, "cg", options), b, x0)
+    return uncompiled(_solve_once)(A, b, x0, "cg", options)

@@ -17,7 +17,7 @@ import minares_gpu
 from minares_gpu import Solver, Status, eigenpair, gallery, lanczos, minares, null_vector
 from minares_gpu.cli.formats import read_matrix
 from minares_gpu.core.libraries import to_host
-from minares_gpu.preconditioners.amg.graph import Graph
+from minares_gpu.preconditioners.amg.sequential.graph import Graph
 
 comm = MPI.COMM_WORLD
 LAST = comm.rank == comm.size - 1

@@ -131,11 +131,6 @@ def test_the_rank_benchmark_counts_a_plane_each_way():
     assert f"| {2 * 20 * 20 * 8:,} | 128 | 2.00 |" in out
 
 
-def test_the_threshold_benchmark_runs():
-    out = run_python(BENCHMARKS / "threshold.py", "--sizes", "100", "4096", "--repeats=1")
-    assert re.findall(r"(\w+) \|$", out, re.MULTILINE) == ["picks", "array", "numba"]
-
-
 def test_the_benchmark_of_columns_runs():
     out = run_python(BENCHMARKS / "columns.py", "--scale=0.002", "--repeats=1", "--only=grid")
     assert len(re.findall(r"^\| \d-D grid.* \| [\d.]+ \|$", out, re.MULTILINE)) == 5

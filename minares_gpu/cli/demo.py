@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.jit import numba_failure
 from ..core.libraries import to_host
 from ..core.options import integer, real
 from ..driver.prepared import PreparedSolver
@@ -76,17 +77,24 @@ def run(arguments: argparse.Namespace) -> int:
         )
 
     system = device.move(A, arguments.device), device.move(b, arguments.device)
-    started = time.perf_counter()
+    started, engine = (
+        time.perf_counter(),
+        "cuda" if arguments.device == "cuda" else "array" if numba_failure() else "numba",
+    )
     for M in (None, "auto"):
-        engine = PreparedSolver(system[0], "minares", {"M": M, "maxiter": 2 * TRIAL}).solve(system[1]).engine
-    print(f"Warming up the {engine} engine took {time.perf_counter() - started:.1f} s (it compiles once).\n")
+        PreparedSolver(system[0], "minares", {"M": M, "maxiter": 2 * TRIAL, "engine": engine}).solve(
+            system[1]
+        )
+    print(
+        f"Compiling or loading the {engine} engine took {time.perf_counter() - started:.1f} s. The times below are warm.\n"
+    )
     print(
         _ROW.format("solver", "seconds", "iterations", "||r||/||b||", "||Ar||/||Ab||", "error in x", "says")
     )
     converged = True
     for name, M in {'minares M="auto"': "auto", "minares": None}.items():
         started = time.perf_counter()
-        result = PreparedSolver(system[0], "minares", {"M": M}).solve(system[1])
+        result = PreparedSolver(system[0], "minares", {"M": M, "engine": engine}).solve(system[1])
         x, converged = to_host(result.x), converged and result.converged
         report(name, time.perf_counter() - started, x, result.iterations, result.status.name)
 

@@ -11,6 +11,7 @@ import hashlib
 import math
 import os
 import pickle
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -68,12 +69,18 @@ def extend_patience(seconds: float) -> None:
         _patience.set(max(_patience.get(), seconds))
 
 
+def least_wait() -> float:
+    """The seconds before any compiled code could run."""
+    return 0.0 if _loaded else START if _has_cache() else COMPILE
+
+
+def _has_cache() -> bool:
+    return any(map(os.path.isdir, cache.folders()))
+
+
 def attempt(work: Callable[[], Any]) -> Any:
     """What `work` returns; or None, as soon as it needs code that would take longer to get than is allowed."""
-    seconds = _patience.get()
-    if seconds < (0.0 if _loaded else START):
-        return None
-    if not (_loaded or seconds >= COMPILE or any(map(os.path.isdir, cache.folders()))):
+    if (seconds := _patience.get()) < (0.0 if _loaded else START) or seconds < least_wait():
         return None
     if failure := numba_failure():
         _warn_of(failure)
@@ -95,13 +102,14 @@ class _DiskCache:
         import numba
 
         described = f"{numba.__version__} {np.__version__} {context.codegen().magic_tuple()}"
-        return hashlib.sha256(described.encode()).hexdigest()[:16]
+        return hashlib.sha256(described.encode()).hexdigest()[:16] + ".nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         from numba.core.compiler import CompileResult
         from numba.core.runtime import rtsys
 
         if data := cache.load(self._name, self._target(context)):
+            self._log("loaded")
             rtsys.initialize(context)
             return CompileResult._rebuild(context, *pickle.loads(data))
         if _patience.get() < COMPILE:
@@ -112,6 +120,11 @@ class _DiskCache:
         from numba.core.serialize import dumps
 
         cache.store(self._name, self._target(result.target_context), dumps(result._reduce()))
+        self._log("saved")
+
+    def _log(self, event: str) -> None:
+        if sys.modules["numba"].config.DEBUG_CACHE:
+            print(f"[cache] data {event} for {self._name}")
 
 
 def native(

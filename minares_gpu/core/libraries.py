@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
@@ -103,18 +104,53 @@ def representable(dtype: np.dtype[Any], library: str) -> np.dtype[Any]:
 
 
 def activate(device: Any) -> AbstractContextManager[Any]:
-    """The context for work on a device. CuPy launches on the current one; autocast would halve the digits."""
+    """The context for work on a device. CuPy launches on the current one; autocast and TF32 would lose digits."""
     match library_of(device):
         case "cupy":
             return type(device)(device.id)
         case "torch" if sys.modules["torch"].amp.is_autocast_available(device.type):
             return sys.modules["torch"].autocast(device.type, enabled=False)
+        case "jax":
+            return sys.modules["jax"].default_matmul_precision("highest")
     return nullcontext()
 
 
 def untracked() -> AbstractContextManager[Any]:
     """The context in which tensors that carry gradients are plain numbers."""
     return torch.no_grad() if (torch := sys.modules.get("torch")) else nullcontext()
+
+
+def allowing_autograd(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A solve runs without gradients, but a product that calls autograd, as a Hessian's does, needs them."""
+    if (torch := sys.modules.get("torch")) is None:
+        return product
+    needs_graph = False
+
+    def apply(vector: Array) -> Array:
+        nonlocal needs_graph
+        if not isinstance(vector, torch.Tensor) or torch.is_grad_enabled():
+            return product(vector)
+        try:
+            if not needs_graph:
+                return product(vector)
+        except RuntimeError as error:
+            if "grad" not in str(error):
+                raise
+        with torch.enable_grad():
+            needs_graph, output = True, product(vector)
+        return output.detach()
+
+    return apply
+
+
+def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Hidden from torch.compile, which then runs it as it is, between its graphs."""
+    dynamo = sys.modules.get("torch._dynamo")
+    return function if dynamo is None else dynamo.disable(function)
+
+
+def is_in_torch_func() -> bool:
+    return "torch" in sys.modules and sys.modules["torch"]._C._are_functorch_transforms_active()
 
 
 def transpose(matrix: Matrix) -> Matrix:
@@ -136,6 +172,13 @@ def refuse_derivatives(name: str, array: Array) -> None:
             "minares_gpu.pinv(A) @ b, which can be transformed."
         )
     if library == "torch" and isinstance(array, (torch := sys.modules["torch"]).Tensor):
+        if torch.jit.is_tracing():
+            raise TypeError("torch.jit.trace would record x as a constant. Use torch.compile, or no tracing.")
+        if is_in_torch_func():
+            raise TypeError(
+                f"{name} is within a transform of torch.func, but a Result is made of concrete values. Use "
+                "minares_gpu.pinv(A) @ b, which can be transformed."
+            )
         if (
             not is_framework_sparse(array)
             and torch.autograd.forward_ad.unpack_dual(array).tangent is not None

@@ -128,6 +128,7 @@ class Settings:
     m_finds_nullspace: bool = False  # the trait of a named M
 
     needs_definite_m: bool = False  # which rules out a pivoted factorisation
+    shares_set_up: bool = False  # with other solvers of the process whose A has the same pattern
     reformulates: bool = True  # whether a matrix that is Hermitian in disguise is taken
     b_norms: tuple[float, ...] = ()  # under a reformulation: the norms of the user's own columns
 

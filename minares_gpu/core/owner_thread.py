@@ -32,10 +32,13 @@ class OwnerThread:
 
     def __init__(self) -> None:
         self._jobs, self._process = queue.SimpleQueue[Any](), os.getpid()
-        (
-            thread := threading.Thread(target=_serve, args=(self._jobs,), name="minares-owner", daemon=True)
-        ).start()
-        weakref.finalize(self, _dismiss, self._jobs, thread).atexit = False
+        self._here: dict[str, Any] | None = None
+        thread = threading.Thread(target=_serve, args=(self._jobs,), name="minares-owner", daemon=True)
+        try:
+            thread.start()
+            weakref.finalize(self, _dismiss, self._jobs, thread).atexit = False
+        except RuntimeError:  # no thread is granted, so the caller's own must do
+            self._here = {}
 
     @property
     def is_alive(self) -> bool:
@@ -43,6 +46,8 @@ class OwnerThread:
 
     def run(self, work: Callable[[dict[str, Any]], Any]) -> Any:
         """What `work` returns, given the dictionary in which it keeps its objects."""
+        if self._here is not None:
+            return work(self._here)
         self._jobs.put((work, replies := queue.SimpleQueue[Any]()))
         result, error = replies.get()
         if error is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
@@ -66,6 +67,10 @@ class Space:
 
     def activate(self) -> AbstractContextManager[Any]:
         return activate(self.device)
+
+    def synchronise(self) -> None:
+        if self.library == "cupy":
+            sys.modules["cupy"].cuda.get_current_stream().synchronize()
 
     def zeros(self) -> Array:
         return self.xp.zeros(self.size, dtype=self.native_dtype, device=self.device)

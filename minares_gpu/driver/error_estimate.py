@@ -166,7 +166,7 @@ class ErrorEstimate:
             if matrix.small_row_norm**2 < SMALL_ROW_SHARE * spectrum.a_norm * smallest:
                 by_rows, least = _small_rows(context, iterate)
                 distance, smallest = max(distance, by_rows), min(smallest, least)
-        if looks_further and iterate.residual.size > 0:
+        if looks_further and iterate.residual.size > 0 and not (spectrum.probed and context.complete):
             distance = max(distance, _along_weak_pieces(context, iterate))
             if status in CONVERGED and distance < DOUBTFUL * norms.x and self._may_miss_a_mode(norms.x):
                 distance = max(distance, self._probe(iterate))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 
@@ -48,6 +49,7 @@ _MESSAGES = {
         "and M, or rescale the system."
     ),
 }
+_WRAPPERS = ("minares_gpu.", "torch._dynamo.", "scipy.sparse.linalg._interface")
 NAMED = 20  # columns in one message
 _STUCK = (Status.STAGNATED, Status.MAX_ITERATIONS, Status.BAD_PRECONDITIONER, Status.NOT_DEFINITE)
 
@@ -99,13 +101,21 @@ def explain(
     return " ".join(parts)
 
 
-def warn_of(result: Result, settings: Settings, stacklevel: int) -> None:
+def _callers_level() -> int:
+    """The stack level of the first frame outside this package and the libraries that wrap it."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_WRAPPERS):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def warn_of(result: Result, settings: Settings) -> None:
     """Of a failure; or of a doubtful success, if the accuracy was left to the solver."""
     if not result.converged:
         if result.status is not Status.STOPPED:
-            warnings.warn(result.message, ConvergenceWarning, stacklevel)
+            warnings.warn(result.message, ConvergenceWarning, _callers_level())
     elif settings.owns_accuracy and any((one.error or 0.0) > DOUBTFUL for one in result.columns or [result]):
-        warnings.warn(result.message, AccuracyWarning, stacklevel)
+        warnings.warn(result.message, AccuracyWarning, _callers_level())
 
 
 def _named(columns: list[int]) -> str:

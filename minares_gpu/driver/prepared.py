@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import sys
 import threading
 import time
 from collections.abc import Collection, Mapping
@@ -36,7 +35,7 @@ from ..preconditioners.costs import Demand
 from ..preconditioners.table import finds_nullspace
 from ..result import Result
 from .reformulated import Reformulation
-from .set_up import expected_work, set_up
+from .set_up import Kept, expected_work, recent_set_ups, set_up
 from .solve import solve_column
 
 _SAME_ON_ALL_RANKS = "rtol atol ar_rtol ar_atol rcond shift maxiter min_norm check xtol block".split()  # noqa: SIM905
@@ -147,12 +146,6 @@ class PreparedSolver:
                         self._set_up_for(space)
             except BaseException:
                 vars(self).update(before)
-                if (
-                    self.context
-                    and self.context.chain.current.name
-                    and not isinstance(sys.exception(), TypeError | ValueError)
-                ):
-                    self._kind = ()  # a factorisation may have been overwritten
                 raise
 
     def _take(self, A: Any, shift: Any) -> None:
@@ -170,6 +163,14 @@ class PreparedSolver:
         """Whether A itself is, as far as the last set-up has shown."""
         return self._hermitian is None
 
+    def _sharing_key(self, kind: tuple[Any, ...]) -> Any:
+        """All on which the kept parts of a set-up depend, if it is one to share."""
+        settings = self.settings
+        if not (settings.shares_set_up and settings.m_finds_nullspace) or self.comm.distributed:
+            return None
+        pattern = fingerprint(self._operand).pattern
+        return pattern and (kind, pattern, settings.M, settings.rcond, settings.near_nullspace is None)
+
     def _set_up_for(self, space: Space, started: float | None = None, columns: int = 1) -> None:
         """Unless the last set-up was for such vectors, and A has not been changed in place since."""
         kind = space.library, space.size, space.dtype, str(space.device)
@@ -177,12 +178,16 @@ class PreparedSolver:
         if all(self.comm.allgather((kind, now) == (self._kind, self._fingerprint))):
             return
         is_alike = all(self.comm.allgather((kind, now.pattern) == (self._kind, self._fingerprint.pattern)))
-        earlier, inner = (self.context, self._hermitian) if is_alike else (None, None)
+        earlier = Kept.of(self.context) if is_alike and self.context else None
+        inner, key = self._hermitian if is_alike else None, self._sharing_key(kind)
+        earlier = earlier or (key and recent_set_ups.take(key))
         self.context, self._hermitian, self._kind = None, None, ()  # frees the old workspace first
         try:
             self.context = set_up(self._operand, self.settings, space, started, earlier, columns)
-            if self._is_reused:
+            if self._is_reused or key:
                 self.context.chain.remember_values()
+            if key:
+                recent_set_ups.put(key, self.context)
         except NotHermitian as error:
             may = self.settings.reformulates and error.name == "A"
             if not (may and (form := Reformulation.of(self._operand, self.settings, space, self.method))):

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import engines
 from ..core.deadline import Deadline
 from ..core.jit import patience
+from ..core.libraries import Array
 from ..core.options import Settings
 from ..core.space import Space
 from ..methods.spectrum import SpectralEstimates
@@ -17,12 +19,13 @@ from ..nullspace.basis import projected
 from ..nullspace.context import SolveContext
 from ..nullspace.given import initial_nullspace
 from ..nullspace.modes import add_null_modes, checked_modes
-from ..nullspace.refinement import Refinement
+from ..nullspace.refinement import null_test
 from ..operators.distributed import operator_on
 from ..operators.matrix import check_matrix
 from ..operators.operator import Operator, WiderOutput, is_matrix
 from ..preconditioners.amg.multigrid import MAX_MODES
 from ..preconditioners.auto import chain_for
+from ..preconditioners.chain import FallbackChain
 from ..preconditioners.protocol import SetUp
 
 # Plain iterations that a solve is expected to be worth before it begins: with no M, and with a named one.
@@ -35,12 +38,44 @@ def expected_work(settings: Settings, columns: int = 1) -> float:
     return columns * min(PLAIN_WORK, math.inf if settings.maxiter is None else settings.maxiter)
 
 
-def _keep_null_vectors(context: SolveContext, earlier: SolveContext) -> None:
-    """Those that the earlier values of A had, and that pass the test for the new ones too."""
-    engine, refinement = context.engine, Refinement(context, None, 0.0, 0.0)  # type: ignore[arg-type]
-    for old in earlier.nullspace.basis[:: 1 + context.space.is_complex]:
-        if refinement.test(z := engine.wrap(old.data))[0]:
-            context.nullspace = context.nullspace.plus(z, earlier.nullspace.defect)
+class Kept(NamedTuple):
+    """What a set-up can lend to another whose A has the same pattern. None of it is taken on trust."""
+
+    chain: FallbackChain
+    null_vectors: Sequence[Array] = ()
+    defect: float = 0.0
+
+    @classmethod
+    def of(cls, context: SolveContext) -> Kept:
+        basis = context.nullspace.basis[:: 1 + context.space.is_complex]
+        return cls(context.chain, [z.data for z in basis], context.nullspace.defect)
+
+
+class RecentSetUps:
+    """The last few of a process, for a training loop, which makes a new matrix and a new solver in each step."""
+
+    LIMIT = 2
+
+    def __init__(self) -> None:
+        self._kept: dict[str, Kept] = {}
+
+    def take(self, key: Any) -> Kept | None:
+        return self._kept.pop(repr(key), None)
+
+    def put(self, key: Any, context: SolveContext) -> None:
+        self._kept[repr(key)] = Kept(context.chain)
+        for oldest in list(self._kept)[: -self.LIMIT]:
+            self._kept.pop(oldest, None)
+
+
+recent_set_ups = RecentSetUps()
+
+
+def _keep_null_vectors(context: SolveContext, earlier: Kept) -> None:
+    """Those that pass the test for the new values too."""
+    for z in map(context.engine.wrap, earlier.null_vectors):
+        if null_test(context, z)[0]:
+            context.nullspace = context.nullspace.plus(z, earlier.defect)
 
 
 def _checked(
@@ -49,7 +84,7 @@ def _checked(
     settings: Settings,
     space: Space,
     deadline: Deadline,
-    earlier: SolveContext | None,
+    earlier: Kept | None,
 ) -> SolveContext:
     matrix, summary = check_matrix(operand, given, settings, space)
     nullspace, complete = initial_nullspace(matrix, summary, settings)
@@ -62,7 +97,7 @@ def _checked(
         and 1 < len(nullspace) <= MAX_MODES
     ):
         modes = checked_modes(space.xp.stack(nullspace.vectors(MAX_MODES), axis=1), space)
-    setup = SetUp(matrix, deadline, modes=modes)
+    setup = SetUp(matrix, deadline, modes=modes, may_float=len(nullspace) > 0 and not complete)
     chain = chain_for(setup, settings, partial(projected, nullspace), earlier.chain if earlier else None)
 
     name = settings.engine if space.total else "array"
@@ -71,22 +106,24 @@ def _checked(
     spectrum = SpectralEstimates(matrix.norm, matrix.norm, preconditioned=False)
     context = SolveContext(matrix, chain, engine, spectrum, nullspace.on(engine), complete, inexact)
     context.spectrum = context.first_estimates(matrix.norm)
-    if not (complete or settings.gives_nullspace) and (chain.current.modes is not None or earlier):
+    if not (complete or settings.gives_nullspace) and (
+        chain.current.modes is not None or (earlier and earlier.null_vectors)
+    ):
         with engine.running():
             add_null_modes(context)
             if earlier and settings.deflates:
                 _keep_null_vectors(context, earlier)
+    space.synchronise()  # a solve may run on another stream, and must not overtake the uploads
     return context
 
 
 def set_up(
     operand: Any, settings: Settings, space: Space, started: float | None = None,
-    earlier: SolveContext | None = None, columns: int = 1,
+    earlier: Kept | None = None, columns: int = 1,
 ) -> SolveContext:  # fmt: skip
     """Check A and the null vectors, build M, and make the engine. No kernel runs before the checks pass.
 
-    The time limit applies if the time at which a solve `started` is given. The `earlier` context, whose A had
-    the same pattern, lends what can be kept.
+    The time limit applies if the time at which a solve `started` is given.
     """
     given = operator_on("A", operand, space)
     given.shift = settings.shift

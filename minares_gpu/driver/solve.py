@@ -8,7 +8,7 @@ from functools import partial
 from ..core.libraries import Array
 from ..core.options import Settings
 from ..core.space import Space
-from ..core.thresholds import RANGE_SHARE
+from ..core.thresholds import FLOOR, NULL_ROUNDINGS, RANGE_SHARE
 from ..methods import METHODS
 from ..methods.runner import Runner
 from ..nullspace.context import SolveContext
@@ -69,7 +69,19 @@ def _null_vector_tools(
             )
             monitor.renew_limit()
             status = (loop := RestartLoop(system, own, runner, monitor, refinement)).solve()
-        return status in (Status.SOLVED, Status.LEAST_SQUARES) or loop.current.measured.norms.at_floor
+            if (
+                status in (Status.SOLVED, Status.LEAST_SQUARES)
+                or not (norms := loop.current.measured.norms).at_floor
+            ):
+                return status in (Status.SOLVED, Status.LEAST_SQUARES)
+            # The floor may be high only because x has grown along a null vector that the run did not notice.
+            if not (
+                FLOOR * NULL_ROUNDINGS * norms.noise > system.b_norm
+                and (found := refinement.refine(loop.current.x))
+            ):
+                return True
+            known, context.nullspace = len(context.nullspace), context.nullspace.plus(*found)
+        return len(context.nullspace) > known and solve(b, rtol)
 
     return refinement, NullSpaceSearch(refinement, solve)
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.jit import NEVER, START, attempt, numba_failure, patience
+from ..core.jit import LOAD, NEVER, attempt, least_wait, numba_failure, patience
 from ..core.space import Space
 from ..operators.operator import Operator
 from .adaptive import AdaptiveEngine
@@ -21,6 +21,7 @@ from .base import Engine
 OLDEST_CUPY = (14, 2)
 # The seconds by which an iteration is slower on the array engine: in all, and for each unknown and entry.
 PER_ITERATION, PER_ENTRY = 3e-5, 1.8e-9
+ON_RANKS = 1000  # iterations that a distributed solve is taken to last, since it cannot change its engine
 _saved = 0.0  # by compiled code in this process so far, or that it would have saved
 
 
@@ -84,10 +85,13 @@ def patience_for(name: str, space: Space, A: Operator, iterations: float) -> flo
     if name not in ("auto", "numba") or not _can_compile(space):
         seconds = NEVER
     else:
-        seconds = math.inf if name == "numba" else saving(space, A, iterations)
+        expected = max(iterations, ON_RANKS) if space.comm.distributed else iterations
+        seconds = math.inf if name == "numba" else saving(space, A, expected)
     if not space.comm.distributed:
         return seconds
-    wanted, possible = zip(*space.comm.allgather((seconds >= START, seconds != NEVER)), strict=True)
+    wanted, possible = zip(
+        *space.comm.allgather((seconds >= max(least_wait(), LOAD), seconds != NEVER)), strict=True
+    )
     is_used = any(wanted) and all(possible) and not any(space.comm.allgather(numba_failure()))
     return math.inf if is_used else NEVER
 

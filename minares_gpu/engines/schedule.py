@@ -70,7 +70,7 @@ class ArrayProgram:
     def __init__(self, schedule: Schedule, space: Space) -> None:
         self._schedule, self._space, xp = schedule, space, space.xp
         self._product = once_each(lambda K: _product(K, xp))
-        self._weights = once_each(lambda weights: xp.asarray(weights, np.float64)[:, None])
+        self._weights = once_each(lambda weights: xp.asarray(weights, dtype=np.float64)[:, None])
 
     def __call__(self, source: Array) -> Array:
         return self.apply_all(source[None])[0]

@@ -26,7 +26,7 @@ class FrameworkSolver(PreparedSolver):
     """`A` and `shift` are kept as they were given, with any gradients that they carry."""
 
     def __init__(self, A: Any, method: str, options: Mapping[str, Any], **internal: Any) -> None:
-        super().__init__(A, method, options, **internal)
+        super().__init__(A, method, options, **{"shares_set_up": True} | internal)
         self.shift, self._is_regular = options.get("shift", 0.0), False
         with self.comm.sharing_errors(), untracked():
             self._view = view = ZeroCopyView.of(self.A) if self.settings.engine != "array" else None

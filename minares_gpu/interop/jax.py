@@ -72,7 +72,8 @@ def _take_apart(name: str, given: Any, like: Array) -> tuple[_Operand, Sequence[
         if name == "A":
             raise TypeError(f"A is a {type(given).__name__}, but b belongs to jax. Use one library.")
         return _Operand(0, lambda: given), ()
-    traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(like.shape[:1], like.dtype))
+    with jax.default_matmul_precision("highest"):
+        traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(like.shape[:1], like.dtype))
     program = traced.jaxpr
 
     @jax.jit
@@ -99,7 +100,11 @@ class _Host:
         return (A.product(v, *leaves[1 : 1 + A.leaves]) - leaves[0] * v).astype(v.dtype)
 
     def __call__(self, b: Any, *leaves: Any, in_gradient: bool) -> Any:
-        arrays = [np.asarray(leaf) for leaf in leaves]
+        # Under vmap both branches of a cond run, so numbers that are not finite must give NaN, and not raise.
+        arrays, b = [np.asarray(leaf) for leaf in leaves], np.asarray(b)
+        is_finite = np.isfinite(b).all(axis=0) & all(np.isfinite(array).all() for array in arrays)
+        if b.size and not is_finite.any():
+            return np.full_like(b, np.nan)
         with self._turn:
             if self._last is None or not all(map(np.array_equal, self._last[0], arrays)):
                 self._last, arrays = None, [array.copy() for array in arrays]  # XLA will reuse its buffers
@@ -109,7 +114,8 @@ class _Host:
                     for name, it in self._operands.items()
                 }
                 self._last = arrays, self._build(**given)
-            return np.asarray(self._last[1](np.asarray(b), in_gradient), b.dtype)
+            x = self._last[1](b if is_finite.all() else np.where(is_finite, b, 0), in_gradient)
+            return np.asarray(x if is_finite.all() else np.where(is_finite, x, np.nan), b.dtype)
 
 
 _pinv = Primitive("minares_pinv")  # of columns b, and then the leaves

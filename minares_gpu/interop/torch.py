@@ -2,92 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ..core.libraries import activate, is_framework_sparse
-from ..operators.foreign import product_of
-from ..operators.torch_matrices import triplets
+from ..core.libraries import activate, refuse_derivatives
 from ..result import Result, Status, with_x
 from .derivatives import cotangent_terms
-
-
-class _Closure(TorchFunctionMode):
-    """Finds the tensors with gradients that a function reads from outside; or gives it stand-ins for them."""
-
-    def __init__(self, stand_ins: dict[int, Tensor] | None = None) -> None:
-        super().__init__()
-        self._stand_ins, self._made = stand_ins or {}, dict[int, Any]()
-        self.found: dict[int, Tensor] = {}
-
-    def _swap(self, tensor: Tensor) -> Tensor:
-        if id(tensor) not in self._made and tensor.requires_grad:
-            self.found[id(tensor)] = tensor
-        return self._stand_ins.get(id(tensor), tensor)
-
-    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        arguments, options = tree_map_only(Tensor, self._swap, (arguments, options or {}))
-        result = function(*arguments, **options)
-        self._made |= {id(item): item for item in tree_leaves(result) if id(item) not in self.found}
-        return result
-
-
-class _Matrix(NamedTuple):
-    """A as a function of its `parameters`. `product` takes those, or stand-ins, and then columns."""
-
-    parameters: Sequence[Tensor]
-    product: Callable[[Sequence[Tensor], Tensor], Tensor]
-    obstacle: str = ""  # to a second derivative
-
-
-def _sparse(A: Tensor) -> _Matrix:
-    values, rows, columns = triplets("A", A)
-    # Through the constructor of a compressed tensor, a gradient would pass as a dense matrix.
-    given = getattr(A.grad_fn, "_saved_values", None) if A.layout != torch.sparse_coo else None
-    is_direct = given is not None and given.shape == values.shape
-
-    def product(parameters: Sequence[Tensor], v: Tensor) -> Tensor:
-        return torch.zeros_like(v).index_add(0, rows, parameters[0].reshape(-1, 1) * v[columns])
-
-    obstacle = "PyTorch drops it in a sparse tensor that is not made by sparse_csr_tensor or its like"
-    return _Matrix(
-        [given if given is not None and is_direct else values],
-        product,
-        obstacle * (A.requires_grad and not is_direct),
-    )
-
-
-def _by_columns(A: Any, v: Tensor) -> Tensor:
-    product: Any = product_of(A)
-    return torch.stack([product(column).reshape(-1) for column in v.unbind(1)], 1).to(v.dtype)
-
-
-def _function(A: Any, v: Tensor) -> _Matrix | None:
-    """None if some gradient takes a way that cannot be followed, through TorchScript for instance."""
-    with torch.no_grad(), _Closure() as closure:
-        _by_columns(A, v)
-
-    def product(parameters: Sequence[Tensor], v: Tensor) -> Tensor:
-        with _Closure(dict(zip(closure.found, parameters, strict=True))):
-            return _by_columns(A, v)
-
-    parameters = list(closure.found.values())
-    return (
-        None
-        if product([item.detach() for item in parameters], v).requires_grad
-        else _Matrix(parameters, product)
-    )
+from .torch_parameters import Parametrised, by_columns, parametrised
 
 
 class _System:
     """A - shift I. The shift is the last of the parameters."""
 
-    def __init__(self, solver: Any, matrix: _Matrix, like: Tensor) -> None:
+    def __init__(self, solver: Any, matrix: Parametrised, like: Tensor) -> None:
         self.solver, self.matrix, shift = solver, matrix, solver.shift
         shift = shift if isinstance(shift, Tensor) else torch.tensor(shift, dtype=like.real.dtype)
         self.parameters = [*matrix.parameters, shift]
@@ -100,7 +30,7 @@ def _is_consistent(result: Result) -> bool:
     return result.status is Status.SOLVED
 
 
-def _like(gradient: Tensor, of: Tensor) -> Tensor:
+def cast_like(gradient: Tensor, of: Tensor) -> Tensor:
     return (gradient if of.is_complex() else gradient.real).to(of.dtype)
 
 
@@ -152,7 +82,7 @@ class _Solved(torch.autograd.Function):
                 )
                 for k, gradient in zip(wanted, _pull_back(system, parameters, wanted, pairs), strict=True):
                     gradients[k] = gradient
-        return None, None, _like(y, b) if context.needs_input_grad[2] else None, *gradients
+        return None, None, cast_like(y, b) if context.needs_input_grad[2] else None, *gradients
 
 
 def _require_unchanged(before: Tensor, now: Tensor) -> None:
@@ -196,22 +126,16 @@ class _Through(torch.autograd.Function):
         solver.require_pseudoinverse(first := solver.solve_adjoint(g), g[:, 0])
         y = first.x.reshape(g.shape)
         twice, s = solver.solve_adjoint(y).x.reshape(g.shape), g - _shifted(solver, y)
-        return None, None, _like(y, context.b), -y, twice, s
+        return None, None, cast_like(y, context.b), -y, twice, s
 
 
 def _shifted(solver: Any, v: Tensor) -> Tensor:
-    return _by_columns(solver.A, v) - solver.shift * v
+    return by_columns(solver.A, v) - solver.shift * v
 
 
 def _attach(solver: Any, result: Result, b: Tensor) -> Tensor:
     A, x = solver.A, result.x.reshape(b.shape)
-    if not isinstance(A, Tensor):
-        matrix = _function(A, x[:, :1])
-    elif is_framework_sparse(A):
-        matrix = _sparse(A)
-    else:
-        matrix = _Matrix([A], lambda parameters, v: parameters[0].to(v.dtype) @ v)
-    if matrix is not None:
+    if (matrix := parametrised(A, x[:, :1])) is not None:
         system = _System(solver, matrix, x)
         return _Solved.apply(system, result, b, *system.parameters)
     with torch.no_grad():
@@ -221,6 +145,7 @@ def _attach(solver: Any, result: Result, b: Tensor) -> Tensor:
 
 def solve_with_gradients(solver: Any, b: Tensor, x0: Any) -> Result:
     with torch.no_grad():
+        refuse_derivatives("b", b)
         result = solver.solve_values(b, x0)
     carriers = [
         item for item in (solver.A, b, solver.shift) if isinstance(item, Tensor) and item.requires_grad
@@ -228,7 +153,7 @@ def solve_with_gradients(solver: Any, b: Tensor, x0: Any) -> Result:
     if not (torch.is_grad_enabled() and b.numel() and (carriers or not isinstance(solver.A, Tensor))):
         return result
     with activate(b.device):
-        if not (carriers or _by_columns(solver.A, result.x.reshape(b.shape[0], -1)[:, :1]).requires_grad):
+        if not (carriers or by_columns(solver.A, result.x.reshape(b.shape[0], -1)[:, :1]).requires_grad):
             return result
         if solver.settings.comm is not None:
             raise TypeError("A solve across ranks has no gradient. Use torch.no_grad().")

@@ -23,6 +23,19 @@ class _NewtonStep(NamedTuple):
     defect: float  # the estimate of what is left of ||Az||, at right angles to z
 
 
+def null_test(context: SolveContext, z: Vector, rcond: float = 0.0) -> tuple[bool, float, float]:
+    """Whether the unit vector z is null; ||Az||; and the magnitude of that product's terms."""
+    engine, eps, a_norm = context.engine, context.matrix.null_eps, context.spectrum.a_norm
+    with engine.scope():
+        (rayleigh,) = engine.read([engine.multiply(image := engine.empty(), z)])
+        defect = engine.norm(image)
+    magnitude = context.products.magnitude(z)
+    if eps * magnitude < defect <= NULL_ROUNDINGS * eps * a_norm:
+        magnitude *= context.products.long_row_factor(a_norm)
+    exact = is_rounding(defect, rayleigh, eps * magnitude, context.space)
+    return exact or defect <= rcond * a_norm, defect, magnitude
+
+
 class Refinement(NamedTuple):
     """`angle` is how closely a null vector is wanted. ||Az|| <= `rcond` ||A|| counts as null too."""
 
@@ -37,17 +50,7 @@ class Refinement(NamedTuple):
         return max(NULL_ROUNDINGS * context.matrix.null_eps * magnitude, self.rcond * context.spectrum.a_norm)
 
     def test(self, z: Vector) -> tuple[bool, float, float]:
-        """Whether the unit vector z is null; ||Az||; and the magnitude of that product's terms."""
-        context, engine = self.context, self.context.engine
-        eps, a_norm = context.matrix.null_eps, context.spectrum.a_norm
-        with engine.scope():
-            (rayleigh,) = engine.read([engine.multiply(image := engine.empty(), z)])
-            defect = engine.norm(image)
-        magnitude = context.products.magnitude(z)
-        if eps * magnitude < defect <= NULL_ROUNDINGS * eps * a_norm:
-            magnitude *= context.products.long_row_factor(a_norm)
-        exact = is_rounding(defect, rayleigh, eps * magnitude, context.space)
-        return exact or defect <= self.rcond * a_norm, defect, magnitude
+        return null_test(self.context, z, self.rcond)
 
     def refine(self, *candidates: Vector) -> tuple[Vector, float] | None:
         """The null vector to which the most promising candidate leads, and its `NullSpace.defect`."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.libraries import Array, library_of
+from ..core.libraries import Array, allowing_autograd, library_of
 
 
 def matrices_of(array: Any) -> Any:
@@ -49,10 +49,10 @@ def adapt(matrix: Any) -> Any:
 def product_of(operator: Any) -> Callable[[Array], Array] | None:
     """The function v -> A v of something that is not a matrix, if it has one."""
     if hasattr(operator, "matvec"):
-        return operator.matvec
+        return allowing_autograd(operator.matvec)
     if hasattr(operator, "__matmul__"):
-        return operator.__matmul__
-    return operator if callable(operator) else None
+        return allowing_autograd(operator.__matmul__)
+    return allowing_autograd(operator) if callable(operator) else None
 
 
 def matmat_of(operator: Any) -> Callable[[Array], Array] | None:

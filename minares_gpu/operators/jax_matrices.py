@@ -79,7 +79,9 @@ def to_numpy(array: Array) -> Any:
 
 def adopt(array: Any, like: Array) -> Array:
     if not isinstance(array, np.ndarray):
-        return jnp.from_dlpack(array.copy(order="C") if array.ndim == 2 else array)
+        # CuPy's pool could reuse the memory while JAX's kernels still read it, so JAX gets a copy of its own.
+        lent = jnp.from_dlpack(array.copy(order="C") if array.ndim == 2 else array)
+        return jnp.array(lent, copy=True).block_until_ready()
     like = like.data if is_framework_sparse(like) else like
     return jax.device_put(
         array, like.sharding if like.shape == array.shape or len(like.devices()) == 1 else None

@@ -17,6 +17,7 @@ from ..operators.operator import Operator, diagonal_of
 from ..operators.rows import has_rows
 from ..sparse.segments import segment_max
 from .amg.multigrid import Multigrid
+from .amg.nodes import find_nodes
 from .chain import Candidate, FallbackChain, built
 from .costs import MOST_ITERATIONS
 from .diagonal import Equilibration, Jacobi
@@ -44,6 +45,15 @@ def _spread(matrix: SystemMatrix) -> float:
     return max(highs) / min(lows)
 
 
+def _floats_in_space(setup: SetUp) -> bool:
+    """Under multigrid, each rotation of a free body in 3-D costs two solves to find. With no M, none does."""
+    if setup.modes is not None or not setup.may_float:
+        return False
+    rows = setup.matrix.rows("auto")
+    is_real = rows.entries.blocks.dtype.kind == "f"
+    return is_real and find_nodes(rows.sample(), rows.ghosts).size == 3 and _spread(setup.matrix) <= EVEN
+
+
 def _saddle_may_win(costs: FactorCosts) -> bool:
     seconds = 0.02 + SADDLE_STEPS * costs.size.iteration(Saddle.traits.weight)
     if not costs.is_possible or library_failure() or seconds < costs.size.factorisation():
@@ -62,7 +72,9 @@ def _automatic(chain: FallbackChain, may_be_direct: bool) -> Iterator[Candidate]
     A, space = matrix.given, matrix.space
     if has_rows(A, space):
         is_large = all(space.comm.allgather(A.csr is not None)) and space.total > SMALL
-        if is_large:
+        if is_large and _floats_in_space(chain.setup):
+            yield Candidate(Preconditioner, 2 * MULTIGRID, until_factors=True)
+        if is_large and not chain.wants_factors:
             yield Candidate(Multigrid, MULTIGRID, until_factors=True)
         has_diagonal = all(space.comm.allgather(bool(space.xp.all(diagonal_of(A, space) != A.shift))))
         if is_large and not chain.wants_factors and has_constraints(matrix) and _saddle_may_win(costs):

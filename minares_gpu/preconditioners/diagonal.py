@@ -74,10 +74,10 @@ def _inverse_diagonal(A: Operator, operand: Any, space: Space) -> tuple[Operator
     return diagonal_operator("M", 1.0 / xp.where(usable, sizes, mean), space), exponent
 
 
-def ruiz(A: Bsr, ghosts: Ghosts) -> Array:
+def ruiz(A: Bsr, ghosts: Ghosts, sweeps: int = SWEEPS) -> Array:
     """Scales s for which every row of diag(s) A diag(s) that is not empty peaks near 1 (Ruiz)."""
     xp, sizes, scales = A.xp, abs(A.data), A.xp.ones(A.shape[0])
-    for sweep in range(SWEEPS):
+    for sweep in range(sweeps):
         peaks = segment_max(sizes * ghosts.extended(scales).take(A.indices) if sweep else sizes, A.indptr)
         peaks = xp.where(peaks > 0, peaks * scales, 1.0)
         scales /= xp.sqrt(peaks)

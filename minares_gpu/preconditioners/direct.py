@@ -7,7 +7,7 @@ import numpy as np
 from ..core.jit import numba_failure
 from ..core.loops import HostArray
 from ..sparse.triangular import Triangular
-from .factorisation import Factorisation
+from .factorisation import Factorisation, Factors
 from .protocol import Preconditioner, SetUp, Traits, Unsuitable
 
 SHIFT = 4  # rounding errors that are added to the diagonal, so that a singular matrix has factors too
@@ -22,20 +22,20 @@ class Direct(Preconditioner):
         self._fill = setup.costs.require_affordable(self.name, setup)
 
     def analyse(self, setup: SetUp) -> None:
-        self._factors = Factorisation(setup.costs.size, self._fill, pivots=True)
+        self._factorisation = Factorisation(setup.costs.size, self._fill, pivots=True)
 
     def update(self, setup: SetUp) -> None:
         matrix, rows = setup.matrix, setup.matrix.rows(self.name)
-        if not self._factors.factorise(rows, SHIFT * rows.eps):
+        if (factors := self._factorisation.factorise(rows, SHIFT * rows.eps)) is None:
             raise Unsuitable('M="direct" could not factorise this matrix. Use M="auto" or "ldl".')
-        self.install_inverse(self._factors.operator(_Solve(self._factors), matrix.space), -matrix.exponent)
+        self.install_inverse(factors.operator(_Solve(factors), matrix.space), -matrix.exponent)
         self.exponent = 0  # the estimates of iterative refinement are Euclidean
 
 
 class _Solve:
     """The library solves for many columns hardly faster than for each alone."""
 
-    def __init__(self, factors: Factorisation) -> None:
+    def __init__(self, factors: Factors) -> None:
         self._factors, self._may_export = factors, factors.is_definite
         self._exported: Triangular | None = None
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -159,48 +159,59 @@ class Factorisation:
         }  # fmt: skip
         self._owner: OwnerThread | None = None
 
-    def factorise(self, rows: Rows, small: float) -> bool:
-        """Returns whether that went through. E has the signs of A's diagonal, and entries near `small`."""
+    def factorise(self, rows: Rows, small: float) -> Factors | None:
+        """None if the library gives up. E has the signs of A's diagonal, and entries near `small`."""
         A = rows.shifted().moved(to_host)
         scales = ruiz(A, rows.ghosts)
         A.blocks[:, 0, 0] *= scales.take(A.rows()) * scales.take(A.indices)
-        self.scales = np.repeat(scales, 2) if A.blocks.dtype.kind == "c" else scales
+        scales = np.repeat(scales, 2) if A.blocks.dtype.kind == "c" else scales
         diagonal = (matrix := _real_form(A.to_scipy())).diagonal()
         # A zero diagonal is taken for a constraint's, with the other sign than the rest. Random sizes keep
         # the additions from cancelling each other.
         signs = np.where(diagonal != 0, np.sign(diagonal), -1.0 if diagonal.sum() >= 0 else 1.0)
-        self._matrix = _upper_triangle(
-            matrix, small * signs * np.random.default_rng(0).uniform(0.5, 1, signs.size)
-        )
+        upper = _upper_triangle(matrix, small * signs * np.random.default_rng(0).uniform(0.5, 1, signs.size))
         del A, matrix
-        return self._factorise()
+        counts = self.ask(upper, lambda solver: (solver.inertia.n_pos, solver.inertia.n_neg))
+        return counts and Factors(self, upper, scales, max(counts) == scales.size, 1 if counts[0] else -1)
 
-    def _factorise(self) -> bool:
+    def ask(self, upper: Any, question: Callable[[Any], Any]) -> Any:
+        """Of the library's solver, once that holds the factors of this matrix; None if there are none.
+
+        It may hold those of later values by now; or none, in a forked child.
+        """
         import feral
 
-        options, matrix = self._options, self._matrix
+        options = self._options
 
-        def work(owned: dict[str, Any]) -> tuple[int, int, int] | None:
-            solver = owned["solver"] = owned.get("solver") or feral.Solver(**options)
-            try:
-                status, inertia = solver.factor(matrix)
-            except feral.FeralError:
-                return None
-            return None if status else (inertia.n_pos, inertia.n_neg, inertia.n_zero)
+        def work(owned: dict[str, Any]) -> Any:
+            if "solver" not in owned:
+                owned["solver"] = feral.Solver(**options)
+            if owned.get("matrix") is not upper:
+                owned["matrix"] = None
+                try:
+                    if owned["solver"].factor(upper)[0]:
+                        return None
+                except feral.FeralError:
+                    return None
+                owned["matrix"] = upper
+            return question(owned["solver"])
 
         if self._owner is None or not self._owner.is_alive:
             self._owner = OwnerThread()
-        if inertia := self._owner.run(work):
-            self.is_definite, self.sign = max(inertia[:2]) == self.scales.size, 1 if inertia[0] else -1
-        return inertia is not None
+        return self._owner.run(work)
 
-    def _ask(self, work: Callable[[Any], Any]) -> Any:
-        assert self._owner is not None
-        if (
-            not self._owner.is_alive
-        ):  # the factors are lost in a forked child, with the threads that hold them
-            self._factorise()
-        return self._owner.run(lambda owned: work(owned["solver"]))
+
+class Factors(NamedTuple):
+    """For one set of values."""
+
+    factorisation: Factorisation
+    upper: Any
+    scales: HostArray
+    is_definite: bool
+    sign: int  # of the pivots, if it is
+
+    def _ask(self, question: Callable[[Any], Any]) -> Any:
+        return self.factorisation.ask(self.upper, question)
 
     def solve(self, columns: HostArray) -> HostArray:
         """With the equilibrated matrix."""

@@ -31,17 +31,17 @@ class DefiniteLdl(Preconditioner):
     def update(self, setup: SetUp) -> None:
         matrix, rows = setup.matrix, setup.matrix.rows(self.name)
         signs = np.unique(np.sign(to_host(diagonal_of(matrix.given, matrix.space)).real - rows.shift))
-        small, factors = rows.eps**0.5, self._pivoted
+        small = rows.eps**0.5
         # The library is fastest when it may pivot, and a definite matrix is its own L |D| L^T.
         self._may_be_definite &= signs.size == 1 and bool(signs[0])
-        if self._may_be_definite and factors.factorise(rows, small) and factors.is_definite:
-            M = factors.operator(lambda b: factors.sign * factors.solve(b), matrix.space)
+        if self._may_be_definite and (own := self._pivoted.factorise(rows, small)) and own.is_definite:
+            M = own.operator(lambda b: own.sign * own.solve(b), matrix.space)
         else:
-            self._may_be_definite, self._pivoted, factors = False, self._unpivoted, self._unpivoted
-            growth = next(
-                (one for one in GROWTHS[0 in signs :] if factors.factorise(rows, small * one)), None
-            )
-            if growth is None:
+            self._may_be_definite, self._pivoted = False, self._unpivoted
+            for growth in GROWTHS[0 in signs :]:
+                if factors := self._unpivoted.factorise(rows, small * growth):
+                    break
+            else:
                 raise Unsuitable('M="ldl" met a zero pivot. Use M="auto" or "direct".')
             M, small = factors.operator(factors.triangular().solve, matrix.space), small * growth
         self.install_inverse(M, -matrix.exponent)

@@ -38,6 +38,7 @@ class SetUp(NamedTuple):
     deadline: Deadline
     costs: Any = None  # the matrix's `FactorCosts`
     modes: Array = None  # the user's near-null vectors, as columns
+    may_float: bool = False  # A has null vectors, and there may be more than are known
     is_automatic: bool = False  # M="auto" asks for stricter tests of suitability
 
 
@@ -88,5 +89,8 @@ class Preconditioner:
         self.norm, self.split_norm = space.ldexp(norm, -exponent - balance), space.ldexp(split_norm, -balance)
 
     def install_inverse(self, M: Operator, exponent: int) -> None:
-        """For an M that approximates the inverse of the scaled A, so that the spectrum of M A reaches 1."""
-        self.M, self.exponent, self.split_norm = M, exponent, 0.5
+        """For an M that approximates the inverse of the scaled A, so that the spectrum of M A reaches 1.
+
+        Such an M is as large as A's condition number, and moves a zero eigenvalue by as many rounding errors.
+        """
+        self.M, self.exponent, self.split_norm, self.rounding_gain = M, exponent, 0.5, M.eps**-0.375

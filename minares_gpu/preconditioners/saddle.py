@@ -29,6 +29,7 @@ from .protocol import Preconditioner, SetUp, Traits, Unsuitable
 
 SMOOTH = 0.2  # the sum of H's entries over its trace, below which H is like a Laplacian
 DENSE, LONG = 10, 40  # times the mean row, and entries: a longer row of B or B^T adds to S's diagonal alone
+SCHUR = 6  # a factor on diag(S) beside multigrid for H. It brings M's norm nearer to the Euclidean one
 NO_BLOCKS = (
     'M="saddle" needs constraints: rows with a zero diagonal, or with the other sign than the rest. But {}. '
     'Use M="auto".'
@@ -82,7 +83,10 @@ def _schur_complement(
 
 
 class Saddle(Preconditioner):
-    name, traits = "saddle", Traits(amplifies_row_rounding=True, tolerates_drift=True, weight=2.5)
+    name, traits = (
+        "saddle",
+        Traits(leaves_slow_modes=False, amplifies_row_rounding=True, tolerates_drift=True, weight=2.5),
+    )
 
     def analyse(self, setup: SetUp) -> None:
         self._kept: dict[Any, Any] = {}
@@ -126,6 +130,7 @@ class Saddle(Preconditioner):
             places = xp.concatenate([xp.flatnonzero(in_multigrid), xp.full(1, -1)])
             hierarchies.append(Hierarchy(levels, places[:-1] if order is None else places[order]))
 
+        diagonal = diagonal * xp.where(is_constraint, SCHUR if on_h and hierarchies else 1, 1)
         rest = xp.flatnonzero(~in_multigrid) if hierarchies else xp.arange(diagonal.size)
         weights = xp.clip(xp.where(diagonal > 0, 1 / diagonal, 1.0), 1e-30, 1e30)[rest].astype(np.float32)
         hierarchies.append(Hierarchy([Level.of_diagonal(weights)], rest))

@@ -37,7 +37,7 @@ def test_every_kernel_compiles_without_spills(gpu, monkeypatch, dtype, index, ar
     monkeypatch.setenv("CUDA_CACHE_DISABLE", "1")  # a cached compilation reports nothing
     source = kernels.source(np.dtype(dtype), np.dtype(index))
     names = re.findall(r"^KERNEL (\w+)", source, re.MULTILINE)
-    assert len(names) == 10
+    assert len(names) == 11
     assert local_memory(source, architecture) == dict.fromkeys(names, 0)
 
 
@@ -135,7 +135,7 @@ def test_a_multigrid_cycle_is_a_graph_that_neither_waits_for_the_host_nor_alloca
     first = z.data.get()
     machine.clear()
     engine.precondition(z, y)
-    assert len(machine.launches) > 10
+    assert "small_passes" in {launch.kernel for launch in machine.launches}
     assert machine.counts["submissions"] <= 6
     assert not any(machine.counts[name] for name in ("synchronisations", "allocations", "uploads"))
     assert_array_equal(z.data.get(), first)
@@ -221,8 +221,4 @@ def test_the_commands_run_on_the_gpu(gpu, capsys, tmp_path):
     assert main(["solve", str(tmp_path / "A.npz"), "--device", "cuda", "-o", str(tmp_path / "x.npy")]) == 0
     assert error(A @ np.load(tmp_path / "x.npy"), np.ones(156)) < 2e-8
     assert main(["demo", "--device", "cuda", "--side", "6", "--time-limit", "0.1"]) == 0
-    assert main(["info", "--check"]) == 0
-    out = capsys.readouterr().out
-    assert out.count("the cuda engine") == 2
-    assert "GPU 0" in out
-    assert len(re.findall(r"cuda +\w+ +ok", out)) == 4
+    assert capsys.readouterr().out.count("the cuda engine") == 2

@@ -21,7 +21,7 @@ import hashlib, numpy as np
 from minares_gpu import Solver, gallery, minares
 A = gallery.neumann(40, 40, 25)
 
-def digest(seed, solve=lambda b: minares(A, b)):
+def digest(seed, solve=lambda b: minares(A, b, engine="numba")):
     b = np.random.default_rng(seed).standard_normal(40_000)
     result = solve(b)
     assert result.engine == "numba" and result.converged
@@ -43,7 +43,7 @@ def run(tmp_path, body, **environment):
 def test_threads_may_solve_at_once(tmp_path, layer):
     body = """
         from concurrent.futures import ThreadPoolExecutor
-        shared = Solver(A)
+        shared = Solver(A, engine="numba")
         with ThreadPoolExecutor(4) as pool:
             apart = list(pool.map(digest, range(8)))
             together = list(pool.map(lambda seed: digest(seed, shared.solve), range(8)))
@@ -112,7 +112,7 @@ def test_an_installation_with_nowhere_to_cache_works(tmp_path):
         tmp_path, "import minares_gpu; digest(0); print(minares_gpu.__file__)", NUMBA_CACHE_DIR="", **home
     )
     assert out.startswith(str(copy))
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 def test_compiled_code_is_loaded_from_disk(tmp_path):
@@ -125,7 +125,8 @@ def test_compiled_code_is_loaded_from_disk(tmp_path):
 @pytest.mark.parametrize("sabotage", ["sys.modules['numba'] = None", "os.environ['NUMBA_DISABLE_JIT'] = '1'"])
 def test_without_a_working_numba_the_array_engine_serves_with_one_warning(tmp_path, sabotage):
     body = f"""
-        import os, sys, warnings
+        import os, sys, warnings, minares_gpu.engines
+        minares_gpu.engines.note_work(Solver(A, engine="array")._prepared.context.space, Solver(A, engine="array")._prepared.context.engine.A, 1e6)
         {sabotage}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -158,7 +159,8 @@ def test_small_problems_take_numba_once_it_is_loaded_and_never_wait_for_it(tmp_p
 
 
 def test_many_small_solves_come_to_load_numba(tmp_path):
-    body = "print(*{minares(gallery.dirichlet(30, 30), np.ones(900)).engine: 0 for _ in range(250)})"
+    run(tmp_path, "digest(0)")
+    body = "print(*{minares(gallery.dirichlet(30, 30), np.ones(900)).engine: 0 for _ in range(400)})"
     assert run(tmp_path, body) == "array numba\n"
 
 
@@ -206,7 +208,7 @@ def test_an_operator_keeps_its_own_number_of_threads(tmp_path):
         def operator(v):
             seen.add((numba.get_num_threads(), theirs(np.ones(10))))
             return A @ v
-        digest(0, lambda b: minares(operator, b))
+        digest(0, lambda b: minares(operator, b, engine="numba"))
         print(seen)
     """
     assert run(tmp_path, PARALLEL + body, NUMBA_NUM_THREADS="16") == "{(16, 10.0)}\n"
@@ -219,7 +221,7 @@ def test_every_allowed_thread_works_from_the_first_iteration_and_none_outlives_t
         for mask in (sorted(os.sched_getaffinity(0))[:2], [min(os.sched_getaffinity(0))]):
             os.sched_setaffinity(0, mask)
             seen = set()
-            digest(0, lambda b: minares(A, b, monitor=lambda step: seen.add(threading.active_count())))
+            digest(0, lambda b: minares(A, b, engine="numba", monitor=lambda step: seen.add(threading.active_count())))
             print(seen == {len(mask)}, threading.active_count())
     """
     assert run(tmp_path, body) == "True 1\nTrue 1\n"

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from references import direct_solver, elastic_bar, laplacian, poisson, redundant_kkt
+from scipy.sparse.linalg import splu
 from support import (
     DTYPES,
     METHODS,
     Stack,
     error,
     norm,
-    on_numba,
     on_the_cpu,
     pseudoinverse_solution,
     random_array,
@@ -21,13 +21,15 @@ from support import (
 )
 
 from minares_gpu import Solver, Status, gallery, minares
+from minares_gpu.cli.problems import truss, with_hub
 from minares_gpu.core.libraries import to_host
-from minares_gpu.preconditioners.amg import aggregation, pairwise
+from minares_gpu.engines.schedule import schedule_operator
+from minares_gpu.preconditioners.amg import aggregation, hierarchy
 from minares_gpu.preconditioners.amg.multigrid import Multigrid
-from minares_gpu.preconditioners.ldl import DefiniteLdl
-from minares_gpu.sparse.fill import Cost, fits
+from minares_gpu.preconditioners.amg.sequential import levels
+from minares_gpu.preconditioners.factorisation import FactorCosts, Factorisation
 
-NAMES = ["auto", "amg", "ldl", "equilibrate"]
+NAMES = ["auto", "amg", "direct", "ldl", "equilibrate"]
 PIECES = sp.block_diag(
     [
         gallery.diffusion(14, 2, 1e3),
@@ -60,10 +62,10 @@ def as_matrix(stack, A, M, columns=None):
     return np.array(images).T * 2.0**problem.chain.current.exponent
 
 
-@on_numba
+@on_the_cpu
 @pytest.mark.parametrize("name", LAPLACIANS)
 def test_the_cycle_is_one_positive_definite_linear_map(stack, rng, monkeypatch, name):
-    for module in (aggregation, pairwise):  # so that there are many levels
+    for module in (aggregation, hierarchy, levels):  # so that there are many levels
         monkeypatch.setattr(module, "COARSEST", 6)
     A = LAPLACIANS[name]()
     M, mixtures = as_matrix(stack, A, "amg"), rng.standard_normal((3, A.shape[0]))
@@ -76,21 +78,35 @@ def test_the_cycle_is_one_positive_definite_linear_map(stack, rng, monkeypatch, 
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("name", ["pieces", "unordered"])
-def test_engines_agree_on_the_cycle(stack, rng, name, dtype):
-    A = LAPLACIANS[name]().astype(dtype)
-    columns = random_array(rng, (2, A.shape[0]), dtype)
-    assert (
-        error(as_matrix(stack, A, "amg", columns), as_matrix(Stack("array"), A, "amg", columns))
-        < 1e3 * np.finfo(dtype).eps
+@pytest.mark.parametrize("name", ["pieces", "unordered", "hub", "truss 2-D", "truss 3-D"])
+def test_engines_agree_on_a_cycle(stack, rng, name, dtype):
+    others = {
+        "hub": lambda: with_hub(900),
+        "truss 2-D": lambda: truss(20, 20)[0],
+        "truss 3-D": lambda: truss(6, 6, 6)[0],
+    }
+    A = (LAPLACIANS | others)[name]().astype(dtype)
+    columns, reference = (
+        random_array(rng, (2, A.shape[0]), dtype),
+        Solver(A, M="amg", engine="array")._prepared.context,
     )
+    engine = Solver(stack.put(A), engine=stack.engine)._prepared.context.engine
+    engine.use(schedule_operator(reference.engine.M.schedule, engine.space))
+    with engine.running():
+        for column in columns:
+            engine.precondition(z := engine.zeros(), engine.wrap(stack.put(column)))
+            assert error(to_host(z.data), reference.engine.M(column)) < 1e3 * np.finfo(dtype).eps
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex64"])
 @pytest.mark.parametrize("count", [5, 8, 11])
-@pytest.mark.parametrize("name", [*LAPLACIANS, "one level", "threaded", "PyAMG"])
+@pytest.mark.parametrize("name", [*LAPLACIANS, "one level", "threaded", "PyAMG", "truss"])
 def test_the_cycle_of_a_batch_has_the_bits_of_each_column_alone(rng, name, count, dtype):
-    others = {"one level": lambda: gallery.neumann(3, 3), "threaded": lambda: gallery.neighbours(9000)}
+    others = {
+        "one level": lambda: gallery.neumann(3, 3),
+        "threaded": lambda: gallery.neighbours(9000),
+        "truss": lambda: truss(30, 30)[0],
+    }
     A, M = (LAPLACIANS | others).get(name, lambda: gallery.dirichlet(20, 20))(), "amg"
     if name == "PyAMG":
         require("pyamg")
@@ -199,7 +215,7 @@ def test_a_pyamg_hierarchy_runs_through_our_cycle(stack, rng, monkeypatch):
 
 
 @on_the_cpu
-@pytest.mark.parametrize("M", ["auto", "ldl", "equilibrate"])
+@pytest.mark.parametrize("M", ["auto", "direct", "ldl", "equilibrate"])
 @pytest.mark.parametrize("redundant", [0, 3, 20])
 def test_singular_and_badly_scaled_saddle_points(stack, rng, M, redundant):
     A, null = redundant_kkt(90, 30, redundant, rng, weight=1e3)
@@ -208,7 +224,7 @@ def test_singular_and_badly_scaled_saddle_points(stack, rng, M, redundant):
     assert error(result.x, direct_solver(A, null)(b)) < 1e-6
 
 
-@pytest.mark.parametrize("M", ["auto", "ldl", "equilibrate"])
+@pytest.mark.parametrize("M", ["auto", "direct", "ldl", "equilibrate"])
 def test_a_dense_complex_indefinite_matrix(stack, rng, M):
     A, b = with_spectrum(rng, [0, -3, -1, 0.01, 2, 50], "complex128"), random_array(rng, 6, "complex128")
     assert error(stack.solve(A, b, M=M).x, pseudoinverse_solution(A, b)) < 1e-7
@@ -231,17 +247,17 @@ def test_ldl_leaves_a_quasi_definite_matrix_two_eigenvalues(rng):
     ],
 )
 def test_the_cost_of_a_factorisation_is_foreseen(A):
-    import qdldl
-
-    counts = np.diff(qdldl.Solver(sp.csc_matrix(abs(A) + 1e6 * sp.eye(A.shape[0]))).factors()[0].indptr)
-    entries, flops = counts.sum(), (counts**2.0).sum()
-    assert fits(A, Cost(2 * entries, 4 * flops))
-    assert not fits(A, Cost(entries / 2, np.inf))
-    assert not fits(A, Cost(1e9, flops / 2))
+    factors = splu(
+        sp.csc_array(abs(A) + 1e6 * sp.eye(A.shape[0])), "MMD_AT_PLUS_A", options={"SymmetricMode": True}
+    )
+    counts, costs = np.diff(factors.L.indptr), FactorCosts(Solver(A)._prepared.context.matrix)
+    assert 0.5 < costs.counted.entries / counts.sum() < 2
+    assert 0.25 < costs.counted.flops / (counts**2.0).sum() < 4
+    assert costs.guessed is None or 0.5 < costs.guessed.entries / counts.sum() < 4
 
 
 def test_auto_does_not_begin_an_expensive_factorisation(rng, monkeypatch):
-    monkeypatch.setattr(DefiniteLdl, "_factorise", None)
+    monkeypatch.setattr(Factorisation, "factorise", None)
     A = sp.csr_array(gallery.dirichlet(26, 26, 26) - 0.3 * sp.eye(26**3))
     x = rng.standard_normal(26**3)
     result = minares(A, A @ x, M="auto")
@@ -252,7 +268,7 @@ def test_auto_does_not_begin_an_expensive_factorisation(rng, monkeypatch):
 def test_auto_moves_on_from_a_choice_that_stalls_and_keeps_the_iterate(stack):
     A, b, xs = sp.csr_array(gallery.dirichlet(150) @ gallery.dirichlet(150)), np.cos(np.arange(150.0)), []
     result = stack.solve(A, b, M="auto", callback=lambda x: xs.append(norm(b - A @ to_host(x))))
-    assert result.preconditioner == "ldl"
+    assert result.preconditioner == "direct"
     assert error(result.x, direct_solver(A)(b)) < 1e-6
     assert len(xs) > 16
     assert max(xs[16:]) < 0.2 * norm(b)
@@ -280,14 +296,14 @@ def test_the_time_limit_and_the_progress_bar_cover_the_set_up(M, capsys, monkeyp
     A, b = gallery.neumann(60, 60), np.arange(3600.0)
     minares(A, b, M=M, progress=True)
     assert "setting up" in capsys.readouterr().err
-    for name in ("diagonal.ruiz", "ldl.ruiz", "amg.multigrid.pairwise_cycle"):
+    for name in ("diagonal.ruiz", "factorisation.ruiz", "amg.multigrid.multigrid_of"):
         monkeypatch.setattr(f"minares_gpu.preconditioners.{name}", None)
     result = Stack("numba").solve(A, b, M=M, time_limit=0)
     assert (result.status, result.iterations) == (Status.TIME_LIMIT, 0)
 
 
 def test_a_factorisation_that_could_not_end_in_time_is_not_begun(monkeypatch):
-    monkeypatch.setattr(DefiniteLdl, "_factorise", None)
+    monkeypatch.setattr(Factorisation, "factorise", None)
     monkeypatch.setattr(time, "perf_counter", lambda: 0.0)
     result = Stack("numba").solve(gallery.dirichlet(30, 30, 30), np.ones(27_000), M="ldl", time_limit=0.1)
     assert result.status is Status.TIME_LIMIT

@@ -57,6 +57,13 @@ def kind_of(cell: str, decimal: str) -> str:
     return FAULTY if _MISSING.fullmatch(cell) or _MISTYPED.fullmatch(cell) else WORDS
 
 
+def is_mistyped(cell: str) -> bool:
+    """Whether a cell is a number but for one letter, as 1.2x, 12a, O.5 and 1e are. 2D and x1 are names."""
+    digits, others = sum(map(str.isdigit, cell)), len(re.sub(r"(?<=\d)[eE](?=[+-]?\d)|[\d.,+-]", "", cell))
+    is_name = bool(re.fullmatch(r"[^\W\d][.-]?\d+|\dD", cell)) and not re.fullmatch(r"[OoIl][.,]\d+", cell)
+    return digits > 0 and others == 1 and not is_name and not _DATE.match(cell)
+
+
 def parse(cell: str, decimal: str) -> tuple[complex, str | None]:
     """The value of a NUMERIC cell, and its unit."""
     match = _number(decimal).fullmatch(cell)

@@ -14,7 +14,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import EMPTY, FAULTY, NUMERIC, SEPARATORS, WORDS, Dialect, Row, fault, lines_of, parse, rows_of
+from .cells import (
+    EMPTY,
+    FAULTY,
+    NUMERIC,
+    SEPARATORS,
+    WORDS,
+    Dialect,
+    Row,
+    fault,
+    is_mistyped,
+    lines_of,
+    parse,
+    rows_of,
+)
 from .request import Request
 from .text import quoted
 
@@ -72,7 +85,7 @@ def _numeric(row: Row) -> tuple[int, ...]:
     return tuple(j for j, kind in enumerate(row.kinds) if kind == NUMERIC)
 
 
-def _is_title(row: Row, columns: tuple[int, ...], is_labelled: bool) -> bool:
+def _is_title(row: Row, columns: tuple[int, ...], is_labelled: bool, is_last: bool = False) -> bool:
     """Whether a row outside the table is surely not a damaged one of it."""
     kinds = "".join(row.kinds[j : j + 1] or EMPTY for j in columns)
     numbers = [row.cells[j] for j in _numeric(row)]
@@ -80,6 +93,18 @@ def _is_title(row: Row, columns: tuple[int, ...], is_labelled: bool) -> bool:
         return True
     if FAULTY in kinds and WORDS not in kinds:
         return False
+    cells = [row.cells[j] for j in columns if row.kinds[j : j + 1] not in ("", EMPTY, NUMERIC)]
+    if cells and all(map(is_mistyped, cells)):
+        return False
+    has_fractions = any(not number.isdecimal() for number in numbers)
+    if (
+        is_last
+        and len(row.kinds) == columns[-1] + 1
+        and len(cells) == 1
+        and has_fractions
+        and EMPTY not in kinds
+    ):
+        return False  # all its other cells are numbers like those below
     if WORDS in kinds and not numbers:
         return True
     if row.kinds.lstrip(EMPTY)[0] == WORDS and not (is_labelled and NUMERIC in kinds and WORDS not in kinds):
@@ -138,7 +163,7 @@ def _body(rows: list[Row], is_sized: bool) -> tuple[list[Row], tuple[int, ...], 
     titles, is_labelled, members = rows[: inside[0]], WORDS in usual.kinds[: columns[0]], set(inside)
     for k, row in enumerate(rows):
         if k < inside[0]:
-            is_harmless = _is_title(row, columns, is_labelled)
+            is_harmless = _is_title(row, columns, is_labelled, is_last=k == inside[0] - 1)
         elif k > inside[-1]:  # a remark
             is_harmless = row.kinds.lstrip(EMPTY)[0] == WORDS and _is_title(row, columns, is_labelled)
         else:  # a header may be repeated

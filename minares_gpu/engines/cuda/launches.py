@@ -9,8 +9,8 @@ from __future__ import annotations
 import functools
 import itertools
 import struct
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cupy
@@ -20,6 +20,7 @@ from ..scalars import Dot, Root, Scalar, as_quotient
 from .kernels import COLUMNS, THREADS
 
 COEFFICIENT = "QqddQqddd"  # the format of that structure in sums.cu
+captures = Counter[str]()  # "made", and each error by which a capture has failed
 _COUNT = struct.Struct("q")
 
 
@@ -102,8 +103,11 @@ class LaunchSequence:
     def __call__(self) -> None:
         self._executions += 1
         if self._executions == 2 and len(self._launches) > 1:
-            with suppress(RuntimeError):
+            try:
                 self._graph = self._capture()
+                captures["made"] += 1
+            except RuntimeError as error:
+                captures[f"{type(error).__name__}: {error}"] += 1
         if self._graph is None:
             self._submit()
         else:

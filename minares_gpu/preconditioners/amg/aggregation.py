@@ -122,8 +122,8 @@ def _sums(labels: Array, values: Array, count: int) -> Array:
     return sum_by_label(labels + 1, values, count + 1)[1:]
 
 
-def _distinct_keys(xp: Any, count: int) -> Array:
-    """Positive, and as if in random order: each step permutes the numbers of 31 bits, and keeps 0."""
+def scrambled(xp: Any, count: int) -> Array:
+    """Distinct positive integers, as if at random: each step permutes the numbers of 31 bits, and keeps 0."""
     keys = xp.arange(1, count + 1, dtype=np.uint32)
     for factor in (2654435761, 2246822519):
         keys = keys * np.uint32(factor) & np.uint32(2**31 - 1)
@@ -138,7 +138,7 @@ def aggregates_around_roots(links: Bsr, strong: Bsr, is_needed: Array) -> tuple[
     other nodes follow their heaviest link to one that has an aggregate.
     """
     xp, own = links.xp, links.xp.arange(links.block_rows, dtype=np.int32)
-    keys, is_root = _distinct_keys(xp, own.size) * (xp.diff(strong.indptr) > 0), xp.zeros(own.size, bool)
+    keys, is_root = scrambled(xp, own.size) * (xp.diff(strong.indptr) > 0), xp.zeros(own.size, bool)
 
     def within_two(values: Array) -> Array:
         return neighbourhood_max(strong, neighbourhood_max(strong, values))

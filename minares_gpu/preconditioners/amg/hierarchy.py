@@ -67,11 +67,12 @@ def _by_smoothed_aggregation(grid: Grid, depth: int, setup: HierarchySetUp, nois
     weights, is_coupled = xp.where(roots > 0, roots / sums, 0), sums * roots > UNCOUPLED
 
     count, labels = setup.once(
-        ("roots", depth), lambda: aggregates_around_roots(*node_graphs(A, norms), is_coupled.any(axis=1))
+        ("roots", depth),
+        lambda: aggregates_around_roots(*node_graphs(A, norms, grid.modes.shape[2]), is_coupled.any(axis=1)),
     )
     modes = grid.modes * is_coupled[:, :, None] if is_finest else grid.modes
     tentative, coarse_modes = orthonormal_on_groups(modes, labels, count)
-    P = smoothed_prolongation(A, weights, Bsr.by_labels(labels, count, tentative))
+    P = smoothed_prolongation(A, weights, Bsr.by_labels(labels, count, tentative), ghosts)
     coarse, coarse_ghosts = galerkin(grid._replace(A=A), P, R := transposed(P), tentative, labels)
 
     order, bounds = grouped(labels + 1, count + 1)

@@ -11,9 +11,10 @@ from ...sparse.algebra import product, transposed
 from ...sparse.bsr import Bsr
 from ...sparse.ghosts import Ghosts
 from ...sparse.segments import segment_max, segment_sum
+from .aggregation import scrambled
 from .grid import Grid
 
-JACOBI = 1.8  # the weight of the l1-Jacobi step on P: 4/3 over the usual top of that iteration's spectrum
+JACOBI, POWER_STEPS = 1.4, 4  # the weight of the step on P, over the top of W A as so many steps estimate it
 
 
 def merged_links(grid: Grid, group: Array, count: int) -> Grid:
@@ -28,15 +29,26 @@ def merged_links(grid: Grid, group: Array, count: int) -> Grid:
     return Grid(replace(coarse, row_sums=R @ row_sums), ghosts)
 
 
-def smoothed_prolongation(A: Bsr, weights: Array, T: Bsr) -> Bsr:
-    """(I - JACOBI W A) T. A node that is linked to another rank keeps its row of T, so P stays local."""
+def _top_of_spectrum(A: Bsr, weights: Array, ghosts: Ghosts) -> float:
+    """Of W A, by the power method. A poor estimate costs only speed."""
+    roots, norm = weights**0.5, 1.0
+    v = (scrambled(A.xp, weights.size) / 2**31 - 0.5).reshape(weights.shape)
+    for _ in range(POWER_STEPS):
+        v = roots * (A @ ghosts.extended(roots * v / norm).ravel()).reshape(weights.shape)
+        norm = ghosts.comm.sum([float((v**2).sum())])[0] ** 0.5 or 1.0
+    return max(norm, 0.3)
+
+
+def smoothed_prolongation(A: Bsr, weights: Array, T: Bsr, ghosts: Ghosts) -> Bsr:
+    """One Jacobi step on T. A node that is linked to another rank keeps its row of T, so P stays local."""
+    weights = weights * (JACOBI / _top_of_spectrum(A, weights, ghosts))
     xp, size = A.xp, A.blocks.shape[1]
-    weights, rows = weights.reshape(-1, size), A.rows()
+    rows = A.rows()
     if A.block_columns > A.block_rows:
         weights = weights * (segment_max(A.indices, A.indptr) < A.block_rows)[:, None]
         A = A.kept(weights.any(axis=1)[rows] | (A.indices == rows))
         rows = A.rows()
-    blocks = A.blocks * (-JACOBI * weights).take(rows, axis=0)[:, :, None]
+    blocks = A.blocks * (-weights).take(rows, axis=0)[:, :, None]
     blocks[xp.flatnonzero(A.indices == rows)] += xp.asarray(np.eye(size))
     return product(Bsr((A.shape[0], A.shape[0]), A.indptr, A.indices, blocks), T)
 

@@ -17,7 +17,9 @@ from ..protocol import Unsuitable
 LEFT_OUT, FREE = -1, -2  # in place of an aggregate's number: a row that needs none, and one that has none yet
 DOMINANT = 4.0  # a row whose sum is this many times its links needs no coarse level
 BLUR = 1e-5  # of the links of a row: how far their rounding to single precision may move its diagonal
-STRONG = 0.25  # of the geometric mean of the heaviest links of its two nodes
+# A strong link, over the geometric mean of the heaviest links of its two nodes: with 1, up to 3, and more
+# modes. Each mode adds an unknown to an aggregate, so with many, small aggregates would cost too much.
+STRONG = (0.25, 0.5, 0.34)
 # A row's negative entries over its diagonal, on average: quadratic elements reach 1.45; plates, 1.6.
 SURE, POSSIBLE = 1.5, 1.55
 OUTSIDE = (
@@ -104,8 +106,10 @@ def block_sizes(A: Bsr, scales: Array) -> tuple[Array, Array]:
     return sums, norms**0.5
 
 
-def node_graphs(A: Bsr, norms: Array) -> tuple[Bsr, Bsr]:
+def node_graphs(A: Bsr, norms: Array, modes: int) -> tuple[Bsr, Bsr]:
     """The links among this rank's nodes, weighted by the norms of their blocks; and the strong ones alone."""
     links = A.with_values(norms).kept((A.indices != A.rows()) & (A.indices < A.block_rows) & (norms > 0))
     roots = segment_max(links.data, links.indptr) ** 0.5
-    return links, links.kept(links.data >= STRONG * roots.take(links.rows()) * roots.take(links.indices))
+    return links, links.kept(
+        links.data >= STRONG[(modes > 1) + (modes > 3)] * roots.take(links.rows()) * roots.take(links.indices)
+    )
