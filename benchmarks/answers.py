@@ -1,7 +1,8 @@
 """Time to answer: whole solves to rtol 1e-8, with set-up and all checks, beside what an expert would use.
 
 The peers are handed the null space, and only their recursive residual must meet the tolerance. pyamgcl, which
-needs Boost and a compiler, is timed if it is installed.
+needs Boost and a compiler, is timed if it is installed, and PETSc if PETSC_PYTHON is set. All times are warm:
+our kernels are compiled and loaded beforehand. first_call.py times a new process.
 """
 
 from __future__ import annotations
@@ -18,8 +19,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from common import RESULTS, figure, load, machine, medians, save, seconds, table
-from footprint import first_call
+import wide
+from common import RESULTS, figure, machine, medians, save, seconds, table
 from references import poisson
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg, splu
@@ -27,22 +28,6 @@ from scipy.sparse.linalg import cg, splu
 from minares_gpu import Solver, gallery, minares
 
 RTOL = 1e-8
-REAL = (
-    "mesh3e1",
-    "Sandi_authors",
-    "bcsstm04",
-    "Erdos971",
-    "nos7",
-    "nos3",
-    "1138_bus",
-    "mhd1280b",
-    "bcsstk14",
-    "zenios",
-    "laser",
-    "rail_5177",
-    "tuma2",
-    "aug3dcqp",
-)
 OURS = 'minares M="auto"'
 
 
@@ -160,18 +145,17 @@ def _speedup(times: dict[str, float | None]) -> float | None:
     return min(others) / ours if others and (ours := times[OURS]) else None
 
 
-def draw(rows: dict[str, dict[str, float | None]]) -> Any:
-    picture, axes = figure(1, 1, 9, 3.6)
-    names = list(next(iter(rows.values())))
-    for k, name in enumerate(names):
-        heights = [times[name] or 0 for times in rows.values()]
-        colour = "C3" if name == OURS else ["0.2", "C0", "0.5", "0.72", "C9"][k - 1]
-        axes.bar(
-            np.arange(len(rows)) + (k - len(names) / 2 + 0.5) * 0.14, heights, 0.14, label=name, color=colour
-        )
-    axes.set_xticks(range(len(rows)), list(rows), fontsize=9)
-    axes.set(ylabel="seconds, set-up included", title="Time to answer (no bar: too slow, or not converged)")
-    axes.legend(ncols=len(names), fontsize=9, frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.1))
+def draw(*panels: dict[str, dict[str, float | None]]) -> Any:
+    picture, all_axes = figure(len(panels), 1, 9, 3.3 * len(panels), squeeze=False)
+    for axes, rows in zip(all_axes[:, 0], panels, strict=True):
+        names = list(next(iter(rows.values())))
+        width = 0.8 / len(names)
+        for k, (name, colour) in enumerate(zip(names, ["C3", "0.2", "C0", "0.6", "0.8", "C9"], strict=False)):
+            places = np.arange(len(rows)) + (k - len(names) / 2 + 0.5) * width
+            axes.bar(places, [times[name] or 0 for times in rows.values()], width, label=name, color=colour)
+        axes.set_xticks(range(len(rows)), [name.replace(" ", "\n", 1) for name in rows], fontsize=9)
+        axes.set(ylabel="seconds, set-up included")
+        axes.legend(ncols=len(names), fontsize=9, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
     return picture
 
 
@@ -188,34 +172,12 @@ def footprint(A: Any) -> tuple[float, float, float]:
     return taken, peak, kept / (A.data.nbytes + A.indices.nbytes + A.indptr.nbytes)
 
 
-def choices(A: Any, repeats: int) -> list[Any]:
-    """Milliseconds for "auto" and for our best other choice, with b in A's range."""
-    b, times, used = A @ np.random.default_rng(1).standard_normal(A.shape[0]), {}, None
-    for M in ("auto", None, "jacobi", "equilibrate", "ldl", "amg"):
-        try:
-            result = minares(A, b, M=M, rtol=RTOL, maxiter=100_000, time_limit=20 if M == "auto" else 2)
-        except ValueError:
-            continue
-        used = result.preconditioner if M == "auto" else used
-        if result.converged:
-            timer = {"": lambda M=M: seconds(lambda: minares(A, b, M=M, rtol=RTOL, maxiter=100_000))}
-            times[M] = 1e3 * medians(timer, repeats, pause=0)[""]
-    auto = times.pop("auto", None)
-    best = min(times, key=times.__getitem__)
-    return [
-        used or "none",
-        auto,
-        best or "none",
-        times[best],
-        "yes" if auto and auto <= 2 * times[best] + 20 else "no",
-    ]
-
-
 def main() -> None:
-    parts = ["peers", "elements", "scaling", "real", "first"]
+    parts = ["wide", "peers", "elements", "scaling", "growth", "real", "others"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--share", type=float, default=1.0, help="of the full sizes")
+    parser.add_argument("--only", default="", help="the rows of the part wide whose names hold this")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument(
@@ -237,8 +199,13 @@ def main() -> None:
         tell(table(header, [[name, *times.values(), _speedup(times)] for name, times in rows.items()]))
         return rows
 
+    panels = []
+    if "wide" in arguments.parts:
+        text, bars = wide.applications(arguments.share, arguments.repeats, arguments.only)
+        tell(text)
+        panels.append(bars)
     if "peers" in arguments.parts:
-        save(arguments.output, "answers.png", draw(rows := races(problems)))
+        panels.append(rows := races(problems))
         ratios = [_speedup(times) or (arguments.patience if times[OURS] else 1e-9) for times in rows.values()]
         mean = statistics.geometric_mean(ratios)
         tell(f"Geometric mean {mean:.2f} (target 2.5), least {min(ratios):.2f} (1.2).")
@@ -258,19 +225,14 @@ def main() -> None:
             "hierarchy / A (2; with hubs 4)",
         ]
         tell(table(header, [[name, b[0] / a[0], b[1] / a[1], b[2]] for name, (a, b) in rows.items()]))
+    if "growth" in arguments.parts:
+        tell(wide.growth(arguments.share))
     if "real" in arguments.parts:
-        lines = [[name, *choices(A, arguments.repeats)] for name in REAL if (A := load(name)) is not None]
-        tell(
-            table(
-                ["matrix", '"auto" ends with', "ms", "best other M", "ms", "within twice that + 20 ms"], lines
-            )
-        )
-    if "first" in arguments.parts:
-        tell(
-            "The first call ever takes {:.1f} s (target 20), and a later process's {:.1f} s.".format(
-                *first_call("auto")
-            )
-        )
+        tell(wide.real_matrices(2 * arguments.repeats + 1))
+    if "others" in arguments.parts:
+        tell(wide.others(arguments.share, arguments.repeats))
+    if panels:
+        save(arguments.output, "answers.png", draw(*panels))
     save(arguments.output, "answers.md", "\n\n".join(report))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import platform
 import re
@@ -16,7 +17,7 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from minares_gpu import AccuracyWarning, ConvergenceWarning
+from minares_gpu import AccuracyWarning, ConvergenceWarning, engines
 from minares_gpu.cli.formats import read_matrix, replacing
 
 RESULTS = Path(__file__).parent / "results"
@@ -24,8 +25,10 @@ GROUPS = {
     "laser": "GHS_indef", "tuma2": "GHS_indef", "aug3dcqp": "GHS_indef", "rail_5177": "Oberwolfach",
     "zenios": "HB", "bcsstk14": "HB", "bcsstm36": "Boeing", "mesh3e1": "Pothen", "nos3": "HB", "nos7": "HB",
     "1138_bus": "HB", "bcsstm04": "HB", "Erdos971": "Pajek", "Sandi_authors": "Pajek", "mhd1280b": "Bai",
+    "tuma1": "GHS_indef", "stokes64": "GHS_indef", "s3rmt3m3": "Cylshell",
 }  # fmt: skip
 
+engines._saved = math.inf  # times are warm: as in a process that has run for long, every kernel is compiled
 warnings.simplefilter("ignore", ConvergenceWarning)  # most timed solves are cut short on purpose
 warnings.simplefilter("ignore", AccuracyWarning)
 
@@ -37,9 +40,11 @@ def load(name: str) -> Any:
         if (path := folder / f"{name}{suffix}").exists():
             A = sp.csr_array(read_matrix(path))
             return A / abs(A).max()
+    source = (
+        f"https://sparse.tamu.edu/{GROUPS[name]}/{name}" if name in GROUPS else "docs/development.md's source"
+    )
     print(
-        f"{name} is missing. Download its Matrix Market file from "
-        f"https://sparse.tamu.edu/{GROUPS[name]}/{name} into {folder}, or set MINARES_MATRICES."
+        f"{name} is missing. Download its Matrix Market file from {source} into {folder}, or set MINARES_MATRICES."
     )
     return None
 

@@ -1,128 +1,211 @@
-"""Times iterations and whole answers on the CPU and on the GPU, beside SciPy's and CuPy's minres."""
+"""Time to answer on the CPU and on the GPU, beside the GPU's other solvers.
+
+Without a GPU, the tests' emulator counts what a GPU would be asked to do, and the host's own time is taken
+with the emulator's left out. None of that is a GPU timing.
+"""
 
 from __future__ import annotations
 
 import argparse
+import importlib.util
+import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import problems
-import scipy.sparse.linalg
-from common import RESULTS, figure, machine, medians, save, seconds, table
+import scipy.sparse as sp
+from applications import body, box, stokes
+from common import RESULTS, machine, medians, save, seconds, table
 
-from minares_gpu import Solver, minares
+from minares_gpu import Solver, gallery, minares
 from minares_gpu.engines import cuda_failure
 
-SHORT, LONG = 21, 63  # iterations of two solves, whose difference in time is that of the iterations between
+RTOL = 1e-8
 
 
 def why_no_gpu() -> str | None:
-    return "the GPU is emulated" if "emulator" in sys.modules else cuda_failure()
+    """Asked in a child process, because CuPy must not be imported before the emulator."""
+    if "emulator" in sys.modules:
+        return "the GPU is emulated"
+    code = f"from {cuda_failure.__module__} import cuda_failure; print(cuda_failure() or '')"
+    return subprocess.check_output([sys.executable, "-c", code], text=True).strip() or None
 
 
-def pace(solve: Callable[[int], object], synchronise: Callable[[], object]) -> Callable[[], float]:
-    def timed(iterations: int) -> float:
-        synchronise()
-        started = time.perf_counter()
-        solve(iterations)
-        synchronise()
-        return time.perf_counter() - started
-
-    timed(SHORT), timed(LONG)  # compiles, and fills the memory pools
-    return lambda: (timed(LONG) - timed(SHORT)) / (LONG - SHORT)
-
-
-def ours(A: Any, b: Any) -> Callable[[int], object]:
-    solvers = {limit: Solver(A, rtol=0, maxiter=limit) for limit in (SHORT, LONG)}
-    return lambda limit: solvers[limit].solve(b)
-
-
-def cpu_timers(A: Any, b: Any) -> dict[str, Callable[[], float]]:
+def cases(size: float) -> dict[str, Callable[[], tuple[Any, Any]]]:
+    """Builders of a matrix with about so many unknowns, or a fifth for the systems, and of its modes."""
+    square, cube, edge = round(size**0.5), round(size ** (1 / 3)), max(round((size / 30) ** (1 / 3)), 2)
     return {
-        "minares, CPU": pace(ours(A, b), lambda: None),
-        "SciPy minres": pace(
-            lambda limit: scipy.sparse.linalg.minres(A, b, rtol=0, maxiter=limit), lambda: None
-        ),
+        "Laplacian 2-D": lambda: (gallery.neumann(square, square), None),
+        "diffusion 3-D": lambda: (gallery.diffusion(cube, 3, 100), None),
+        "clamped body 3-D": lambda: body(box(2 * edge, edge, edge), clamped=True)[::3],
+        "Stokes 2-D": lambda: (stokes(box(*[max(round((size / 45) ** 0.5), 2)] * 2)).A, None),
     }
 
 
-def gpu_timers(A: Any, b: Any) -> dict[str, Callable[[], float]]:
+def on_gpu(*arrays: Any) -> list[Any]:
     import cupy
-    import cupyx.scipy.sparse.linalg
+    import cupyx.scipy.sparse
 
-    A, b, synchronise = cupyx.scipy.sparse.csr_matrix(A), cupy.asarray(b), cupy.cuda.Device().synchronize
-    return {
-        "minares, GPU": pace(ours(A, b), synchronise),
-        "CuPy minres": pace(
-            lambda limit: cupyx.scipy.sparse.linalg.minres(A, b, tol=0, maxiter=limit), synchronise
-        ),
+    return [
+        one if one is None else cupyx.scipy.sparse.csr_matrix(one) if sp.issparse(one) else cupy.asarray(one)
+        for one in arrays
+    ]
+
+
+def _amgx(A: Any, b: Any) -> Any:
+    import pyamgx
+
+    multigrid = {"solver": "AMG", "algorithm": "AGGREGATION", "selector": "SIZE_2", "max_iters": 1}
+    krylov = {
+        "solver": "PCG",
+        "preconditioner": multigrid,
+        "tolerance": RTOL,
+        "convergence": "RELATIVE_INI",
+        "monitor_residual": 1,
+        "max_iters": 1000,
+    }
+    pyamgx.initialize()
+    made = [config := pyamgx.Config().create_from_dict({"config_version": 2, "solver": krylov})]
+    made.append(resources := pyamgx.Resources().create_simple(config))
+    made += [kind().create(resources) for kind in (pyamgx.Matrix, pyamgx.Vector, pyamgx.Vector)]
+    made.append(solver := pyamgx.Solver().create(resources, config))
+    (matrix, rhs, x), answer = made[2:5], 0 * b
+    matrix.upload_CSR(A)
+    rhs.upload_raw(b.data.ptr, b.size)
+    x.upload_raw(answer.data.ptr, b.size)
+    solver.setup(matrix)
+    solver.solve(rhs, x)
+    x.download_raw(answer.data.ptr)
+    for handle in reversed(made):
+        handle.destroy()
+    pyamgx.finalize()
+    return answer
+
+
+def _cudss(A: Any, b: Any) -> Any:
+    from nvmath.sparse.advanced import direct_solver
+
+    return direct_solver(A, b)
+
+
+def gpu_solvers(A: Any, b: Any, modes: Any, maxiter: int) -> dict[str, Callable[[], Any]]:
+    """Each returns its x. The operands are on the GPU."""
+    from cupyx.scipy.sparse.linalg import cg, minres
+
+    solvers = {
+        "ours, GPU": lambda: minares(A, b, M="auto", rtol=RTOL, near_nullspace=modes).x,
+        "CuPy cg": lambda: cg(A, b, atol=RTOL * float(b @ b) ** 0.5, maxiter=maxiter)[0],
+        "CuPy minres": lambda: minres(A, b, tol=RTOL / 1e4, maxiter=maxiter)[
+            0
+        ],  # its tolerance is no residual
+    }
+    others = {("AmgX", "pyamgx"): _amgx, ("cuDSS", "nvmath"): _cudss}
+    return solvers | {
+        name: partial(solve, A, b)
+        for (name, module), solve in others.items()
+        if importlib.util.find_spec(module)
     }
 
 
-def answer(A: Any, b: Any, device: str) -> Callable[[], float]:
-    """A whole solve with M="auto", set-up included. Its last act is to read a norm, so it ends idle."""
-    if device == "GPU":
-        import cupy
-        import cupyx.scipy.sparse
+def race(A: Any, b: Any, modes: Any, repeats: int) -> dict[str, float | None]:
+    """Seconds on the GPU; None for a solver that fails, or misses the tolerance a hundredfold."""
+    times: dict[str, float | None] = {}
+    for name, solve in gpu_solvers(*on_gpu(A, b, modes), maxiter=20_000).items():
+        try:
+            is_right = np.linalg.norm(b - A @ solve().get()) <= 100 * RTOL * np.linalg.norm(b)
+        except Exception as error:
+            print(f"{name} failed: {error}", file=sys.stderr)
+            is_right = False
+        times[name] = (
+            medians({"": partial(seconds, lambda solve=solve: float(solve()[0]))}, repeats)[""]
+            if is_right
+            else None
+        )
+    return times
 
-        A, b = cupyx.scipy.sparse.csr_matrix(A), cupy.asarray(b)
-    assert minares(A, b, M="auto", rtol=1e-8).converged
-    return lambda: seconds(lambda: minares(A, b, M="auto", rtol=1e-8))
 
-
-def crossover(rows: dict[int, dict[str, float]], what: str) -> str:
-    losses = [n for n, row in rows.items() if row[f"{what}, GPU"] >= row[f"{what}, CPU"]]
-    wins = [n for n in rows if n > max(losses, default=0)]
-    return f"from {min(wins):,} unknowns on" if wins else "not even at the largest size"
+def counted(emulated: Any, A: Any, b: Any, modes: Any) -> list[list[Any]]:
+    """For the set-up and for the solve: launches, waits, megabytes each way, and the host's milliseconds."""
+    size, (A, b, modes) = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes, on_gpu(A, b, modes)
+    for _ in range(2):  # the first time, the emulator builds its kernels
+        phases, solver = [], None
+        for phase in ("set-up", "solve"):
+            emulated.clear()
+            started = time.perf_counter()
+            result = solver and solver.solve(b)
+            solver = solver or Solver(A, M="auto", rtol=RTOL, near_nullspace=modes)
+            host, counts = time.perf_counter() - started - emulated.seconds, emulated.counts
+            moved = [
+                counts["uploaded bytes"] / 1e6,
+                sum(emulated.downloads) / 1e6,
+                f"{sum(emulated.downloads) / size:.2%}",
+            ]
+            phases.append(
+                [
+                    phase,
+                    result and result.iterations,
+                    len(emulated.launches),
+                    counts["synchronisations"],
+                    *moved,
+                    emulated.peak_bytes / size,
+                    1e3 * host,
+                ]
+            )
+    return phases
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--largest", type=float, default=1e7, help="unknowns (default: 1e7)")
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--size", type=float, default=1e6, help="unknowns of the Laplacians (default: 1e6)")
+    parser.add_argument("--only", default="", help="problems whose name holds this")
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--output", type=Path, default=RESULTS)
-    arguments = parser.parse_args()
-
-    reason, rows = why_no_gpu(), {}
-    for exponent in np.arange(3.5, max(np.log10(arguments.largest), 3.5) + 0.01, 0.5):
-        A = problems.neumann(2, 10**exponent)
-        b = A @ problems.right_hand_side(A)
-        timers = cpu_timers(A, b) | ({} if reason else gpu_timers(A, b))
-        timers |= {f"answer, {device}": answer(A, b, device) for device in ["CPU"] + ["GPU"] * (not reason)}
-        rows[A.shape[0]] = medians(timers, arguments.repeats)
+    arguments, rows, reason = parser.parse_args(), [], why_no_gpu()
     if reason:
-        gpu, verdict = None, f"Only the CPU was timed: {reason}."
+        sys.path.append(str(Path(__file__).parent.parent / "tests"))
+        import emulator
+
+        emulated = emulator.install()
+    for name, build in cases(arguments.size).items():
+        if arguments.only not in name:
+            continue
+        A, modes = build()
+        b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
+        solve = partial(minares, A, b, M="auto", rtol=RTOL, near_nullspace=modes)
+        iterations, cpu = solve().iterations, medians({"": partial(seconds, solve)}, arguments.repeats)[""]
+        if reason:
+            rows += [
+                [name, A.shape[0], *phase, 1e3 * cpu, iterations] for phase in counted(emulated, A, b, modes)
+            ]
+            names = [
+                "phase",
+                "iterations",
+                "launches",
+                "waits",
+                "MB up",
+                "MB down",
+                "down / A",
+                "peak memory / A",
+                "host, ms",
+                "CPU's answer, ms",
+                "its iterations",
+            ]
+        else:
+            times = {"ours, CPU": cpu} | race(A, b, modes, arguments.repeats)
+            names = [f"{label}, s" for label in times]
+            rows.append([name, A.shape[0], *times.values()])
+    if reason:
+        device = f"No GPU was timed: {reason}. These are counts on the emulator."
     else:
         from cupy.cuda import runtime
 
-        gpu = runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
-        verdict = (
-            f"The GPU wins an iteration {crossover(rows, 'minares')}, "
-            f"and a whole answer {crossover(rows, 'answer')}."
-        )
-
-    names = list(next(iter(rows.values())))
-    body = table(["n", *names], [[n, *(1e3 * row[name] for name in names)] for n, row in rows.items()])
-    heading = (
-        'Milliseconds for an iteration, or for a whole answer with M="auto", on 2-D Neumann Laplacians. '
-        f"{machine()}; GPU: {gpu or 'none'}."
-    )
-    text = f"{heading}\n\n{body}\n\n{verdict}"
-    picture, axes = figure(1, 1, 6, 4)
-    for name in names:
-        axes.loglog(list(rows), [1e3 * row[name] for row in rows.values()], marker="o", label=name)
-    axes.set(xlabel="unknowns", ylabel="milliseconds", title=gpu or "CPU only")
-    axes.legend()
-    print(text)
+        device = runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
+    print(text := f"{machine()}. {device}\n\n{table(['problem', 'n', *names], rows)}")
     save(arguments.output, "devices.md", text)
-    save(
-        arguments.output, "devices.json", {"cpu": machine(), "gpu": gpu, "verdict": verdict, "seconds": rows}
-    )
-    save(arguments.output, "devices.png", picture)
 
 
 if __name__ == "__main__":

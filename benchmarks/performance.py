@@ -68,7 +68,6 @@ def main() -> None:
 
     results: dict[str, Any] = {
         "machine": machine(),
-        "first call": footprint.first_call(),
         "iterations": {},
         "solves": {},
     }

@@ -51,8 +51,6 @@ def _targets(results: dict[str, Any]) -> Iterator[tuple[str, str, float, list[tu
         yield f"speed-up of a whole{' tiny' * is_tiny} solve over SciPy `{peer}`", "≥", bound, cases
     cases = [(row["minres"] / row["array"], name) for name, row in rows.items() if "minres" in row]
     yield 'speed-up per iteration of `engine="array"` over SciPy `minres`', "≥", 1, cases
-    yield "first call ever, seconds", "≤", 10, [(results["first call"][0], "")]
-    yield "first call once cached, seconds", "≤", 1, [(results["first call"][1], "")]
     pairs = [
         (rows[f"{kind} 1e6"], rows[f"{kind} 1e7"], kind)
         for kind in ("Neumann 2-D", "Neumann 3-D")

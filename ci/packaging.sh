@@ -19,8 +19,8 @@ venv/bin/pip install --no-compile $oldest pytest hypothesis
 
 check_installation() {
     venv/bin/minares demo --side 20 --time-limit 1 | grep 'minares .*LEAST_SQUARES'
-    diff <(cd venv/lib/*/site-packages && ls minares_gpu/py.typed minares_gpu/engines/cuda/*.cu) \
-         <(cd "$project" && ls minares_gpu/py.typed minares_gpu/engines/cuda/*.cu)
+    diff <(cd venv/lib/*/site-packages && ls minares_gpu/py.typed minares_gpu/{sparse,engines/cuda}/*.cu) \
+         <(cd "$project" && ls minares_gpu/py.typed minares_gpu/{sparse,engines/cuda}/*.cu)
 }
 
 echo "From a git URL"
@@ -35,7 +35,8 @@ check_installation
 
 echo "The wheel, with $oldest"
 venv/bin/pytest -q -k 'not cuda and not plot and not multigrid' \
-    repository/tests/test_{methods,cases,singular,interface,files,gallery,promises}.py
+    repository/tests/{methods/test_methods,driver/test_{cases,promises},nullspace/test_singular}.py \
+    repository/tests/{cli/test_files,preconditioners/test_{direct,saddle},test_{interface,gallery}}.py
 
 echo "The tests load without the optional packages"
 (cd repository && ../venv/bin/pytest -q --collect-only tests | tail -n 5)

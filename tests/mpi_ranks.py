@@ -16,6 +16,7 @@ from support import METHODS, Stack, cuda_machine, error, pseudoinverse_solution
 import minares_gpu
 from minares_gpu import Solver, Status, eigenpair, gallery, lanczos, minares, null_vector
 from minares_gpu.cli.formats import read_matrix
+from minares_gpu.cli.problems import flow, truss
 from minares_gpu.core.libraries import to_host
 from minares_gpu.preconditioners.amg.sequential.graph import Graph
 
@@ -124,11 +125,53 @@ def multigrid():
     ]:
         b = np.random.default_rng(0).standard_normal(n := A.shape[0])
         rows = slice(n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size)
-        result, serial = minares(A[rows], b[rows], comm=comm, M="auto"), minares(A, b, M="amg")
+        result, serial = (
+            minares(A[rows], b[rows], comm=comm, M="auto", engine="numba"),
+            minares(A, b, M="amg"),
+        )
         assert result.preconditioner == "amg"
         assert result.iterations <= 1.5 * serial.iterations
         assert error(whole(result.x), serial.x) < 1e-6
         assert gathered.pop() <= share * n
+
+
+def systems():
+    """The shares of four ranks cut through nodes."""
+    (plane, plane_modes), (solid, solid_modes) = truss(61, 45), truss(17, 11, 10)
+    for A, M, modes in [
+        (plane, "amg", plane_modes),
+        (solid, "amg", solid_modes),
+        (solid[330:, 330:], "amg", None),
+        (gallery.inclusions(90, 2), "amg", None),
+        (flow(30, True), "saddle", None),
+        (flow(30, False), "saddle", None),
+    ]:
+        b = np.random.default_rng(0).standard_normal(n := A.shape[0])
+        rows = slice(n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size)
+        serial = minares(A, b, M=M, near_nullspace=modes, engine="array")
+        own = None if modes is None else modes[rows]
+        result = minares(A[rows], b[rows], M=M, near_nullspace=own, engine="array", comm=comm)
+        assert result.iterations <= 2 * serial.iterations
+        assert error(whole(result.x), serial.x) < 1e-6
+
+
+def updates():
+    (A, modes), b = truss(9, 8), np.cos(np.arange(144.0))
+    for rows, engine in zip(shares(144), ("array", "numba", "numba"), strict=True):
+        solver = Solver(A[rows], M="amg", near_nullspace=modes[rows], comm=comm, engine=engine)
+        for factor in (1.0, 1.01, 5.0):
+            solver.update(factor * A[rows])
+            assert error(whole(solver.solve(b[rows]).x), pseudoinverse_solution(factor * A, b)) < 1e-6
+        asymmetric = A.copy()
+        asymmetric[143, 142] += 1e-6
+        with pytest.raises(ValueError, match=r"A\[14[23], 14[23]\]"):
+            solver.update(asymmetric[rows])
+        assert error(whole(solver.solve(b[rows]).x), pseudoinverse_solution(5 * A, b)) < 1e-6
+    for rows in shares(176):
+        result = minares(
+            (K := flow(8, False))[rows], (f := np.cos(np.arange(176.0)))[rows], M="saddle", comm=comm
+        )
+        assert error(whole(result.x), pseudoinverse_solution(K, f)) < 1e-6
 
 
 def laser(folder):

@@ -1,6 +1,5 @@
 """The code in the README, the manual and the examples runs, and so do the benchmarks."""
 
-import json
 import re
 import runpy
 import shlex
@@ -28,7 +27,7 @@ def blocks(page, language):
 def provide(code, request):
     if "import cupy" in code:
         request.getfixturevalue("gpu")
-    for module in re.findall(r"^import (torch|jax|pyamg)", code, re.MULTILINE):
+    for module in re.findall(r"^import (torch|jax|pyamg|skfem)", code, re.MULTILINE):
         require(module)
 
 
@@ -77,32 +76,34 @@ def test_the_api_page_covers_the_public_names_and_statuses():
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
-def test_an_example_runs_and_passes_its_own_checks(example, request):
+def test_an_example_runs_and_passes_its_own_checks(example, request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     provide(example.read_text(), request)
     runpy.run_path(str(example))
 
 
 def test_the_device_benchmark_reports_no_emulated_time(machine, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(BENCHMARKS)
-    monkeypatch.setattr(sys, "argv", ["devices.py", "--largest=1", "--repeats=1", f"--output={tmp_path}"])
+    monkeypatch.setattr(
+        sys, "argv", ["devices.py", "--size=2500", "--only=Laplacian", "--repeats=1", f"--output={tmp_path}"]
+    )
     import devices
 
     devices.main()
-    assert "Only the CPU was timed: the GPU is emulated" in capsys.readouterr().out
-    (row,) = json.loads((tmp_path / "devices.json").read_text())["seconds"].values()
-    assert list(row) == ["minares, CPU", "SciPy minres", "answer, CPU"]
-    assert (tmp_path / "devices.png").exists()
+    assert "No GPU was timed: the GPU is emulated" in capsys.readouterr().out
+    assert "| Laplacian 2-D | 2,500 | solve |" in (tmp_path / "devices.md").read_text()
 
     # The GPU's part does run. Its times are thrown away.
-    machine.clear()
-    A = gallery.dirichlet(200)
-    assert list(devices.gpu_timers(A, np.cos(np.arange(200.0)))) == ["minares, GPU", "CuPy minres"]
-    assert len(machine.launches) > 2 * (devices.SHORT + devices.LONG)
-    times = {
-        n: {"minares, CPU": 2.0, "minares, GPU": gpu}
-        for n, gpu in {10: 1.0, 20: 3.0, 30: 1.0, 40: 1.0}.items()
-    }
-    assert "from 30 unknowns" in devices.crossover(times, "minares")
+    times = devices.race(gallery.dirichlet(30), np.cos(np.arange(30.0)), None, 1)
+    assert [name for name, taken in times.items() if taken] == ["ours, GPU", "CuPy cg", "CuPy minres"]
+
+
+def test_the_benchmarks_of_applications_and_of_updates_run(tmp_path):
+    require("skfem")
+    flags = ["--parts", "wide", "others", "--share=0.01", "--repeats=1", f"--output={tmp_path}"]
+    out = run_python("-X", "utf8", BENCHMARKS / "answers.py", *flags, PETSC_PYTHON="")
+    assert len(re.findall(r"^\| .* \| [\d.]+ \(\de-\d+\) \| \d", out, re.MULTILINE)) == 14
+    assert "Helmholtz" in run_python(BENCHMARKS / "updates.py", "--side=60", "--steps=3", PETSC_PYTHON="")
 
 
 def test_the_paper_benchmark_runs_on_what_it_finds(matrix_folder, tmp_path):

@@ -54,7 +54,7 @@ TABLE = {
     "the old threshold means nothing": (NEARLY_NULL, {}, DEFAULT, Action.RUN),
     "a rejected candidate": (NULL_ROUNDINGS, {"tested": True, "rejections": 1}, DEFAULT, Action.RUN),
     "nothing is left to find": (
-        NULL_ROUNDINGS._replace(complete=True),
+        measured(0.5, ar=1e-16, complete=True),
         {"suspected": True},
         DEFAULT,
         Action.RUN,
@@ -69,7 +69,7 @@ TABLE = {
         WEIGHTED,
         Status.WEIGHTED_LEAST_SQUARES,
     ),
-    "a singular M is not a singular A": (NULL_ROUNDINGS._replace(null_defect=0.1), {}, EXPLICIT, Action.RUN),
+    "a singular M is not a singular A": (measured(0.5, ar=1e-16, null_defect=0.1), {}, EXPLICIT, Action.RUN),
     "M may have left null vectors in x": (
         measured(9e-9),
         {},

@@ -3,7 +3,7 @@
 CuPy's arrays, argument packing and Python code are real, and NVRTC compiles this project's kernels. Under
 them, `runtime` stands in for the CUDA driver, and `compiler` builds each kernel for the CPU, where device.cpp
 runs its threads as fibers. A captured graph is a list of launches, with copies of their arguments.
- cuBLAS, cuSPARSE and Thrust are mocks, in `libraries`.
+cuBLAS, cuSPARSE and Thrust are mocks, in `libraries`.
 
 It catches wrong results, writes out of bounds, reads of memory never written, and missing or divergent
 barriers. It says nothing of speed, of a GPU's rounding, of races between blocks, or of the order of streams.
@@ -20,9 +20,9 @@ def install():
     from . import libraries, runtime
 
     machine = runtime.Machine()
-    libraries.replace_bindings()
+    libraries.replace_bindings(machine.timed)
     import cupy
 
     machine.attach(cupy)
-    libraries.replace_thrust()
+    libraries.replace_thrust(machine.timed)
     return machine

@@ -135,18 +135,18 @@ CUBLAS = {
 }
 
 
-def replace_bindings():
+def replace_bindings(timed):
     """Before CuPy is imported."""
     import cupy_backends.cuda.libs as bindings
 
     for name, functions in {"cusparse": CUSPARSE, "cublas": CUBLAS, "cusolver": {}}.items():
         library = sys.modules[f"{bindings.__name__}.{name}"] = Library(f"{bindings.__name__}.{name}")
-        vars(library).update(functions)
+        vars(library).update({key: timed(one) if callable(one) else one for key, one in functions.items()})
         setattr(bindings, name, library)
     sys.modules["cupyx.cusolver"] = Library("cupyx.cusolver")
 
 
-def replace_thrust():
+def replace_thrust(timed):
     """After CuPy is imported."""
     from cupy.cuda import thrust
 
@@ -157,3 +157,5 @@ def replace_thrust():
     thrust.lexsort = lambda dtype, out, keys, count, length: assign(
         view(out, length, "i8"), np.lexsort(view(keys, count * length, dtype).reshape(count, length))
     )
+    for name in ("sort", "argsort", "lexsort"):
+        setattr(thrust, name, timed(getattr(thrust, name)))

@@ -6,6 +6,7 @@ imported. `Machine` puts its own functions in those tables first.
 
 import ctypes
 import os
+import time
 import traceback
 from collections import Counter
 from pathlib import Path
@@ -48,6 +49,7 @@ class Machine:
         self.backwards = False  # the order in which blocks and threads run
         self.faults = []  # no exception can cross the C boundary, so tests look here
         self._captures, self._graphs = {}, [None]
+        self._live, self._live_bytes = {}, 0
         self.clear()
         self._device, self._hardware = 0, compiler.build_device()
         self._sources, self._kernels = [None], [None]  # a handle is an index, and never 0
@@ -58,10 +60,23 @@ class Machine:
 
         for module, functions in ((runtime, self._runtime()), (driver, self._driver())):
             for name, function in functions.items():
-                self._replace(module, name, function)
+                self._replace(module, name, self.timed(function))
 
     def clear(self):
         self.launches, self.downloads, self.counts = [], [], Counter()
+        self.seconds, self.peak_bytes = 0.0, self._live_bytes  # spent in the emulator; of device memory
+
+    def timed(self, function):
+        """The function, with its time put down to the emulator."""
+
+        def call(*arguments):
+            started, before = time.perf_counter(), self.seconds
+            try:
+                return function(*arguments)
+            finally:
+                self.seconds = before + time.perf_counter() - started
+
+        return call
 
     def _replace(self, module, name, function):
         setattr(module, name, function)
@@ -112,7 +127,7 @@ class Machine:
             "graphLaunch": self._launch_graph,
             **dict.fromkeys(["graphDestroy", "graphExecDestroy"], _ignore),
             "eventQuery": lambda event: 0,
-            **dict.fromkeys(["free", "freeHost"], hardware.release),
+            **dict.fromkeys(["free", "freeHost"], self._release),
             **dict.fromkeys(["memcpy", "memcpyAsync"], self._copy),
             **dict.fromkeys(["memset", "memsetAsync"], self._fill),
             **dict.fromkeys(
@@ -135,7 +150,14 @@ class Machine:
 
     def _allocate(self, size):
         self.counts["allocations"] += 1
-        return self._hardware.allocate(size)
+        self._live[address := self._hardware.allocate(size)] = size
+        self._live_bytes += size
+        self.peak_bytes = max(self.peak_bytes, self._live_bytes)
+        return address
+
+    def _release(self, address):
+        self._live_bytes -= self._live.pop(address, 0)
+        self._hardware.release(address)
 
     def _copy(self, target, source, size, direction, stream=None):
         if direction == TO_HOST:

@@ -13,6 +13,7 @@ from support import DTYPES, Stack, error, run_python
 from minares_gpu import ConvergenceWarning, Solver, engines, gallery, minares
 from minares_gpu.cli import main
 from minares_gpu.engines.cuda import kernels
+from minares_gpu.sparse.device import primitives_source
 
 CUDA = Stack("cuda")
 A, B = gallery.dirichlet(12, 13), np.cos(np.arange(156.0))
@@ -39,6 +40,12 @@ def test_every_kernel_compiles_without_spills(gpu, monkeypatch, dtype, index, ar
     names = re.findall(r"^KERNEL (\w+)", source, re.MULTILINE)
     assert len(names) == 11
     assert local_memory(source, architecture) == dict.fromkeys(names, 0)
+
+
+@pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
+def test_the_primitives_of_a_set_up_compile_without_spills(gpu, monkeypatch, architecture):
+    monkeypatch.setenv("CUDA_CACHE_DISABLE", "1")
+    assert list(local_memory(primitives_source(), architecture).values()) == [0, 0, 0]
 
 
 def test_a_spill_would_be_seen(gpu):

@@ -8,7 +8,10 @@ from support import ROOT, cuda_machine, mpiexec, run_python
 
 def run(ranks, *arguments):
     script = ROOT / "tests" / "mpi_ranks.py"
-    assert run_python("-m", "mpi4py", script, *arguments, launcher=mpiexec(ranks)) == f"passed on {ranks}\n"
+    assert (
+        run_python("-m", "mpi4py", script, *arguments, launcher=mpiexec(ranks), timeout=200)
+        == f"passed on {ranks}\n"
+    )
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
@@ -38,6 +41,14 @@ def test_named_preconditioners_across_ranks(ranks):
 
 def test_multigrid_on_four_ranks_takes_about_the_serial_iterations():
     run(4, "multigrid")
+
+
+def test_structures_and_saddle_points_on_four_ranks_take_at_most_twice_the_iterations():
+    run(4, "systems")
+
+
+def test_new_values_across_ranks():
+    run(2, "updates")
 
 
 def test_an_iteration_sends_only_the_halo_and_two_small_sums():

@@ -1,5 +1,6 @@
 """Threads, child processes, signals, imports and broken installations, each in a fresh interpreter."""
 
+import math
 import os
 import shutil
 import signal
@@ -14,6 +15,7 @@ from support import run_python
 
 import minares_gpu
 from minares_gpu import gallery
+from minares_gpu.core import resources
 
 # Large enough that every pass is spread over threads.
 PRELUDE = """
@@ -162,6 +164,75 @@ def test_many_small_solves_come_to_load_numba(tmp_path):
     run(tmp_path, "digest(0)")
     body = "print(*{minares(gallery.dirichlet(30, 30), np.ones(900)).engine: 0 for _ in range(400)})"
     assert run(tmp_path, body) == "array numba\n"
+
+
+def test_with_an_empty_cache_a_short_solve_neither_compiles_nor_loads_numba(tmp_path):
+    body = """
+        import sys
+        result = minares(A, np.cos(np.arange(40_000.0)), M="auto")
+        print(result.preconditioner, result.converged, "numba" in sys.modules)
+    """
+    assert run(tmp_path, body, NUMBA_CACHE_DIR=str(tmp_path / "cache")) == "amg True False\n"
+
+
+def test_a_long_solve_changes_its_engine_on_the_way_and_keeps_its_iterates(tmp_path):
+    run(tmp_path, "digest(0)")
+    body = """
+        import sys
+        long, b, loaded = gallery.dirichlet(200_000), np.ones(200_000), set()
+        result = minares(long, b, maxiter=700, monitor=lambda step: loaded.add("numba" in sys.modules))
+        print(sorted(loaded), result.engine, np.allclose(result.x, minares(long, b, maxiter=700, engine="numba").x))
+    """
+    assert run(tmp_path, body) == "[False, True] numba True\n"
+
+
+def test_a_damaged_cache_is_repaired(tmp_path):
+    body = """
+        from minares_gpu.sparse.graphs import _maximise
+        print(_maximise(0, 0, *[np.zeros(1, np.int32)] * 4))
+    """
+    fresh = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_DEBUG_CACHE": "1"}
+    run(tmp_path, body, **fresh)
+    (stored,) = (tmp_path / "cache").rglob("*.nbc")
+    for damage in (b"", stored.read_bytes()[:-9]):
+        stored.write_bytes(damage)
+        assert "saved" in run(tmp_path, body, **fresh)
+    assert "loaded" in run(tmp_path, body, **fresh)
+
+
+def test_a_solve_may_outlive_the_main_thread(tmp_path):
+    body = """
+        import threading
+        def late():
+            threading.main_thread().join()
+            for M in ("amg", "direct"):
+                print(minares(gallery.neumann(300, 300), np.arange(9e4), M=M, engine="numba").converged)
+        threading.Thread(target=late).start()
+    """
+    assert run(tmp_path, body) == "True\nTrue\n"
+
+
+@pytest.mark.parametrize(
+    ("files", "quota"),
+    [
+        ({"cpu.max": "150000 100000"}, 1.5),
+        ({"cpu.max": "max 100000"}, math.inf),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 0.5),
+    ],
+)
+def test_threads_stay_within_the_quota_of_a_container(tmp_path, monkeypatch, files, quota):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(resources, "CGROUP", tmp_path)
+    monkeypatch.setattr(resources, "_quota", resources._quota.__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(64), raising=False)
+    assert resources.cores() == (64 if quota == math.inf else 1)
+
+
+def test_the_command_compiles_and_info_says_so():
+    run_python("-m", "minares_gpu", "compile", "--dtypes", "float64", timeout=600)
+    assert "compiled for float64" in run_python("-m", "minares_gpu", "info")
 
 
 PARALLEL = """

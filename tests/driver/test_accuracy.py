@@ -1,0 +1,114 @@
+"""No false success and no false failure: symmetry, matrices in disguise, xtol, and honest estimates."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from references import direct_solver, islands, pore_network
+from scipy.sparse.linalg import spsolve
+from support import error, norm, on_the_cpu, pseudoinverse_solution, random_array
+
+from minares_gpu import AccuracyWarning, Status, cg, gallery, minares, pinv
+from minares_gpu.driver.error_estimate import ErrorEstimate
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e-3, 1.0])
+def test_one_asymmetric_entry_is_named_even_in_rows_of_small_scale(stack, size):
+    scales = sp.diags_array(np.repeat([1.0, 1e-6], 450))
+    A = sp.csr_array(scales @ gallery.dirichlet(30, 30) @ scales)
+    A[700, 701] *= 1 + size
+    with pytest.raises(ValueError, match=r"not symmetric: A\[70[01], 70[01]\] is"):
+        stack.solve(A, np.ones(900))
+
+
+@pytest.mark.parametrize("M", [None, "auto"])
+@pytest.mark.parametrize("method", ["minares", "minres", "minres_qlp"])
+def test_rows_that_fix_a_value_are_solved(stack, rng, method, M):
+    fixed = np.arange(225) % 50 == 0
+    A = sp.csr_array(sp.diags_array(1.0 * ~fixed) @ gallery.neumann(15, 15) + sp.diags_array(3.0 * fixed))
+    result = stack.solve(A, b := rng.standard_normal(225), method=method, M=M)
+    assert result.status is Status.SOLVED
+    assert result.r_norm == pytest.approx(norm(b - A @ result.x), rel=1e-3, abs=1e-12)
+    assert error(result.x, spsolve(A.tocsc(), b)) < 1e-6
+
+
+@pytest.mark.parametrize("M", [None, "auto"])
+@pytest.mark.parametrize("rank", [20, 17])
+def test_complex_symmetric_matrices_are_solved(stack, rng, rank, M):
+    U = np.linalg.qr(random_array(rng, (20, 20), complex))[0][:, :rank]
+    S, b = (U * np.linspace(1, 5, rank)) @ U.T, random_array(rng, 20, complex)
+    assert error(stack.solve(S, b, M=M).x, np.linalg.pinv(S, 1e-10) @ b) < 1e-7
+    assert error(pinv(S, M=M) @ b, np.linalg.pinv(S, 1e-10) @ b) < 1e-7
+    with pytest.raises(ValueError, match="complex symmetric"):
+        cg(S, b)
+
+
+@pytest.mark.parametrize("M", [None, "jacobi", "amg", "direct"])
+@pytest.mark.parametrize("xtol", [1e-3, 1e-10])
+def test_xtol_bounds_the_estimate_and_nearly_the_error(rng, M, xtol):
+    A, x = gallery.dirichlet(40, 40), rng.standard_normal(1600)
+    result = minares(A, A @ x, M=M, xtol=xtol)
+    assert result.converged
+    assert result.error <= xtol
+    assert error(result.x, x) < 10 * xtol
+
+
+@on_the_cpu
+def test_an_xtol_beyond_reach_is_a_failure_that_says_so(stack, rng):
+    result = stack.solve(gallery.dirichlet(200), rng.standard_normal(200), xtol=1e-18)
+    assert result.status is Status.STAGNATED
+    assert "above xtol" in result.message
+
+
+def test_a_doubtful_success_warns_only_if_no_tolerance_was_given():
+    from scipy.linalg import hilbert
+
+    A = hilbert(11)
+    with pytest.warns(AccuracyWarning, match="relative error") as caught:
+        assert minares(A, A @ np.ones(11) + 1e-9 * np.cos(np.arange(11) * np.pi), maxiter=12).converged
+    assert caught[0].filename == __file__
+    assert minares(A, A @ np.ones(11), rtol=1e-8).converged
+
+
+@on_the_cpu
+@pytest.mark.parametrize("M", [None, "jacobi", "auto"])
+def test_weakly_tied_islands_are_right_or_say_that_they_may_not_be(stack, rng, M):
+    (A, _), b = islands(40, rng)
+    result = stack.solve(A, b, M=M, rtol=1e-8)
+    assert error(result.x, direct_solver(A)(b)) < max(1e-6, 10 * result.error)
+
+
+@on_the_cpu
+def test_conductances_far_below_the_unit_rows_are_solved_for(stack, rng):
+    (A, null), b = pore_network(9, rng)
+    assert error(stack.solve(A, b, M="auto").x, direct_solver(A, null)(b)) < 1e-4
+
+
+@pytest.mark.parametrize("M", ["jacobi", "own"])
+def test_only_the_probe_sees_a_slow_mode_that_is_not_constant_on_its_piece(rng, monkeypatch, M):
+    signs = sp.diags_array(rng.choice([-1.0, 1.0], 256))
+    A = sp.csr_array(signs @ (gallery.inclusions(16, 2, 1e7, rng=1) + 1e-2 * sp.eye_array(256)) @ signs)
+    x = rng.standard_normal(256)
+    solve = partial(minares, A, A @ x, M=M if M == "jacobi" else sp.diags_array(1 / A.diagonal()), rtol=1e-8)
+    result = solve()
+    assert error(result.x, x) < 30 * result.error
+    assert result.matvecs < 2 * result.iterations + 60
+    monkeypatch.setattr(ErrorEstimate, "_probe", lambda *_: 0.0)
+    assert error(solve().x, x) > 30 * solve().error
+
+
+@pytest.mark.parametrize("M", ["auto", "ldl", "direct", "amg"])
+def test_a_time_limit_that_falls_within_the_set_up_is_a_status(stack, M):
+    A = gallery.dirichlet(40, 40)
+    for limit in np.geomspace(1e-5, 3e-2, 3 if stack.engine == "cuda" else 12):
+        result = stack.solve(A @ A if M == "auto" else A, np.ones(1600), M=M, time_limit=limit)
+        assert result.status in (Status.TIME_LIMIT, Status.SOLVED)
+
+
+@pytest.mark.parametrize("M", ["auto", "amg", "ldl", "direct", "equilibrate"])
+def test_long_double_is_solved_with_m_in_double(rng, M):
+    A, b = gallery.diffusion(16, 2, 1e3), rng.standard_normal(256)
+    result = minares(A.astype(np.longdouble), b.astype(np.longdouble), M=M, shift=-0.5)
+    assert result.x.dtype == np.longdouble
+    assert error(result.x, pseudoinverse_solution(A + 0.5 * sp.eye(256), b)) < 1e-7
