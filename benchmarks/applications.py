@@ -59,7 +59,8 @@ def body(mesh: Any, clamped: bool = False, element: Any = None, contrast: float 
 def stokes(mesh: Any) -> Application:
     """Taylor and Hood's elements in a closed cavity, whose pressure floats."""
     import skfem
-    from skfem.models import divergence, vector_laplace
+    from skfem.models.general import divergence
+    from skfem.models.poisson import vector_laplace
 
     quadratic = skfem.ElementTriP2() if mesh.dim() == 2 else skfem.ElementTetP2()
     velocity = skfem.Basis(mesh, skfem.ElementVector(quadratic), intorder=2)
@@ -121,7 +122,7 @@ def maxwell(mesh: Any, square: float) -> Application:
 def helmholtz(mesh: Any, square: complex) -> Application:
     """`square` is that of the wave number."""
     import skfem
-    from skfem.models import laplace, mass
+    from skfem.models.poisson import laplace, mass
 
     basis = skfem.Basis(mesh, mesh.elem(), intorder=2)
     return _application(laplace.assemble(basis) - square * mass.assemble(basis), "direct")

@@ -107,4 +107,4 @@ def seconds_per_byte() -> Timer:
 
 def bytes_per_iteration(solver: Solver, A: Any) -> float:
     """What MINARES must move: the matrix in the form in use, and 7 + 10 / block words per unknown."""
-    return solver._prepared.context.engine._a.nbytes + (7 + 10 / BLOCK) * A.shape[0] * A.dtype.itemsize
+    return solver._prepared.context.engine.inner._a.nbytes + (7 + 10 / BLOCK) * A.shape[0] * A.dtype.itemsize

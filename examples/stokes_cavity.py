@@ -7,7 +7,8 @@ solution of least norm has a pressure whose entries sum to zero.
 import numpy as np
 import scipy.sparse as sp
 import skfem
-from skfem.models import divergence, vector_laplace
+from skfem.models.general import divergence
+from skfem.models.poisson import vector_laplace
 
 from minares_gpu import minares
 

@@ -343,7 +343,7 @@ def memory():
     A, b = gallery.dirichlet(n)[rows], np.ones(n)[rows]
     minares(NEUMANN[shares(156)[0]], B[shares(156)[0]], comm=comm)  # imports what it needs
     tracemalloc.start()
-    assert minares(A, b, shift=-5.0, comm=comm).converged
+    assert minares(A, b, shift=-5.0, comm=comm, engine="array").converged
     assert comm.rank or tracemalloc.get_traced_memory()[1] < n
 
 

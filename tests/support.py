@@ -90,7 +90,12 @@ class Stack:
             warnings.simplefilter("always", minares_gpu.AccuracyWarning)
             result = self.call(method, A, b, x0, **options)
         quiet = result.converged or result.status is minares_gpu.Status.STOPPED
-        tolerances = {"rtol", "atol", "xtol", "ar_rtol", "ar_atol", "rcond", "min_norm"} & options.keys()
+        off = (
+            dict.fromkeys(["atol", "ar_rtol", "ar_atol"], 0)
+            | dict.fromkeys(["rtol", "xtol", "rcond"])
+            | {"min_norm": True}
+        )
+        tolerances = any(options.get(name, value) != value for name, value in off.items())
         doubtful = result.converged and not tolerances and (result.error or 0) > 1e-2
         expected = [minares_gpu.AccuracyWarning] * doubtful + [minares_gpu.ConvergenceWarning] * (not quiet)
         assert [(one.category, str(one.message)) for one in caught] == [

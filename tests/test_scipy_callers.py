@@ -38,7 +38,7 @@ def test_as_the_accelerator_of_pyamg(cycle):
 
 
 def test_a_small_defect_is_named_only_if_the_solve_fails(rng):
-    skewed = A.toarray() + 1e-5 * rng.standard_normal((25, 25))
+    skewed = scipy_solvers.aslinearoperator(A.toarray() + 1e-5 * rng.standard_normal((25, 25)))
     assert "symmetric" not in minares(skewed, B).message
     with pytest.warns(ConvergenceWarning, match="likely cause is that A is not symmetric"):
         minares(skewed, B, maxiter=3)

@@ -10,16 +10,21 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from ..core.libraries import Array
 from ..core.thresholds import DOUBTFUL, FLOOR, LARGE_ROWS_DOMINATE, LEAST_PROBE, RUN_SHARE, SMALL_ROW_SHARE
-from ..engines.base import Update
+from ..engines.base import Engine, Update
 from ..engines.store import Vector
 from ..methods.runner import Goal, Runner, unit_residual
+from ..methods.spectrum import SpectralEstimates
 from ..nullspace.context import SolveContext
 from ..result import CONVERGED, Status
+from ..sparse.pieces import Pieces
 from ..sparse.segments import sum_by_label
 from .monitor import Monitor
 from .residuals import Iterate, System
 from .stopping import RestartState
+
+PIECE_STEPS = 30
 
 
 def _small_rows(context: SolveContext, iterate: Iterate) -> tuple[float, float]:
@@ -45,13 +50,33 @@ def _small_rows(context: SolveContext, iterate: Iterate) -> tuple[float, float]:
     return (distance * row / least, least) if least else (distance, math.inf)
 
 
-def _along_weak_pieces(context: SolveContext, iterate: Iterate) -> float:
-    """The error's norm if it is constant on each weakly tied piece: their residual sums over their ties."""
-    squares = 0.0
-    for labels, sizes, ties in context.matrix.weak_pieces:
-        sums = sum_by_label(labels, context.engine.array(iterate.residual.r), sizes.size)
-        squares = max(squares, float((sizes * (abs(sums) / ties) ** 2).sum()))
-    return context.space.comm.sum([squares])[0] ** 0.5 * iterate.residual.size
+def _on_pieces(context: SolveContext, r: Array, pieces: Pieces, steps: int) -> float:
+    """The squared norm of the correction that is constant on each piece, from some steps of Jacobi's PCG.
+
+    With no step, each piece moves against its ties alone, as if its neighbours stood still.
+    """
+    (labels, sizes, ties), space, A = pieces, context.space, context.matrix.scaled
+    r = sum_by_label(labels, r, sizes.size)
+    p = r / ties
+    y, square, product, sign = 0 * p, float((sizes * abs(p) ** 2).sum()), (r.conj() * p).real.sum(), 0.0
+    for _ in range(steps):
+        v = space.cast(p[labels])
+        q = sum_by_label(labels, A.scale * (A(v) - A.shift * v), sizes.size)
+        if not (curvature := float((p.conj() * q).real.sum())) * (sign := sign or curvature) > 0:
+            break
+        y, r, before = y + product / curvature * p, r - product / curvature * q, product
+        if not (product := (abs(r) ** 2 / ties).sum()) > 1e-6 * before:
+            break
+        p = r / ties + product / before * p
+    return max(square, float((sizes * abs(y) ** 2).sum()))
+
+
+def _along_weak_pieces(context: SolveContext, iterate: Iterate, steps: int) -> float:
+    r, comm = context.engine.array(iterate.residual.r), context.space.comm
+    cuts = context.matrix.weak_pieces
+    steps = 0 if comm.distributed else steps // max(len(cuts), 1)
+    squares = max((_on_pieces(context, r, pieces, steps) for pieces in cuts), default=0.0)
+    return comm.sum([squares])[0] ** 0.5 * iterate.residual.size
 
 
 def _rounding_of_product(context: SolveContext, x: Vector) -> Vector:
@@ -87,7 +112,7 @@ def _by_factors(context: SolveContext, iterate: Iterate) -> float:
         )
         engine.invert(step, r)
         distance = engine.norm(step)
-        if context.nullspace.basis:
+        if context.nullspace.basis and context.nullspace.defect:
             z = engine.zeros()
             engine.combine([Update(z, 1.0, one) for one in context.nullspace.basis])
             engine.multiply(r, z)
@@ -98,6 +123,18 @@ def _by_factors(context: SolveContext, iterate: Iterate) -> float:
                 engine.invert(r, step)
                 distance += engine.norm(r) * norms.null_part
     return distance
+
+
+def _least_error(engine: Engine, r: Vector, spectrum: SpectralEstimates) -> float:
+    """For a residual that a run has left along its slowest modes: ||M r|| over their eigenvalue."""
+    _, z, size = unit_residual(engine, r, engine.normalise(r))
+    if not 0 < size < math.inf:
+        return 0.0
+    (rayleigh,) = engine.read([engine.multiply(image := engine.empty(), z)])
+    value = unit_residual(engine, image, engine.normalise(image)).size
+    if not spectrum.is_indefinite:  # the Rayleigh quotient is then the sharper bound
+        value = max(abs(rayleigh), value**2 / spectrum.split_norm)
+    return size * engine.norm(z) / min(value or math.inf, spectrum.smallest)
 
 
 class ErrorEstimate:
@@ -127,10 +164,14 @@ class ErrorEstimate:
             residual = unit_residual(engine, r, size * engine.normalise(r))
             eps, least = context.product_eps(context.space.eps), RUN_SHARE * context.least_rcond
             goal = Goal(eps**0.5, rcond=least, least_rcond=least)
-            result = self._runner.run(engine, replace(context.spectrum), eps, engine.zeros(), residual, goal)
+            seen = replace(context.spectrum)
+            result = self._runner.run(engine, seen, eps, engine.zeros(), residual, goal)
             self._probed += monitor.iterations - before
+            if result.singular or result.breakdown:
+                return 0.0
             context.nullspace.remove_from(result.x)
-            return 0.0 if result.singular or result.breakdown else engine.norm(result.x)
+            engine.multiply(left := engine.empty(), result.x, -1.0, -size, iterate.residual.r)
+            return engine.norm(result.x) + _least_error(engine, left, seen)
 
     def __call__(
         self, iterate: Iterate, state: RestartState, status: Status, by_rcond: bool
@@ -158,7 +199,10 @@ class ErrorEstimate:
         elif known.preconditioned:
             distance = weighted.mr / smallest
             if FLOOR * noise > norms.deflated:
-                distance += _preconditioned_noise(context, iterate.x) * max(1.0, 1 / (root_n * smallest))
+                moved = noise * context.chain.current.norm  # M's norm may be far larger than is known
+                if moved * root_n**2 > eps**0.5 * norms.x * smallest:
+                    moved = _preconditioned_noise(context, iterate.x)
+                distance += moved * max(1.0, 1 / (root_n * smallest))
             if looks_further and self._may_miss_a_mode(norms.x) and iterate.residual.size > 0:
                 distance = max(distance, _small_rows(context, iterate)[0])
         else:
@@ -167,7 +211,12 @@ class ErrorEstimate:
                 by_rows, least = _small_rows(context, iterate)
                 distance, smallest = max(distance, by_rows), min(smallest, least)
         if looks_further and iterate.residual.size > 0 and not (spectrum.probed and context.complete):
-            distance = max(distance, _along_weak_pieces(context, iterate))
+            if (along := _along_weak_pieces(context, iterate, 0)) > distance:
+                steps = min(PIECE_STEPS, self._monitor.iterations // 3)
+                distance, self._probed = (
+                    max(along, _along_weak_pieces(context, iterate, steps)),
+                    self._probed + steps,
+                )
             if status in CONVERGED and distance < DOUBTFUL * norms.x and self._may_miss_a_mode(norms.x):
                 distance = max(distance, self._probe(iterate))
         if context.nullspace.defect:

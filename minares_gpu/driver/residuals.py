@@ -37,7 +37,9 @@ class System:
     def start(self) -> Iterate:
         if self.x0 is None:
             # A run begins by finding ||Ar|| in M's norm, so only a caller who asks needs it sooner.
-            return self.measure(self.engine.zeros(), with_ar=self.needs_ar or self.engine.M is None)
+            return self.measure(
+                self.engine.zeros(), with_ar=self.needs_ar or self.context.deflated().M is None
+            )
         x = self.units.x_in(self.x0)
         if not math.isfinite(self.engine.norm(x)):
             raise ValueError("x0 is so much larger than ||b|| / ||A|| that A x0 overflows. Leave x0 out.")

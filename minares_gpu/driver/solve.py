@@ -62,26 +62,22 @@ def _null_vector_tools(
     refinement = Refinement(context, runner, angle, settings.rcond or 0.0)
 
     def solve(b: Array, rtol: float) -> bool:
-        with context.engine.scope():
-            system = System(context, b)
-            own = asked._replace(
-                r=rtol * system.b_norm, ar=-1.0, range_share=1.0, search=False, backward_stable=True
-            )
-            monitor.renew_limit()
-            status = (loop := RestartLoop(system, own, runner, monitor, refinement)).solve()
-            if (
-                status in (Status.SOLVED, Status.LEAST_SQUARES)
-                or not (norms := loop.current.measured.norms).at_floor
-            ):
-                return status in (Status.SOLVED, Status.LEAST_SQUARES)
-            # The floor may be high only because x has grown along a null vector that the run did not notice.
-            if not (
-                FLOOR * NULL_ROUNDINGS * norms.noise > system.b_norm
-                and (found := refinement.refine(loop.current.x))
-            ):
-                return True
-            known, context.nullspace = len(context.nullspace), context.nullspace.plus(*found)
-        return len(context.nullspace) > known and solve(b, rtol)
+        while True:
+            with context.engine.scope():
+                system = System(context, b)
+                own = asked._replace(
+                    r=rtol * system.b_norm, ar=-1.0, range_share=1.0, search=False, backward_stable=True
+                )
+                monitor.renew_limit()
+                status = (loop := RestartLoop(system, own, runner, monitor, refinement)).solve()
+                x, _, (norms, _, _) = loop.current
+                if (is_solved := status in (Status.SOLVED, Status.LEAST_SQUARES)) or not norms.at_floor:
+                    return is_solved
+                # The floor may be high only because x has grown along a null vector that no run noticed.
+                found = FLOOR * NULL_ROUNDINGS * norms.noise > system.b_norm and refinement.refine(x)
+                if not found:
+                    return True
+                context.nullspace = context.nullspace.plus(*found)
 
     return refinement, NullSpaceSearch(refinement, solve)
 

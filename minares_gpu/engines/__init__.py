@@ -143,11 +143,15 @@ def _local(name: str, space: Space, A: Operator, M: Operator | None, low_memory:
 
 def plain(space: Space, A: Operator) -> Engine:
     """An engine for work that comes before the checks have passed: it runs no kernel of ours."""
-    return create("array", space, A, None)
+    return _across_ranks("array", space, A, None, True)
 
 
 def create(name: str, space: Space, A: Operator, M: Operator | None, *, low_memory: bool = False) -> Engine:
     """The engine called `name`. A `low_memory` one spends less than a vector on speeding up the product."""
+    return _across_ranks(name, space, A, M, low_memory)
+
+
+def _across_ranks(name: str, space: Space, A: Operator, M: Operator | None, low_memory: bool) -> Engine:
     if not space.comm.distributed:
         return _local(name, space, A, M, low_memory)
     from .distributed import Distributed

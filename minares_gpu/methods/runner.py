@@ -135,6 +135,7 @@ class Runner(NamedTuple):
         if breakdown in (None, Status.NOT_DEFINITE):
             spectrum.largest = max(spectrum.largest, run.t.largest(run.a_norm) if run.t.alphas else 0.0)
             spectrum.include(smallest=_smallest(run, goal) if run.singular or breakdown else run.t.smallest())
+            spectrum.is_indefinite |= run.t.is_indefinite
         return RunResult(x, size * r_norm, size * least, run.singular, rcond, breakdown, too_slow, step)
 
 

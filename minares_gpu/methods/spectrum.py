@@ -15,6 +15,7 @@ class SpectralEstimates:
     preconditioned: bool
     smallest: float = math.inf  # an upper bound of the least nonzero magnitude of an eigenvalue
     largest: float = 0.0  # a closer bound than `split_norm`, for the condition number
+    is_indefinite: bool = False
     probed: bool = False  # whether a solve with a random b, which meets every eigenvector, has informed them
 
     def __post_init__(self) -> None:

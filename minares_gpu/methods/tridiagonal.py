@@ -18,6 +18,7 @@ class Tridiagonal:
 
     def __init__(self) -> None:
         self.alphas, self.betas = array("d"), array("d")  # each beta lies below its alpha
+        self.is_indefinite = False  # as far as `smallest` has seen
 
     def append(self, alpha: float, beta: float) -> None:
         self.alphas.append(alpha)
@@ -61,6 +62,7 @@ class Tridiagonal:
         if not (pivots := self._pivots()):
             return math.inf
         below = int(np.count_nonzero(np.array(pivots) < 0))
+        self.is_indefinite = 0 < below < len(pivots)
         corner = min(max(self.betas[-1] ** 2 / pivots[-1], -1e100), 1e100)
         diagonal = self.alphas + array("d", [corner])
         for tolerance in TOLERANCES:

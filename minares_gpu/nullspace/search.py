@@ -5,11 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from ..core.libraries import Array
-from ..core.thresholds import LEAST_COMPONENT, MAX_FACTORED, MAX_LISTED, MAX_STEPS, PROGRESS
+import numpy as np
+
+from ..core.libraries import Array, to_host
+from ..core.thresholds import LEAST_COMPONENT, MAX_FACTORED, MAX_LISTED, MAX_STEPS, NULL_ROUNDINGS, PROGRESS
 from ..engines.base import Update
 from ..engines.store import Vector
-from .refinement import Refinement
+from .context import SolveContext
+from .refinement import Refinement, null_test
+
+FEW = 24  # entries of a null vector that is found exactly
 
 
 class NullSpaceSearch:
@@ -44,6 +49,29 @@ class NullSpaceSearch:
             self.finished = self._solve(context.engine.array(x), self._refinement.angle)
 
 
+def _made_exact(context: SolveContext, z: Vector) -> bool:
+    """If z has few large entries, replace it by the null vector of just those columns of A.
+
+    That is free of the tilt which rounding gives it towards tiny eigenvalues, as a repeated site's needs to be.
+    """
+    space, engine, xp = context.space, context.engine, context.space.xp
+    entries = engine.array(z)
+    support = to_host(xp.flatnonzero(abs(entries) > space.eps**0.25 * space.peak(entries)))
+    if support.size > FEW or space.scalar is not float:
+        return False
+    columns = []
+    for j in support.tolist():
+        engine.multiply(image := engine.empty(), engine.wrap(space.cast(xp.arange(space.size) == j)))
+        columns.append(to_host(engine.array(image)))
+    _, values, vectors = np.linalg.svd(np.linalg.qr(np.column_stack(columns), "r"))
+    null, exact = vectors[values <= NULL_ROUNDINGS * context.matrix.null_eps * values[0]], space.zeros()
+    exact[xp.asarray(support)] = space.from_host(null.conj().T @ (null @ to_host(entries)[support]))
+    if not (space.norm(exact) > 0.9 and null_test(context, engine.wrap(exact))[0]):
+        return False
+    engine.assign(z, engine.wrap(exact))
+    return True
+
+
 def find_by_factors(refinement: Refinement) -> bool:
     """Find the whole null space by inverse iteration; or return False, if it is too large or unclear.
 
@@ -67,7 +95,9 @@ def find_by_factors(refinement: Refinement) -> bool:
                 is_null, defect, _ = refinement.test(z)
                 is_settled, last = steps > 0 and not defect < PROGRESS * last, defect
                 if steps and (refinement.sparsify(z) or (is_null and (is_settled or steps > 1))):
-                    context.nullspace = context.nullspace.plus(z)
+                    context.nullspace = context.nullspace.plus(
+                        z, 0.0 if _made_exact(context, z) else context.space.eps
+                    )
                     break
             else:
                 return False

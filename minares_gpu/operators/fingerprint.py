@@ -6,21 +6,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.libraries import Array, is_sparse, library_of, module_of, to_host
+from ..core.libraries import Array, is_sparse, library_of, module_of
 from .operator import is_matrix
 
 WIDTH = 1021  # words in a row of the table whose rows and columns are summed
 
 
-def _checksums(array: Array) -> bytes:
+def _mixed(sums: Array) -> Array:
+    """A hash of each number and its place (as in SplitMix64), added up."""
+    z = sums + module_of(sums).arange(sums.size, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ z >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
+    return (z ^ z >> np.uint64(29)).sum()
+
+
+def _checksum(array: Array) -> tuple[int, ...]:
     """Sums along both axes of a table see a change of any entry, and an exchange of any two."""
     xp = module_of(array)
     raw = xp.ascontiguousarray(array.T if array.flags.f_contiguous else array).reshape(-1).view(np.uint8)
     whole = raw.size // (8 * WIDTH) * (8 * WIDTH)
-    table = raw[:whole].view(np.uint64).reshape(-1, WIDTH)
-    weights = xp.arange(1, 2 * len(table), 2, dtype=np.uint64)  # few bytes should come from a device
-    parts = (table.sum(axis=0), (table.sum(axis=1) * weights).sum(), raw[whole:]) if whole else (raw,)
-    return b"".join(to_host(part).tobytes() for part in parts)
+    table, rest = (
+        raw[:whole].view(np.uint64).reshape(whole // (8 * WIDTH), WIDTH),
+        raw[whole:].astype(np.uint64),
+    )
+    parts = (table.sum(axis=0), table.sum(axis=1), rest) if whole else (rest,)
+    return raw.size, int(_mixed(xp.concatenate(parts)))
 
 
 class Fingerprint(NamedTuple):
@@ -35,8 +44,8 @@ def fingerprint(matrix: Any) -> Fingerprint:
     if library_of(matrix) not in ("numpy", "cupy") or not is_matrix(matrix):
         return Fingerprint()
     if not is_sparse(matrix):
-        return Fingerprint(matrix.shape, _checksums(matrix))
+        return Fingerprint(matrix.shape, _checksum(matrix))
     matrix = matrix.tocsr() if matrix.format in ("lil", "dok") else matrix
     parts = {"coo": ("row", "col"), "dia": ("offsets",)}.get(matrix.format, ("indptr", "indices"))
-    pattern = matrix.shape, matrix.format, [_checksums(getattr(matrix, name)) for name in parts]
-    return Fingerprint(pattern, _checksums(matrix.data))
+    pattern = matrix.shape, matrix.format, [_checksum(getattr(matrix, name)) for name in parts]
+    return Fingerprint(pattern, _checksum(matrix.data))

@@ -60,7 +60,11 @@ class FixedValues:
             return None
         pattern, diagonal = csr != 0, csr.diagonal()
         fixed = (pattern.sum(axis=1) == 1) & (diagonal != 0) & (diagonal != A.shift)
-        return cls(A, csr, fixed, space) if (pattern.sum(axis=0)[fixed] > 1).any() else None
+        if not (pattern.sum(axis=0)[fixed] > 1).any():
+            return None
+        # The last row of a stored triangle holds only its diagonal too.
+        rows, columns = pattern[~fixed][:, ~fixed].nonzero()
+        return cls(A, csr, fixed, space) if (rows > columns).any() == (rows < columns).any() else None
 
     def _values(self, b: Array) -> Array:
         return (b[self._fixed].T / self._diagonal).T

@@ -85,7 +85,10 @@ def _automatic(chain: FallbackChain, may_be_direct: bool) -> Iterator[Candidate]
         # Under a mere scaling, the rows of large scale could meet the tolerance long before x is right.
         is_cheap = costs.is_possible and spread * UNEVEN > 1 and (not is_large or costs.is_quick)
         if not (chain.wants_factors or is_cheap):
-            yield Candidate(diagonal, MOST_ITERATIONS, until_factors=True)
+            is_scaled = (
+                is_large or not costs.is_possible
+            )  # otherwise the factors are cheaper than that search
+            yield Candidate(diagonal if is_scaled else Preconditioner, MOST_ITERATIONS, until_factors=True)
         if may_be_direct:
             yield Candidate(Direct)
         if chain.current.traits.is_direct:

@@ -142,7 +142,7 @@ class FactorCosts:
             )
         if setup.is_automatic and size.factorisation(fill) > MOST_ITERATIONS * size.iteration():
             raise Unsuitable("The factors would cost too much.")
-        if size.factorisation(fill) / (2 * allowed_threads()) > setup.deadline.remaining():
+        if size.factorisation(fill) / max(allowed_threads() / 2, 1.5) > setup.deadline.remaining():
             raise Unsuitable("The factors would take too long.") if setup.is_automatic else OutOfTime
         return fill
 

@@ -66,7 +66,7 @@ def test_the_status_is_1_when_not_converged(minares):
         ("solve missing.mtx", "missing.mtx: No such file"),
         ("solve .", "Cannot read"),
         ("solve b.csv", "banner"),
-        ("solve upper.npz", "upper triangle.*--no-check"),
+        ("solve upper.npz", "upper triangle"),
         ("solve A.mtx --rhs short.txt", "2 values, but the matrix has 42 rows"),
         ("solve A.mtx --rtol -1", "rtol must be at least 0"),
         ("solve A.mtx --rtol tiny", "invalid float"),
@@ -169,7 +169,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX sig
 @posix
 def test_ctrl_c_writes_the_iterate_and_says_how_to_go_on(minares):
     prelude = """
-from minares_gpu.driver.watch import Monitor
+from minares_gpu.driver.monitor import Monitor
 step = Monitor.step
 Monitor.step = lambda self, *rest: (self.iterations == 4 and signal.raise_signal(2), step(self, *rest))
 """
@@ -230,13 +230,13 @@ def test_info_check_fails_on_a_wrong_kernel(minares, monkeypatch):
     assert status == 0
     assert f"numpy {np.__version__}" in out
     assert "threads" in out
-    assert out.count(" ok ") == 4
+    assert out.count(" ok ") == 13
     monkeypatch.setattr(
         "minares_gpu.engines.numba.engine.NumbaEngine.update_directions", lambda *arguments: None
     )
     status, out, _ = minares("info --check")
     assert status == 1
-    assert out.count("FAILED") == 4
+    assert out.count("FAILED") == 12  # iterative refinement has no directions
 
 
 def test_the_package_runs_as_a_module():

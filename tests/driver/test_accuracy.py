@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from references import direct_solver, islands, pore_network
+from references import direct_solver, islands, pore_network, with_unit_rows
 from scipy.sparse.linalg import spsolve
 from support import error, norm, on_the_cpu, pseudoinverse_solution, random_array
 
@@ -62,13 +62,11 @@ def test_an_xtol_beyond_reach_is_a_failure_that_says_so(stack, rng):
 
 
 def test_a_doubtful_success_warns_only_if_no_tolerance_was_given():
-    from scipy.linalg import hilbert
-
-    A = hilbert(11)
+    A, b = with_unit_rows(gallery.neumann(12, 12), np.arange(12), 1e11).A, np.cos(np.arange(144.0))
+    maxiter = minares(A, A @ b, rtol=1e-8).iterations  # which leaves none to mend the error with
     with pytest.warns(AccuracyWarning, match="relative error") as caught:
-        assert minares(A, A @ np.ones(11) + 1e-9 * np.cos(np.arange(11) * np.pi), maxiter=12).converged
+        assert minares(A, A @ b, maxiter=maxiter).converged
     assert caught[0].filename == __file__
-    assert minares(A, A @ np.ones(11), rtol=1e-8).converged
 
 
 @on_the_cpu

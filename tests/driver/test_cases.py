@@ -176,13 +176,14 @@ def test_the_wrong_method_tells_the_truth(stack, method):
         assert_allclose(singular.x, [1, 0], atol=1e-14)
 
 
-@pytest.mark.parametrize(
-    ("name", "reason"), [("west0479", r"not symmetric: A\[\d+, \d+\] is"), ("qc324", "complex symmetric")]
-)
-def test_real_matrices_that_are_not_hermitian_are_refused(stack, load, name, reason):
-    A = load(name)
-    with pytest.raises(ValueError, match=reason):
-        stack.solve(A, np.ones(A.shape[0]))
+def test_a_real_matrix_that_is_not_symmetric_is_refused(stack, load):
+    with pytest.raises(ValueError, match=r"not symmetric: A\[\d+, \d+\] is"):
+        stack.solve(load("west0479"), np.ones(479))
+
+
+def test_a_real_matrix_that_is_complex_symmetric_is_solved(stack, load):
+    A = load("qc324")
+    assert error(stack.solve(A, np.ones(324), M="auto").x, np.linalg.solve(A.toarray(), np.ones(324))) < 1e-7
 
 
 @pytest.mark.parametrize(
@@ -190,7 +191,6 @@ def test_real_matrices_that_are_not_hermitian_are_refused(stack, load, name, rea
     [
         (sp.triu(P50, format="csr"), "only its upper triangle"),
         (sp.tril(P50, format="csr"), "only its lower triangle"),
-        (sp.csr_array([[1, 2j], [2j, 1]]), "complex symmetric"),
         (np.array([[1.0, 2.0], [3.0, 1.0]]), r"A\[0, 1\] is 2 but A\[1, 0\] is 3"),
     ],
 )

@@ -133,7 +133,7 @@ def test_all_columns_move_to_the_next_preconditioner_together(stack, rng):
     A = gallery.dirichlet(3000) @ gallery.dirichlet(3000) + 1e-6 * sp.eye(3000)
     X = rng.standard_normal((3000, 4))
     result = stack.solve(sp.csr_array(A), A @ X, M="auto", rtol=1e-13)
-    assert result.preconditioner == "ldl"
+    assert result.preconditioner == "direct"
     assert errors(result.x, X).max() < 1e-5
 
 

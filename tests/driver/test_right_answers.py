@@ -109,7 +109,7 @@ def test_an_interior_point_matrix(stack, rng):
 def test_the_estimate_sees_equations_on_a_tiny_scale(stack, rng, opaque):
     A = with_unit_rows(gallery.neumann(12, 12), np.arange(12), 1e11).A
     x, matrix = rng.standard_normal(144), stack.put(A)
-    result = stack.solve((lambda v: matrix @ v) if opaque else A, A @ x)
+    result = stack.solve((lambda v: matrix @ v) if opaque else A, A @ x, rtol=1e-8)
     assert result.status is Status.SOLVED
     assert 0.1 < error(result.x, x) < 10 * result.error
     assert result.cond > 1e10
@@ -278,14 +278,14 @@ def test_the_slow_mode_of_a_stiff_inclusion_is_seen_though_b_hides_it(rng, side,
 
 def test_a_mode_below_the_shift_of_a_factorisation_is_seen(rng):
     A, x = gallery.inclusions(16, 2, 1e6).astype(np.float32), rng.standard_normal(256, np.float32)
-    result = minares(A, A @ x, M="ldl")
+    result = minares(A, A @ x, M="ldl", rtol=3e-4)
     assert error(result.x, x - x.mean()) < 10 * result.error
 
 
 def test_constraints_that_jacobi_leaves_faint_show_in_the_estimate(rng):
     G, H = 1e-9 * rng.standard_normal((20, 60)), np.diag(rng.uniform(1, 2, 60))
     A, x = np.block([[H, G.T], [G, np.zeros((20, 20))]]), rng.standard_normal(80)
-    result = minares(A, A @ x, M="jacobi")
+    result = minares(A, A @ x, M="jacobi", rtol=1e-8)
     assert result.converged
     assert 0.1 < error(result.x, x) < 100 * result.error
     assert "error of x" in result.message

@@ -5,7 +5,6 @@ from math import inf, nan
 import pytest
 
 from minares_gpu import Status
-from minares_gpu.core.thresholds import NULL_ROUNDINGS
 from minares_gpu.driver.stopping import (
     Action,
     Measurement,
@@ -49,10 +48,10 @@ TABLE = {
     "small outside the null space": (measured(0.5, deflated=9e-9), {}, DEFAULT, Status.LEAST_SQUARES),
     "a solution within reach": (measured(1.1e-8, deflated=9e-9), {}, DEFAULT, Action.RUN),
     "the test on Ar": (measured(0.5, ar=1e-7), {}, DEFAULT._replace(ar=1e-6), Status.A_RESIDUAL),
-    "a residual that looks null is only a candidate": (NULL_ROUNDINGS, {}, DEFAULT, Action.TEST_RESIDUAL),
+    "a residual that looks null is only a candidate": (NULL, {}, DEFAULT, Action.TEST_RESIDUAL),
     "so is one that the method reports": (NEARLY_NULL, {"suspected": True}, DEFAULT, Action.TEST_RESIDUAL),
     "the old threshold means nothing": (NEARLY_NULL, {}, DEFAULT, Action.RUN),
-    "a rejected candidate": (NULL_ROUNDINGS, {"tested": True, "rejections": 1}, DEFAULT, Action.RUN),
+    "a rejected candidate": (NULL, {"tested": True, "rejections": 1}, DEFAULT, Action.RUN),
     "nothing is left to find": (
         measured(0.5, ar=1e-16, complete=True),
         {"suspected": True},

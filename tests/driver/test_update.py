@@ -77,7 +77,7 @@ def test_the_aggregates_are_kept(stack, rng, monkeypatch, A):
         (aggregation, "best_neighbours"),
         (levels, "mesh_ordering"),
     ):
-        monkeypatch.setattr(module, name, None)
+        monkeypatch.setattr(module, name, lambda *_: pytest.fail("it was not kept"))
     monkeypatch.setattr("minares_gpu.preconditioners.amg.sequential.matching._pair_up", None)
     solver.update(3 * A)
     assert error(3 * solver.solve(b).x, first.x) < 1e-6

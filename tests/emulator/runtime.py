@@ -66,15 +66,15 @@ class Machine:
         self.launches, self.downloads, self.counts = [], [], Counter()
         self.seconds, self.peak_bytes = 0.0, self._live_bytes  # spent in the emulator; of device memory
 
-    def timed(self, function):
+    def timed(self, function, clock=time.perf_counter):
         """The function, with its time put down to the emulator."""
 
         def call(*arguments):
-            started, before = time.perf_counter(), self.seconds
+            started, before = clock(), self.seconds
             try:
                 return function(*arguments)
             finally:
-                self.seconds = before + time.perf_counter() - started
+                self.seconds = before + clock() - started
 
         return call
 

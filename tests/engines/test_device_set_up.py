@@ -50,7 +50,7 @@ def test_an_iteration_that_projects_out_null_vectors_waits_for_the_host_once(mac
     Solver(CUDA.put(A), M="amg", near_nullspace=modes, monitor=monitor, rtol=0).solve(
         CUDA.put(rng.standard_normal(336))
     )
-    assert marks[9] - marks[3] <= 6
+    assert np.median(np.diff([marks[step] for step in range(1, 10)])) == 1
 
 
 def test_the_bits_of_a_set_up_do_not_depend_on_the_order_of_threads(machine, rng):

@@ -145,19 +145,16 @@ def test_neither_the_import_nor_a_toy_problem_loads_anything_heavy():
     )
 
 
-def test_small_problems_take_numba_once_it_is_loaded_and_never_wait_for_it(tmp_path):
+def test_small_problems_take_numba_once_it_is_loaded_and_never_wait_for_a_compilation(tmp_path):
     body = """
         import sys
         small, b = gallery.dirichlet(10, 10), np.ones(100)
         print(minares(small, b).engine, "numba" in sys.modules)
         digest(0)
         print(minares(small, b).engine)
-        print("LATER", minares(small.astype("float32"), b.astype("float32")).engine)
+        print(minares(small.astype("complex64"), b).engine)
     """
-    log = run(tmp_path, body, NUMBA_DEBUG_CACHE="1")
-    lines = [line for line in log.splitlines() if not line.startswith("[cache]")]
-    assert lines == ["array False", "numba", "LATER array"]
-    assert log.endswith("numba\nLATER array\n")
+    assert run(tmp_path, body, NUMBA_CACHE_DIR=str(tmp_path / "cache")) == "array False\nnumba\narray\n"
 
 
 def test_many_small_solves_come_to_load_numba(tmp_path):

@@ -58,7 +58,7 @@ def shifted(A, shift):
         (lambda: truss(50, 40)[0][80:, 80:], "amg"),
         (lambda: shifted(gallery.dirichlet(100, 100), 0.1), "direct"),
         (lambda: sp.csr_array(gallery.dirichlet(70, 70) @ gallery.dirichlet(70, 70)), "direct"),
-        (lambda: shifted(gallery.dirichlet(26, 26, 26), 0.1), None),
+        (lambda: shifted(gallery.dirichlet(26, 26, 26), 0.3), None),
         (lambda: sp.csr_array(flow(200, False)[:-1, :-1]), "saddle"),
     ],
 )

@@ -125,6 +125,7 @@ def test_auto_does_without_a_library_that_does_not_load(rng, monkeypatch):
         monkeypatch.setattr(f"minares_gpu.preconditioners.{module}.library_failure", lambda: "ImportError")
     monkeypatch.setattr(factorisation.Factorisation, "factorise", None)
     A = sp.csr_array(sp.block_diag([1e6 * gallery.dirichlet(30), gallery.kkt(20, 8, 0)]))
-    assert error(minares(A, b := rng.standard_normal(58), M="auto").x, np.linalg.solve(A.toarray(), b)) < 1e-4
+    b = rng.standard_normal(58)
+    assert error(minares(A, b, M="auto").x, np.linalg.solve(A.toarray(), b)) < 1e-4
     with pytest.raises(ValueError, match="feral-solver"):
         minares(A, b, M="direct")

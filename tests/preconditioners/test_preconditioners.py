@@ -69,9 +69,11 @@ def test_the_cycle_is_one_positive_definite_linear_map(stack, rng, monkeypatch, 
         monkeypatch.setattr(module, "COARSEST", 6)
     A = LAPLACIANS[name]()
     M, mixtures = as_matrix(stack, A, "amg"), rng.standard_normal((3, A.shape[0]))
-    assert norm(M - M.T) < 1e-12 * norm(M)
+    # The array engine multiplies by an explicit diagonal, whose rounding the contrast magnifies.
+    rounding = 1e-15 * (1e6 if stack.engine == "array" else 1e3)
+    assert norm(M - M.T) < rounding * norm(M)
     assert np.linalg.eigvalsh(M)[0] > 0
-    assert error(as_matrix(stack, A, "amg", mixtures), M @ mixtures.T) < 1e-12
+    assert error(as_matrix(stack, A, "amg", mixtures), M @ mixtures.T) < rounding
     root = np.linalg.cholesky(M)
     values = np.sort(abs(np.linalg.eigvalsh(root.T @ A @ root)))
     assert values[-1] / values[values > 1e-6 * values[-1]][0] < 30

@@ -21,8 +21,9 @@ PASSES = 8
 ENOUGH, TWICE = 2.6, 2.5  # by which the work must fall: to end a level, and to visit the next one twice
 FEWER = 6.0  # by which the rows must fall to end a level, where merging them merges few links
 ROW_WORK = 3  # a row's own work, in links
+NUDGE = 0.4  # of a score: the most by which the regularity of a pair may raise it
 ROUNDS = 4  # of handshakes
-NEAR = 2.5  # a partner is asked only if it is within this factor of the best that one of the two could get
+NEAR = 1.5  # a partner is asked only if it is within this factor of the best that one of the two could get
 
 
 class Coarsening(NamedTuple):
@@ -70,14 +71,27 @@ def pairwise_aggregates(
     return Coarsening(group, coarse, visits)
 
 
-def _tie_breaks(rows: Array, columns: Array) -> Array:
-    """Factors near 1 that are alike from both ends of a link. On a grid, they let all rows pair at once."""
-    xp = module_of(rows)
-    low, distance = xp.minimum(rows, columns).view(np.uint32), abs(rows - columns).view(np.uint32)
-    is_even = ~(low // distance) & 1
-    noise = (low * np.uint32(2654435761) ^ distance) * np.uint32(2246822519) >> 24
-    nearness = 32 - (distance.astype(np.float32).view(np.uint32) >> 23) + 127
-    return 1 + ((is_even << 13) + (nearness << 8) + noise).astype(np.float32) * np.float32(2.0**-20)
+def _tie_breaks(G: Bsr, rows: Array, scores: Array) -> Array:
+    """Factors near 1 that are alike from both ends of a link, and that pair the rows of a grid regularly.
+
+    Each row looks back to its best earlier neighbour. Along a line of a grid those links form a chain with
+    one stride, in which every second link is favoured. Other ties are broken by a hash.
+    """
+    xp, own = G.xp, G.xp.arange(G.block_rows, dtype=np.int32)
+    low, high = xp.minimum(rows, G.indices), xp.maximum(rows, G.indices)
+    # The exponent of the distance stands for its logarithm.
+    factors = 1 + np.float32(NUDGE / 32) * (
+        159 - ((high - low).astype(np.float32).view(np.int32) >> 23)
+    ).astype(np.float32)
+    previous = best_neighbours(G, scores * factors * (G.indices < rows))
+    strides = own - previous
+    is_odd = (previous >= 0) & (strides[previous] == strides)
+    parents = xp.where(is_odd, previous, own)
+    while bool(((further := parents[parents]) != parents).any()):  # pointer jumping
+        is_odd, parents = is_odd ^ is_odd[parents], further
+    noise = (low.view(np.uint32) * np.uint32(2654435761) ^ high.view(np.uint32)) * np.uint32(2246822519) >> 24
+    factors += noise.astype(np.float32) * np.float32(NUDGE * 2.0**-14)
+    return factors + np.float32(NUDGE) * (xp.where(is_odd, -1, previous).take(high) == low)
 
 
 def match_by_handshakes(graph: Any, sizes: Array, worst: float, group: Array) -> Array:
@@ -93,7 +107,7 @@ def match_by_handshakes(graph: Any, sizes: Array, worst: float, group: Array) ->
     inverses = xp.where(group == FREE, 1 / sizes, np.nan).astype(np.float32)  # NaN fails every comparison
 
     scores = G.data * (inverses.take(rows := G.rows()) + inverses.take(G.indices))
-    scores = xp.where(scores * worst >= 1, scores * _tie_breaks(rows, G.indices), 0)
+    scores = xp.where(scores * worst >= 1, scores * _tie_breaks(G, rows, scores), 0)
     tops = segment_max(scores, G.indptr) / NEAR
     scores *= scores >= xp.minimum(tops.take(rows), tops.take(G.indices))
     offers, leaders = G.with_values(scores), xp.full(group.size, -1, np.int32)
