@@ -33,7 +33,19 @@ from scipy.sparse.linalg import aslinearoperator
 from minares_gpu import Result, gallery, minares
 
 MAXITER = 10_000
-CHOICES = ("none", "operator", "given null", "jacobi", "own M", "equilibrate", "amg", "ldl", "auto")
+CHOICES = (
+    "none",
+    "operator",
+    "given null",
+    "jacobi",
+    "own M",
+    "equilibrate",
+    "amg",
+    "saddle",
+    "direct",
+    "ldl",
+    "auto",
+)
 NONSINGULAR = ("mesh3e1", "nos3", "1138_bus", "nos7", "bcsstk14", "rail_5177", "tuma2")
 SINGULAR = ("Erdos971", "Sandi_authors", "bcsstm04", "laser")
 

@@ -1,4 +1,4 @@
-"""Structures, saddle points and indefinite problems, assembled by scikit-fem, with what an expert knows of them."""
+"""Structures, saddle points and indefinite problems by scikit-fem, with what an expert knows of them."""
 
 from __future__ import annotations
 

@@ -44,7 +44,7 @@ def load(name: str) -> Any:
         f"https://sparse.tamu.edu/{GROUPS[name]}/{name}" if name in GROUPS else "docs/development.md's source"
     )
     print(
-        f"{name} is missing. Download its Matrix Market file from {source} into {folder}, or set MINARES_MATRICES."
+        f"{name} is missing. Put its Matrix Market file, from {source}, in {folder}, or set MINARES_MATRICES."
     )
     return None
 

@@ -1,4 +1,4 @@
-"""Whole scripts in new processes, from their first import to the answer, with an empty cache and a full one."""
+"""Whole scripts in new processes, from first import to answer, with an empty cache and a full one."""
 
 from __future__ import annotations
 
@@ -83,7 +83,8 @@ def main() -> None:
     ]
     print(f"{machine()}.\n\n{table(header, rows)}\n")
     print(
-        f'`minares compile` takes {filling:.0f} s. With engine="numba" and an empty cache, the largest takes {forced:.1f} s.'
+        f"`minares compile` takes {filling:.0f} s. "
+        f'With engine="numba" and an empty cache, the largest takes {forced:.1f} s.'
     )
 
 

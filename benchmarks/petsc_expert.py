@@ -1,6 +1,7 @@
 """PETSc as an expert would set it up, given the null space, the rigid-body modes and the kind of problem.
 
-`solve` runs this file under PETSC_PYTHON, a Python with petsc4py, mpi4py and SciPy. So it imports nothing of ours.
+`solve` runs this file under PETSC_PYTHON, a Python with petsc4py, mpi4py and SciPy.
+So it imports nothing of ours.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The parts of answers.py that go beyond Laplacians: structures, saddle points and real indefinite matrices."""
+"""The parts of answers.py beyond Laplacians: structures, saddle points and indefinite matrices."""
 
 from __future__ import annotations
 
@@ -21,8 +21,8 @@ from minares_gpu import gallery, minares
 
 RTOL = 1e-8
 REAL = (
-    "mesh3e1", "Sandi_authors", "bcsstm04", "Erdos971", "nos7", "nos3", "1138_bus", "bcsstk14", "zenios", "laser",
-    "rail_5177", "s3rmt3m3", "stokes64", "tuma2", "tuma1", "aug3dcqp", "cont201_kkt",
+    "mesh3e1", "Sandi_authors", "bcsstm04", "Erdos971", "nos7", "nos3", "1138_bus", "bcsstk14", "zenios",
+    "laser", "rail_5177", "s3rmt3m3", "stokes64", "tuma2", "tuma1", "aug3dcqp", "cont201_kkt",
 )  # fmt: skip
 TOO_LARGE = ("free body 3-D", "clamped body 3-D", "Stokes 3-D")  # to factorise in ten times PETSc's seconds
 norm = np.linalg.norm
@@ -163,13 +163,13 @@ def applications(share: float, repeats: int, only: str) -> tuple[str, dict[str, 
     ]
     mean = float(np.exp(np.mean(np.log(ratios))))
     return (
-        f"{table(header, lines)}\n\nGeometric mean, with the modes where there are any: {mean:.2f} (target 2).",
+        f"{table(header, lines)}\n\nGeometric mean, with modes where there are any: {mean:.2f} (target 2).",
         bars,
     )
 
 
 def real_matrices(repeats: int) -> str:
-    """With b in the range. On a singular matrix the direct solver's x is some solution, and ours the least."""
+    """With b in the range. If A is singular, the direct solver's x is some solution, and ours the least."""
     lines = []
     for name in REAL:
         if (A := load(name)) is None:

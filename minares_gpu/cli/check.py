@@ -1,4 +1,4 @@
-"""`minares info --check`: each part of an engine, run on a small problem and judged by a reference on the host."""
+"""`minares info --check`: each part of an engine, on a small problem, against a reference on the host."""
 
 from __future__ import annotations
 

@@ -74,7 +74,8 @@ def run(arguments: argparse.Namespace) -> int:
         cache.store(f"all_of_{dtype}", "done", __version__.encode())
     if missing := set(arguments.dtypes) - set(compiled_dtypes()):
         raise ValueError(
-            f"The kernels for {' and '.join(sorted(missing))} could not be kept. Set NUMBA_CACHE_DIR to a folder that can be written."
+            f"The kernels for {' and '.join(sorted(missing))} could not be kept. "
+            "Set NUMBA_CACHE_DIR to a folder that can be written."
         )
     print(f"Compiled for {', '.join(arguments.dtypes)} in {time.perf_counter() - started:.0f} s.")
     return 0

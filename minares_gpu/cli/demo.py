@@ -86,7 +86,8 @@ def run(arguments: argparse.Namespace) -> int:
             system[1]
         )
     print(
-        f"Compiling or loading the {engine} engine took {time.perf_counter() - started:.1f} s. The times below are warm.\n"
+        f"Compiling or loading the {engine} engine took {time.perf_counter() - started:.1f} s. "
+        "The times below are warm.\n"
     )
     print(
         _ROW.format("solver", "seconds", "iterations", "||r||/||b||", "||Ar||/||Ab||", "error in x", "says")

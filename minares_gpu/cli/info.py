@@ -48,7 +48,8 @@ def _gpus() -> str:
 
     gpus = [runtime.getDeviceProperties(number) for number in range(runtime.getDeviceCount())]
     described = [
-        f"GPU {number}: {gpu['name'].decode()}, {gpu['totalGlobalMem'] / 2**30:.0f} GiB, sm_{Device(number).compute_capability}"
+        f"GPU {number}: {gpu['name'].decode()}, {gpu['totalGlobalMem'] / 2**30:.0f} GiB, "
+        f"sm_{Device(number).compute_capability}"
         for number, gpu in enumerate(gpus)
     ]
     return "; ".join([*described, "NVRTC {}.{}".format(*nvrtc.getVersion())])

@@ -126,9 +126,13 @@ def _how_to_go_on(arguments: argparse.Namespace) -> str:
 def run(arguments: argparse.Namespace) -> int:
     _check_before_reading(arguments)
     *arrays, notes = system.read(arguments)
-    A, b, x0, nullspace = (device.move(array, arguments.device) for array in arrays)
+    A, b, x0, nullspace, modes = (device.move(array, arguments.device) for array in arrays)
     interruption, started = signals.Interruption(), time.perf_counter()
-    options = _options(arguments) | {"nullspace": nullspace, "monitor": lambda step: interruption.happened}
+    options = _options(arguments) | {
+        "nullspace": nullspace,
+        "near_nullspace": modes,
+        "monitor": lambda step: interruption.happened,
+    }
     with signals.handling(interruption, "SIGINT"):
         with _naming_flags():
             result = PreparedSolver(A, arguments.method, options).solve(b, x0)

@@ -18,6 +18,7 @@ class LinearSystem(NamedTuple):
     b: Any
     x0: Any
     nullspace: Any
+    modes: Any
     notes: list[str]
 
 
@@ -31,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rhs", type=Path, metavar="FILE", help="b, one column or several, in those formats (default: ones)")
     add("--x0", type=Path, metavar="FILE", help="a first guess, such as the -o of an earlier run")
     add("--nullspace", metavar="FILE", help="null vectors of A, as columns; or auto, to have them found")
+    add("--near-nullspace", type=Path, metavar="FILE", help="modes for multigrid, such as rigid-body ones")
     add(
         "--laplacian",
         action="store_true",
@@ -59,6 +61,7 @@ def sources(arguments: argparse.Namespace) -> list[Path]:
         arguments.matrix,
         arguments.rhs,
         arguments.x0,
+        arguments.near_nullspace,
         arguments.nullspace != "auto" and arguments.nullspace,
     )
     return [source_of(Path(path))[0] for path in given if path]
@@ -98,4 +101,5 @@ def read(arguments: argparse.Namespace) -> LinearSystem:
 
     b = np.ones(A.shape[0]) if arguments.rhs is None else columns(arguments.rhs, "b")
     nullspace = "auto" if arguments.nullspace == "auto" else columns(arguments.nullspace or None, "nullspace")
-    return LinearSystem(A, b, columns(arguments.x0, "x"), nullspace, notes)
+    modes = columns(arguments.near_nullspace, "nullspace")
+    return LinearSystem(A, b, columns(arguments.x0, "x"), nullspace, modes, notes)

@@ -79,7 +79,7 @@ def _has_cache() -> bool:
 
 
 def attempt(work: Callable[[], Any]) -> Any:
-    """What `work` returns; or None, as soon as it needs code that would take longer to get than is allowed."""
+    """What `work` returns; or None, as soon as it needs code that would take too long to get."""
     if (seconds := _patience.get()) < (0.0 if _loaded else START) or seconds < least_wait():
         return None
     if failure := numba_failure():

@@ -104,7 +104,7 @@ def representable(dtype: np.dtype[Any], library: str) -> np.dtype[Any]:
 
 
 def activate(device: Any) -> AbstractContextManager[Any]:
-    """The context for work on a device. CuPy launches on the current one; autocast and TF32 would lose digits."""
+    """The context for work on a device. CuPy launches on the current one; autocast and TF32 lose digits."""
     match library_of(device):
         case "cupy":
             return type(device)(device.id)

@@ -44,7 +44,7 @@ def reach_accuracy(
             break
         smallest = context.spectrum.smallest
         gained = loop.improve(max(min(ERROR_AIM * aim / error, ONE_DIGIT), context.space.eps**0.5))
-        # A run that has not gained may still have met a slow mode, which matters unless x is doubtful already.
+        # A run that has not gained may have met a slow mode, which matters unless x is doubtful already.
         if gained or (context.spectrum.smallest < smallest and error <= DOUBTFUL):
             error, cond = estimate(loop.current, loop.state, judged)
         if not gained:

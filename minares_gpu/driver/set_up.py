@@ -52,7 +52,7 @@ class Kept(NamedTuple):
 
 
 class RecentSetUps:
-    """The last few of a process, for a training loop, which makes a new matrix and a new solver in each step."""
+    """The last few of a process: a training loop makes a new matrix and a new solver in each step."""
 
     LIMIT = 2
 

@@ -18,7 +18,7 @@ from .torch_parameters import Parametrised, parametrised
 
 
 class _System:
-    """A - shift I, whose last parameter is the shift. It keeps the last set-up, for the solves of a gradient."""
+    """A - shift I, whose last parameter is the shift. It keeps the last set-up, for a gradient's solves."""
 
     def __init__(self, build: Callable[..., Any], matrix: Parametrised) -> None:
         self._build, self._matrix = build, matrix

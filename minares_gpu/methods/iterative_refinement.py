@@ -1,4 +1,4 @@
-"""Iterative refinement (Wilkinson), which takes the place of the Krylov method under a direct factorisation."""
+"""Iterative refinement (Wilkinson), which replaces the Krylov method under a direct factorisation."""
 
 from __future__ import annotations
 

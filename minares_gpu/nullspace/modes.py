@@ -1,4 +1,4 @@
-"""Null vectors for free: those of a preconditioner's modes that pass the null-vector test on a connected body."""
+"""Null vectors at no cost: a preconditioner's modes that pass the null-vector test on a connected body."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from .structure import local_components
 
 
 def checked_modes(given: Any, space: Space) -> Array:
-    """The option `near_nullspace`, as real columns in double precision with peaks of 1. Zero ones are dropped."""
+    """The option `near_nullspace`, as real columns of doubles with peaks of 1. Zero ones are dropped."""
     with space.comm.sharing_errors():
         given = given.toarray() if is_sparse(given) else given
         if library_of(modes := as_columns("near_nullspace", given)) == "numpy" and space.library == "cupy":

@@ -52,7 +52,7 @@ class NullSpaceSearch:
 def _made_exact(context: SolveContext, z: Vector) -> bool:
     """If z has few large entries, replace it by the null vector of just those columns of A.
 
-    That is free of the tilt which rounding gives it towards tiny eigenvalues, as a repeated site's needs to be.
+    Rounding does not tilt that towards tiny eigenvalues. Repeated sites of a spline give such vectors.
     """
     space, engine, xp = context.space, context.engine, context.space.xp
     entries = engine.array(z)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,10 @@ class Probe:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        self._rng = np.random.default_rng([0x4D494E, space.comm.rank])
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng([0x4D494E, self._space.comm.rank])
 
     def _random(self) -> Array:
         vector = self._space.random(self._rng)

@@ -1,4 +1,4 @@
-"""A's entries, from which preconditioners are set up: on A's device, or on the host if there are several ranks."""
+"""A's entries, from which preconditioners are set up: on A's device, or under MPI on the host."""
 
 from __future__ import annotations
 

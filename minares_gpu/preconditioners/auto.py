@@ -113,7 +113,7 @@ def _named(chain: FallbackChain, kind: type[Preconditioner], may_be_direct: bool
 def chain_for(
     setup: SetUp, settings: Settings, projected: Callable[[Operator], Operator], earlier: FallbackChain | None
 ) -> FallbackChain:
-    """For the option M, with its first preconditioner set up. The `earlier` chain's A had the same pattern."""
+    """For the option M, with its first preconditioner set up. An `earlier` chain had the same pattern."""
     if (M := settings.M if setup.matrix.space.total else None) is None:
         return FallbackChain(setup)
     if not isinstance(M, str):

@@ -114,7 +114,7 @@ class FactorCosts:
         return Fill(float(counts.sum()), float((counts**2).sum()))
 
     def require_affordable(self, name: str, setup: SetUp) -> Fill:
-        """A factorisation can neither be interrupted nor fail for want of memory without ending the process."""
+        """A factorisation cannot be interrupted, and ends the process if it runs out of memory."""
         size, remedy = self.size, 'Use M="auto", "amg" or "equilibrate".'
         if not self.is_possible:
             raise Unsuitable(
@@ -138,7 +138,8 @@ class FactorCosts:
         if size.memory(fill) > free:
             raise Unsuitable(
                 f'M="{name}" needs at least {(size.memory(fill) + self._threads_memory) / 2**20:,.0f} MiB of '
-                f"memory for this matrix, but only {max(free_memory(), 0) / 2**20:,.0f} MiB are free. {remedy}"
+                f"memory for this matrix, but only {max(free_memory(), 0) / 2**20:,.0f} MiB are free. "
+                f"{remedy}"
             )
         if setup.is_automatic and size.factorisation(fill) > MOST_ITERATIONS * size.iteration():
             raise Unsuitable("The factors would cost too much.")
@@ -154,8 +155,8 @@ class Factorisation:
         # Nested dissection takes long to find, and pays only for large fronts.
         is_large = size.factorisation(fill) > 20 * size.factorisation()
         self._options = {
-            "ordering": "metis" if is_large else "amd", "sqd_mode": not pivots, "scaling": "none", "fma": True,
-            "parallel": size.entries >= PARALLEL_FROM and allowed_threads() > 1,
+            "ordering": "metis" if is_large else "amd", "sqd_mode": not pivots, "scaling": "none",
+            "fma": True, "parallel": size.entries >= PARALLEL_FROM and allowed_threads() > 1,
         }  # fmt: skip
         self._owner: OwnerThread | None = None
 

@@ -56,7 +56,7 @@ class Bsr:
 
     @classmethod
     def by_labels(cls, labels: Array, count: int, blocks: Array = None) -> Bsr:
-        """Block row i holds `blocks[i]`, by default 1, in the column `labels[i]`; or nothing if that is negative."""
+        """Block row i holds `blocks[i]`, by default 1, in the column `labels[i]` unless that is negative."""
         xp = module_of(labels)
         blocks = xp.ones((labels.size, 1, 1)) if blocks is None else blocks
         shape = labels.size * blocks.shape[1], count * blocks.shape[2]

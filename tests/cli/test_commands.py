@@ -3,6 +3,7 @@ import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from support import METHODS, error, norm, pseudoinverse_solution, run_python
 
 from minares_gpu import __version__, gallery
 from minares_gpu.cli import main
+from minares_gpu.cli.problems import truss
 
 A, B = gallery.neumann(6, 7), np.cos(np.arange(42.0)) + 1
 
@@ -237,6 +239,28 @@ def test_info_check_fails_on_a_wrong_kernel(minares, monkeypatch):
     status, out, _ = minares("info --check")
     assert status == 1
     assert out.count("FAILED") == 12  # iterative refinement has no directions
+
+
+def test_modes_are_read_from_a_file_and_an_accuracy_can_be_asked_for(minares):
+    K, modes = truss(20, 20)
+    sp.save_npz("K.npz", K)
+    np.savetxt("modes.txt", modes)
+    np.save("f.npy", f := np.cos(np.arange(800.0)))
+    status, out, _ = minares(
+        "solve K.npz --rhs f.npy --precondition amg --near-nullspace modes.txt --xtol 1e-9 --json -o x.npy"
+    )
+    assert status == 0
+    assert json.loads(out)["iterations"] < 60
+    assert error(np.load("x.npy"), pseudoinverse_solution(K, f)) < 1e-8
+
+
+@pytest.mark.parametrize("cell", ["1.2x", "12a", "O.5", "1e", "3..5"])
+@pytest.mark.parametrize("header", ["", "load\n"])
+def test_a_bad_cell_in_the_first_row_of_numbers_is_named(minares, header, cell):
+    Path("first.csv").write_text(header + "\n".join([cell, *map(str, B)]))
+    status, _, err = minares("solve A.mtx --rhs first.csv")
+    assert status == 2
+    assert f"line {1 + bool(header)}" in err
 
 
 def test_the_package_runs_as_a_module():

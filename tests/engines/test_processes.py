@@ -128,7 +128,7 @@ def test_compiled_code_is_loaded_from_disk(tmp_path):
 def test_without_a_working_numba_the_array_engine_serves_with_one_warning(tmp_path, sabotage):
     body = f"""
         import os, sys, warnings, minares_gpu.engines
-        minares_gpu.engines.note_work(Solver(A, engine="array")._prepared.context.space, Solver(A, engine="array")._prepared.context.engine.A, 1e6)
+        minares_gpu.engines._saved = 1e6  # as after many solves
         {sabotage}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -178,7 +178,8 @@ def test_a_long_solve_changes_its_engine_on_the_way_and_keeps_its_iterates(tmp_p
         import sys
         long, b, loaded = gallery.dirichlet(200_000), np.ones(200_000), set()
         result = minares(long, b, maxiter=700, monitor=lambda step: loaded.add("numba" in sys.modules))
-        print(sorted(loaded), result.engine, np.allclose(result.x, minares(long, b, maxiter=700, engine="numba").x))
+        expected = minares(long, b, maxiter=700, engine="numba").x
+        print(sorted(loaded), result.engine, np.allclose(result.x, expected))
     """
     assert run(tmp_path, body) == "[False, True] numba True\n"
 
@@ -289,7 +290,8 @@ def test_every_allowed_thread_works_from_the_first_iteration_and_none_outlives_t
         for mask in (sorted(os.sched_getaffinity(0))[:2], [min(os.sched_getaffinity(0))]):
             os.sched_setaffinity(0, mask)
             seen = set()
-            digest(0, lambda b: minares(A, b, engine="numba", monitor=lambda step: seen.add(threading.active_count())))
+            count = lambda step: seen.add(threading.active_count())
+            digest(0, lambda b: minares(A, b, engine="numba", monitor=count))
             print(seen == {len(mask)}, threading.active_count())
     """
     assert run(tmp_path, body) == "True 1\nTrue 1\n"

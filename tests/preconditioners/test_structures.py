@@ -144,7 +144,8 @@ def test_useless_modes_never_cost_the_answer(rng, kind):
     A, modes = truss(16, 15)
     given = {
         "noise": rng.standard_normal((480, 3)), "repeated": np.hstack([modes, 2 * modes]), "zero": 0 * modes,
-        "huge": 1e200 * modes, "one": modes[:, 2], "many": rng.standard_normal((480, 40)), "sparse": sp.csr_array(modes),
+        "huge": 1e200 * modes, "one": modes[:, 2], "many": rng.standard_normal((480, 40)),
+        "sparse": sp.csr_array(modes),
     }[kind]  # fmt: skip
     result = minares(A, b := rng.standard_normal(480), M="amg", near_nullspace=given)
     assert error(result.x, pseudoinverse_solution(A, b)) < 1e-6

@@ -1,4 +1,4 @@
-"""Aggregation: by pairs of pairs of rows for Laplacians, and around an independent set of nodes for systems."""
+"""Aggregation: by pairs of pairs for Laplacians, and around an independent set of nodes for systems."""
 
 from __future__ import annotations
 

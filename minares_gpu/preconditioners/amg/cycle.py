@@ -5,8 +5,8 @@ is positive definite if S A < 2, which l1-Jacobi ensures, and if C is semidefini
 the next level's M. If B A <= top, then M A <= max(1, t q(t) for t <= top), so from the coarsest level up
 every q can be chosen positive on all the spectrum that it will meet. No eigenvalue is ever estimated.
 
-Under smoothed aggregation, S is two l1-Jacobi steps, with I - S A = (1 - t/r) (1 - t/s) for t = W A <= 1. That
-lies within (-1, 1) for all t in (0, r + s), and r + s > 1.
+Under smoothed aggregation, S is two l1-Jacobi steps, with I - S A = (1 - t/r) (1 - t/s) for t = W A <= 1.
+That lies within (-1, 1) for all t in (0, r + s), and r + s > 1.
 """
 
 from __future__ import annotations
@@ -48,7 +48,7 @@ class Level(NamedTuple):
 
 
 class Hierarchy(NamedTuple):
-    """Row i of the finest level is entry `order[i]` of a vector, or none if that is -1; by default, entry i."""
+    """Row i of the finest level is entry `order[i]` of a vector, none if that is -1, or by default i."""
 
     levels: Sequence[Level]
     order: Array = None

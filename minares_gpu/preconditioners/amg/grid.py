@@ -31,7 +31,7 @@ class HierarchySetUp(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """For pairs, A is given by the weights of its links. For smoothed aggregation, it has a block to a link."""
+    """For pairs, A is given by the weights of its links; for smoothed aggregation, by a block to a link."""
 
     A: Bsr
     ghosts: Ghosts  # of the nodes
