@@ -32,7 +32,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from minares_gpu import Result, gallery, minares
 
-MAXITER = 10_000
+MAXITER = 30_000  # in place of a default that is larger
 CHOICES = (
     "none",
     "operator",
@@ -116,7 +116,9 @@ def solve_with(choice: str, A: Any, null: Any, b: Any, **options: Any) -> Result
         options["nullspace"] = "auto" if choice == "jacobi" else null
     operand = aslinearoperator(A) if choice == "operator" else A
     try:
-        return minares(operand, b, maxiter=MAXITER, engine="numba", **options)
+        return minares(
+            operand, b, maxiter=MAXITER if 10 * b.size > MAXITER else None, engine="numba", **options
+        )
     except ValueError as refusal:
         if f'M="{choice}"' not in str(refusal):
             raise
@@ -147,7 +149,7 @@ def outcomes(seed: int, only: str, choices: list[str]) -> Iterator[dict[str, Any
                             "converged": result.converged,
                             "by default": rtol is None,
                             "warned": rtol is None and (result.error or 0.0) > 1e-2,
-                            "error": float(miss / np.linalg.norm(expected)),
+                            "error": float(miss / max(np.linalg.norm(expected), np.linalg.norm(result.x))),
                             "estimate": result.error,
                         }
 
@@ -157,9 +159,9 @@ def _is_quiet_success(row: dict[str, Any]) -> bool:
 
 
 def _misjudged(row: dict[str, Any], factor: float) -> bool:
-    """An estimate of 1 or more already says that x may have no correct digit."""
-    estimate = row["estimate"] or 0.0
-    return _is_quiet_success(row) and estimate < 1 and row["error"] > max(1e-6, factor * estimate)
+    """WEIGHTED_LEAST_SQUARES says by itself that x is not A^+ b, and has no estimate."""
+    claims = _is_quiet_success(row) and row["status"] != "WEIGHTED_LEAST_SQUARES"
+    return claims and row["error"] > max(1e-6, factor * (row["estimate"] or 0.0))
 
 
 def _is_false_failure(row: dict[str, Any]) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import compileall
 import itertools
 import os
 import subprocess
@@ -12,6 +13,8 @@ import time
 from functools import partial
 
 from common import machine, medians, table
+
+import minares_gpu
 
 _SCRIPT = """
 import time
@@ -49,6 +52,7 @@ def main() -> None:
     parser.add_argument("--sides", type=int, nargs="+", default=[50, 300, 700])
     parser.add_argument("--repeats", type=int, default=5)
     arguments, rows = parser.parse_args(), []
+    compileall.compile_dir(minares_gpu.__path__[0], quiet=1)  # as pip has done for the peers
     with tempfile.TemporaryDirectory() as cache:
         environment, started = os.environ | {"NUMBA_CACHE_DIR": cache}, time.perf_counter()
         subprocess.run(

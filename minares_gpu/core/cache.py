@@ -23,8 +23,6 @@ PREFIX = "minares-"
 
 @functools.cache
 def _source_key() -> str:
-    if os.environ.get("DEVKEY"):
-        return os.environ["DEVKEY"]
     digest = hashlib.sha256(sys.version.encode())
     for path in sorted(PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes())

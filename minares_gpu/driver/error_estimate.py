@@ -20,6 +20,7 @@ from ..nullspace.context import SolveContext
 from ..result import CONVERGED, Status
 from ..sparse.pieces import Pieces
 from ..sparse.segments import sum_by_label
+from .dense_error import dense_error, is_small_and_hard
 from .monitor import Monitor
 from .residuals import Iterate, System
 from .stopping import RestartState
@@ -219,6 +220,9 @@ class ErrorEstimate:
                 )
             if status in CONVERGED and distance < DOUBTFUL * norms.x and self._may_miss_a_mode(norms.x):
                 distance = max(distance, self._probe(iterate))
+        is_trusted = status in CONVERGED and not by_rcond and distance < DOUBTFUL * norms.x
+        if is_trusted and is_small_and_hard(context, largest / smallest):
+            distance = max(distance, dense_error(context, iterate))
         if context.nullspace.defect:
             # A tilted null vector takes a part of x with it, and lets a part of b's null component in.
             inverse = 1 / smallest

@@ -163,5 +163,5 @@ def test_an_edited_source_file_leaves_no_stale_kernel(tmp_path):
     kernels = copy / "engines/numba/kernels.py"
     for tile in ("256", "512"):
         kernels.write_text(kernels.read_text().replace("TILE = 256", f"TILE = {tile}"))
-        assert run_python("-W", "ignore", tmp_path / "script.py", NUMBA_CACHE_DIR="", DEVKEY="") == "True\n"
+        assert run_python("-W", "ignore", tmp_path / "script.py", NUMBA_CACHE_DIR="") == "True\n"
     assert len(list((copy / "__pycache__").glob("minares-*"))) == 1

@@ -1,0 +1,40 @@
+"""The error of x from a dense eigendecomposition, for a small matrix that is badly scaled or ill-conditioned.
+
+The residual says least about such a matrix, and for a small one that costs little more than the solve.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.libraries import to_host
+from ..core.thresholds import NULL_ROUNDINGS
+from ..nullspace.context import SolveContext
+from ..operators.rows import has_rows
+from ..preconditioners.diagonal import ruiz
+from .residuals import Iterate
+
+LARGEST = 300  # rows
+ILL_CONDITIONED = 1e4
+
+
+def is_small_and_hard(context: SolveContext, condition: float) -> bool:
+    matrix, space = context.matrix, context.space
+    is_at_hand = not space.comm.distributed and has_rows(matrix.given, space)
+    return is_at_hand and space.size <= LARGEST and (condition > ILL_CONDITIONED or matrix.is_uneven)
+
+
+def dense_error(context: SolveContext, iterate: Iterate) -> float:
+    """||A^+ r||; or ||x||, if a vector has been taken for null that is not so once A is equilibrated."""
+    rows, engine = context.matrix.rows("auto"), context.engine
+    A = rows.shifted().moved(to_host)
+    scales = ruiz(A, rows.ghosts)
+    values, vectors = np.linalg.eigh(scales[:, None] * A.to_scipy().toarray() * scales)
+    is_null = abs(values) <= NULL_ROUNDINGS * context.matrix.null_eps * abs(values).max()
+    if is_null.sum() < len(context.nullspace) and not context.inexact:
+        return iterate.measured.norms.x
+    basis = scales[:, None] * vectors[:, ~is_null]
+    r = to_host(engine.array(iterate.residual.r)).astype(np.complex128)
+    error = basis @ (basis.conj().T @ r / values[~is_null])
+    null = np.linalg.qr(scales[:, None] * vectors[:, is_null])[0]
+    return iterate.residual.size * float(np.linalg.norm(error - null @ (null.conj().T @ error)))
