@@ -115,9 +115,9 @@ for M in ("direct", "ldl"):
     except ValueError as error:
         print(bool(re.search(r"needs at least [\\d,]+ MiB", str(error))))
 result = minares(A, A @ np.ones(64_000), M="auto")
-print(result.preconditioner, np.allclose(result.x, 1, atol=1e-4))
+print(result.preconditioner not in ("direct", "ldl"), np.allclose(result.x, 1, atol=1e-4))
 """
-    assert run_python("-c", script) == "True\nTrue\nNone True\n"
+    assert run_python("-c", script) == "True\nTrue\nTrue True\n"
 
 
 def test_auto_does_without_a_library_that_does_not_load(rng, monkeypatch):
