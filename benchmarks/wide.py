@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import statistics
+import sys
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -78,7 +79,7 @@ def _race(name: str, problem: Application, repeats: int) -> dict[str, tuple[floa
     contestants |= {f"PETSc {ranks}": partial(petsc_expert.solve, problem, b, ranks) for ranks in (1, 2)}
     if problem.kind in ("elasticity", "scalar"):
         contestants["PyAMG"] = partial(timed, partial(with_pyamg, problem, b))
-    if name not in TOO_LARGE:
+    if name not in TOO_LARGE or b.size < 10_000:
         contestants["direct"] = partial(
             timed, partial(direct, problem, b, "metis" if "3-D" in name else "amd")
         )
@@ -149,6 +150,7 @@ def applications(share: float, repeats: int, only: str) -> tuple[str, dict[str, 
                     f"{best / taken:.2f}",
                 ]
             )
+            print(*lines[-1], file=sys.stderr, flush=True)
         ratios.append(best / taken)
         bars[name] = {"minares": taken} | {label: peer and peer[0] for label, peer in peers.items()}
     header = [

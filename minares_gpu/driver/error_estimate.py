@@ -56,20 +56,20 @@ def _on_pieces(context: SolveContext, r: Array, pieces: Pieces, steps: int) -> f
 
     With no step, each piece moves against its ties alone, as if its neighbours stood still.
     """
-    (labels, sizes, ties), space, A = pieces, context.space, context.matrix.scaled
-    r = sum_by_label(labels, r, sizes.size)
+    (labels, weights, ties), space, A = pieces, context.space, context.matrix.scaled
+    r = sum_by_label(labels, r, weights.size)
     p = r / ties
-    y, square, product, sign = 0 * p, float((sizes * abs(p) ** 2).sum()), (r.conj() * p).real.sum(), 0.0
+    y, square, product, sign = 0 * p, float((weights * abs(p) ** 2).sum()), (r.conj() * p).real.sum(), 0.0
     for _ in range(steps):
         v = space.cast(p[labels])
-        q = sum_by_label(labels, A.scale * (A(v) - A.shift * v), sizes.size)
+        q = sum_by_label(labels, A.scale * (A(v) - A.shift * v), weights.size)
         if not (curvature := float((p.conj() * q).real.sum())) * (sign := sign or curvature) > 0:
             break
         y, r, before = y + product / curvature * p, r - product / curvature * q, product
         if not (product := (abs(r) ** 2 / ties).sum()) > 1e-6 * before:
             break
         p = r / ties + product / before * p
-    return max(square, float((sizes * abs(y) ** 2).sum()))
+    return max(square, float((weights * abs(y) ** 2).sum()))
 
 
 def _along_weak_pieces(context: SolveContext, iterate: Iterate, steps: int) -> float:

@@ -83,6 +83,8 @@ def _defects(A: Operator, space: Space, row_norms: Array) -> tuple[Array, Array]
 
 
 def _message(A: Operator, space: Space, i: int, j: int, entry: complex, mirror: complex) -> str:
+    if i > j:
+        i, j, entry, mirror = j, i, mirror, entry
     name, entries = A.name, entries_of(A, space)
     is_complex = space.is_complex and (entries is None or bool(entries.data.imag.any()))
     word, adjoint = ("Hermitian", f"{name}.conj().T") if is_complex else ("symmetric", f"{name}.T")

@@ -23,10 +23,10 @@ class ProblemSize(NamedTuple):
     on_gpu: bool = False
 
     def iteration(self, weight: float = 1.0) -> float:
-        """`weight` is the cost of an iteration with some M, in those with none."""
+        """`weight` is the cost of an iteration with some M, in those with none. A cycle adds a fixed cost."""
         if self.on_gpu:
             return weight * (2e-5 + 1e-11 * self.entries + 7e-11 * self.rows)
-        return weight * (1e-5 + 4e-10 * self.entries + 2e-9 * self.rows)
+        return weight * (1e-5 + 4e-10 * self.entries + 2e-9 * self.rows) + (1e-4 if weight > 2 else 0.0)
 
     def factorisation(self, fill: Fill | None = None) -> float:
         """Without the fill, that is a lower bound."""

@@ -12,6 +12,7 @@ from ..core.libraries import Array, module_of, to_host
 SAMPLE = 128  # rows that are looked at to plan the copy
 LINE = 64  # bytes in a cache line
 SPARE = 64  # entries past the end of a diagonal that a kernel may read
+LONGEST = 512  # entries of one row that are sampled
 
 
 class Dia(NamedTuple):
@@ -34,8 +35,8 @@ def sample(csr: Any) -> tuple[Any, Any]:
 
     rows = np.unique([0, size - 1, *np.random.default_rng(0).integers(size, size=SAMPLE)])
     starts, ends = take(csr.indptr, np.array([rows, rows + 1])).astype(np.int64)
-    lengths = ends - starts
-    places = np.repeat(ends - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+    lengths = np.minimum(ends - starts, LONGEST)
+    places = np.repeat(starts + lengths - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
     return np.abs(take(csr.indices, places) - np.repeat(rows, lengths)), np.abs(take(csr.data, places))
 
 

@@ -24,7 +24,7 @@ CHUNK = 2**16  # entries that stay in the cache
 
 class Pieces(NamedTuple):
     labels: Array  # of each row
-    sizes: Array  # of each piece
+    weights: Array  # of each piece: the squared norm of the error that a unit constant on it stands for
     ties: Array  # the 1-norm of A times a piece's indicator, within the piece; infinity if that is null
 
 
@@ -43,6 +43,8 @@ def weakly_tied_pieces(A: Bsr, eps: float) -> list[Pieces]:
     """Of a Hermitian matrix: the pieces for each cut that gives new ones."""
     xp, rows, entries = A.xp, A.rows(), abs(A.data).astype(np.float32)
     peaks = segment_max(entries, A.indptr)
+    is_stiffer = peaks[A.indices] < CUTS[0] * peaks[rows]
+    borders_soft_rows = segment_max(is_stiffer.astype(np.float32), A.indptr)
     entries /= xp.maximum(xp.maximum(peaks[rows], peaks[A.indices]), np.float32(1e-37))
     found: list[Pieces] = []
     for cut in CUTS:
@@ -50,10 +52,12 @@ def weakly_tied_pieces(A: Bsr, eps: float) -> list[Pieces]:
         count, labels = components(replace(A, indices=xp.where(entries >= cut, A.indices, rows)))
         if count == 1:
             break
-        if found and count == found[-1].sizes.size:
+        if found and count == found[-1].weights.size:
             continue
         sums = abs(segment_sum(A.data * (labels[rows] == labels[A.indices]), A.indptr))
         ties = sum_by_label(labels, xp.where(sums > ROW_SLACK * eps * peaks, sums, 0), count)
         sizes = sum_by_label(labels, xp.ones(labels.size), count)
-        found.append(Pieces(labels, sizes, xp.where(ties > 0, ties, math.inf)))
+        # A soft material around a piece spreads its jump over about its width, and holds it that much less.
+        widths = xp.where(sum_by_label(labels, borders_soft_rows, count) > 0, sizes ** (1 / 3), 1)
+        found.append(Pieces(labels, sizes * widths**2, xp.where(ties > 0, ties, math.inf)))
     return found

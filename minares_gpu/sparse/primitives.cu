@@ -2,7 +2,7 @@
 
 using Offset = long long;
 
-#define KERNEL extern "C" __global__ __launch_bounds__(THREADS) void
+#define KERNEL extern "C" __global__ __launch_bounds__(THREADS, 1) void
 #define FOR_EACH(i, size) \
     for (Offset i = Offset(blockIdx.x) * THREADS + threadIdx.x; i < (size); i += Offset(gridDim.x) * THREADS)
 

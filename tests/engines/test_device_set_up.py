@@ -18,7 +18,7 @@ PROBLEMS = {
     "Laplacian": lambda: (gallery.diffusion(200, 2, 100), "auto"),
     "pieces": lambda: (sp.block_diag([gallery.neumann(100, 100)] * 3, "csr"), "auto"),
     "structure": lambda: (truss(100, 70)[0][140:, 140:], "auto"),
-    "Darcy": lambda: (flow(90, False), "saddle"),
+    "Darcy": lambda: (flow(130, False), "saddle"),
     "scaled": lambda: (
         sp.csr_array(with_hub(30_000) + sp.diags_array(np.geomspace(1, 1e6, 30_000))),
         "equilibrate",
