@@ -55,10 +55,8 @@ def solve(problem: Any, b: Any, ranks: int, later_values: Sequence[Any] = ()) ->
     environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}  # for containers
     launcher = [str(Path(python).with_name("mpiexec")), "-n", str(ranks)] if ranks > 1 else []
     with tempfile.TemporaryDirectory() as folder:
-        A, modes = (
-            problem.A,
-            np.zeros((b.size, 0)) if problem.modes is None else np.linalg.qr(problem.modes)[0],
-        )
+        A = problem.A
+        modes = np.zeros((b.size, 0)) if problem.modes is None else np.linalg.qr(problem.modes)[0]
         np.savez(
             f"{folder}/problem.npz", indptr=A.indptr, indices=A.indices, values=[A.data, *later_values], b=b,
             kind=problem.kind, null=problem.null, modes=modes,

@@ -32,7 +32,9 @@ def find() -> tuple[list[str], dict[str, str]] | None:
     environment = os.environ | _ENVIRONMENT
     for folder in Path("/usr/lib/petscdir").glob("*/*-real"):  # where Debian keeps it
         environment.setdefault("PETSC_DIR", str(folder))
-    for python in filter(os.path.exists, (sys.executable, "/usr/bin/python3")):
+    for python in filter(
+        os.path.exists, (os.environ.get("PETSC_PYTHON", sys.executable), "/usr/bin/python3")
+    ):
         command = [python, "-c", "import mpi4py, petsc4py.PETSc"]
         probe = subprocess.run(command, env=environment, capture_output=True)
         launcher = shutil.which("mpiexec", path=Path(python).parent) or shutil.which("mpiexec")

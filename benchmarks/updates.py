@@ -33,10 +33,8 @@ def drifting(problem: Application, steps: int) -> list[Any]:
 
 
 def compare(problem: Application, M: str, steps: int) -> list[Any]:
-    (first, *later), b = (
-        drifting(problem, steps),
-        problem.in_range(np.random.default_rng(0).standard_normal(problem.A.shape[0])),
-    )
+    first, *later = drifting(problem, steps)
+    b = problem.in_range(np.random.default_rng(0).standard_normal(problem.A.shape[0]))
     options = {"M": M, "rtol": 1e-8, "near_nullspace": problem.modes}
     minares(first, b, **options)
     times, solver, disagreement = np.zeros(2), None, 0.0

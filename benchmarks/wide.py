@@ -97,10 +97,8 @@ def _race(name: str, problem: Application, repeats: int) -> dict[str, tuple[floa
             runs[label].append(contestants[label]())
 
     # The reference owes nothing to us: it is a peer's x, corrected by that peer's solve for its residual.
-    judge, exact = (
-        "direct" if "direct" in runs else min(peers, key=lambda one: runs[one][0][0], default=None),
-        None,
-    )
+    judge = "direct" if "direct" in runs else min(peers, key=lambda one: runs[one][0][0], default=None)
+    exact = None
     if judge:
         exact = problem.in_range(runs[judge][0][1])
         if judge != "direct" and (
@@ -176,10 +174,8 @@ def real_matrices(repeats: int) -> str:
     for name in REAL:
         if (A := load(name)) is None:
             continue
-        b, problem = (
-            A @ np.random.default_rng(1).standard_normal(A.shape[0]),
-            Application(A, "", np.zeros((A.shape[0], 0))),
-        )
+        b = A @ np.random.default_rng(1).standard_normal(A.shape[0])
+        problem = Application(A, "", np.zeros((A.shape[0], 0)))
         solve = partial(minares, A, b, M="auto", rtol=RTOL)
         result = solve()
         times = medians(

@@ -36,10 +36,8 @@ def _relative(x: Any, expected: Any) -> float:
 def _iterates(engine: str, A: Any, method: str = "minares", columns: int = 1, **options: Any) -> float:
     """The difference from the array engine's x, after a fixed number of iterations."""
     b, options = right_hand_side(A, columns), options | {"rtol": 0.0, "maxiter": STEPS}
-    expected, there = (
-        PreparedSolver(A, method, options | {"engine": "array"}).solve(b).x,
-        move(A, _device(engine)),
-    )
+    expected = PreparedSolver(A, method, options | {"engine": "array"}).solve(b).x
+    there = move(A, _device(engine))
     if is_sparse(A):  # moving it may have narrowed them
         there.indices, there.indptr = (
             there.indices.astype(A.indices.dtype),

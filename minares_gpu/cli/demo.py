@@ -47,9 +47,8 @@ def _peers(A: Any, b: Any) -> dict[str, Callable[[int], tuple[Any, int, bool]]]:
         return x, len(steps), info == 0
 
     def run_lsmr(limit: int) -> tuple[Any, int, bool]:
-        symmetric = LinearOperator(
-            A.shape, matvec=A.dot, rmatvec=A.dot, dtype=A.dtype
-        )  # spares it a transpose
+        # This spares lsmr a transpose.
+        symmetric = LinearOperator(A.shape, matvec=A.dot, rmatvec=A.dot, dtype=A.dtype)
         x, reason, iterations, *_ = lsmr(symmetric, b, atol=1e-10, btol=1e-10, maxiter=limit)
         return x, iterations, reason != 7
 
@@ -77,10 +76,8 @@ def run(arguments: argparse.Namespace) -> int:
         )
 
     system = device.move(A, arguments.device), device.move(b, arguments.device)
-    started, engine = (
-        time.perf_counter(),
-        "cuda" if arguments.device == "cuda" else "array" if numba_failure() else "numba",
-    )
+    started = time.perf_counter()
+    engine = "cuda" if arguments.device == "cuda" else "array" if numba_failure() else "numba"
     for M in (None, "auto"):
         PreparedSolver(system[0], "minares", {"M": M, "maxiter": 2 * TRIAL, "engine": engine}).solve(
             system[1]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import ClassVar
 
 from ..core.thresholds import GAIN, OVERSHOT
@@ -112,8 +113,10 @@ class RestartLoop:
         return gained
 
     def _watched(self, goal: Goal) -> Goal:
-        chain = self.context.chain
-        return goal._replace(is_too_slow=chain.is_too_slow) if chain.has_more else goal
+        if not (chain := self.context.chain).has_more:
+            return goal
+        will_search = self.asked.search and not (self.context.complete or self.state.searched)
+        return goal._replace(is_too_slow=partial(chain.is_too_slow, will_search=will_search))
 
     def _switch(self) -> None:
         self.context.switch(self._monitor.deadline)

@@ -129,13 +129,11 @@ class _SearchDirections:
 
 def cg(run: Run) -> Estimates:
     """The residual is one step ahead of x: the next alpha and beta give ||Ar|| for free."""
-    directions, curvature, columns, r, z = (
-        _SearchDirections(run),
-        _Curvature(run),
-        _TridiagonalBuilder(run),
-        run.r,
-        run.z,
-    )
+    directions = _SearchDirections(run)
+    curvature = _Curvature(run)
+    columns = _TridiagonalBuilder(run)
+    r = run.r
+    z = run.z
     q, rho, p_square = run.vector(), 1.0, 1.0
 
     def step(
@@ -163,13 +161,11 @@ def cg(run: Run) -> Estimates:
 
 
 def cr(run: Run) -> Estimates:
-    directions, curvature, columns, r, z = (
-        _SearchDirections(run),
-        _Curvature(run),
-        _TridiagonalBuilder(run),
-        run.r,
-        run.z,
-    )
+    directions = _SearchDirections(run)
+    curvature = _Curvature(run)
+    columns = _TridiagonalBuilder(run)
+    r = run.r
+    z = run.z
     s, q = run.vector(), run.vector()
     m_s, m_q = run.image(s), run.image(q)
     rho_old = alpha = 0.0
@@ -198,13 +194,11 @@ def cr(run: Run) -> Estimates:
 
 def car(run: Run) -> Estimates:
     """Three passes an iteration. Vectors: x, r, s = A r, t = A s, p, q = A p and u = A q."""
-    directions, curvature, columns, r, z = (
-        _SearchDirections(run),
-        _Curvature(run),
-        _TridiagonalBuilder(run),
-        run.r,
-        run.z,
-    )
+    directions = _SearchDirections(run)
+    curvature = _Curvature(run)
+    columns = _TridiagonalBuilder(run)
+    r = run.r
+    z = run.z
     s, q, t, u = (run.vector() for _ in range(4))
     m_s, m_q, m_u = run.image(s), run.image(q), run.image(u)
     run.engine.multiply(s, z)

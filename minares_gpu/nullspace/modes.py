@@ -67,12 +67,10 @@ def _verdicts(context: SolveContext, basis: Array, labels: Array, count: int) ->
 
 def add_null_modes(context: SolveContext) -> None:
     """The ranks of a distributed matrix count as one body."""
-    modes, A, space, known = (
-        context.chain.current.modes,
-        context.matrix.scaled,
-        context.space,
-        context.nullspace,
-    )
+    modes = context.chain.current.modes
+    A = context.matrix.scaled
+    space = context.space
+    known = context.nullspace
     if modes is None or context.complete or A.csr is None:
         return
     xp, modes = space.xp, space.xp.asarray(modes)

@@ -24,10 +24,8 @@ def _checksum(array: Array) -> tuple[int, ...]:
     xp = module_of(array)
     raw = xp.ascontiguousarray(array.T if array.flags.f_contiguous else array).reshape(-1).view(np.uint8)
     whole = raw.size // (8 * WIDTH) * (8 * WIDTH)
-    table, rest = (
-        raw[:whole].view(np.uint64).reshape(whole // (8 * WIDTH), WIDTH),
-        raw[whole:].astype(np.uint64),
-    )
+    table = raw[:whole].view(np.uint64).reshape(whole // (8 * WIDTH), WIDTH)
+    rest = raw[whole:].astype(np.uint64)
     parts = (table.sum(axis=0), table.sum(axis=1), rest) if whole else (rest,)
     return raw.size, int(_mixed(xp.concatenate(parts)))
 

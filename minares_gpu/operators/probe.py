@@ -82,10 +82,8 @@ class Probe:
         """
         space, defect = self._space, self.defect(operator)
         opaque = any(space.comm.allgather(operator.matrix is None))
-        name, (word, adjoint) = (
-            operator.name,
-            ("Hermitian", "conj().T") if space.is_complex else ("symmetric", "T"),
-        )
+        name = operator.name
+        word, adjoint = ("Hermitian", "conj().T") if space.is_complex else ("symmetric", "T")
         if defect > (STRUCTURAL_IN_OPERATOR if opaque else STRUCTURAL_IN_MATRIX):
             if name_entry and not opaque:
                 name_entry(operator, space)

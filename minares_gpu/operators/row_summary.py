@@ -100,11 +100,9 @@ def label_components(
 def inspect(A: Operator) -> Inspection | None:
     """Of a real SciPy matrix. None unless it is finite, and safe to square."""
     csr, size = A.csr, A.csr.shape[0]
-    sizes, relative_sums, bits = (
-        np.empty(size),
-        np.empty(size, np.float32),
-        csr.data.view(f"i{csr.dtype.itemsize}"),
-    )
+    sizes = np.empty(size)
+    relative_sums = np.empty(size, np.float32)
+    bits = csr.data.view(f"i{csr.dtype.itemsize}")
     arrays = unsigned(csr.indptr), unsigned(csr.indices), csr.data
     parts, checksums = zip(
         *_inspect.over(size, *arrays, float(A.shift), A.eps, bits, sizes, relative_sums), strict=True

@@ -64,11 +64,9 @@ def _largest(values: Array, space: Space, *others: Array) -> tuple[Any, ...]:
 
 def _defects(A: Operator, space: Space, row_norms: Array) -> tuple[Array, Array] | None:
     """The rows of (A - A^H) v that exceed their rounding, and the rows' norms; None if there is none."""
-    xp, rng, eps = (
-        space.xp,
-        np.random.default_rng([0x53594D, space.comm.rank]),
-        max(space.comm.allgather(A.eps)),
-    )
+    xp = space.xp
+    rng = np.random.default_rng([0x53594D, space.comm.rank])
+    eps = max(space.comm.allgather(A.eps))
     v = space.random(rng) + 1  # no entry is small, so no column is overlooked
     image = A(v)
     defects = xp.abs(image - adjoint_product(A, v, space))
@@ -127,10 +125,8 @@ def require_hermitian_entries(A: Operator, space: Space, row_norms: Array = None
             if top <= 0:
                 break
             row, column = _row_and_column(A, i, space)
-            gaps, scales = (
-                xp.abs(row - column),
-                xp.clip(row_norms, max(space.peak(row), space.peak(column)), None),
-            )
+            gaps = xp.abs(row - column)
+            scales = xp.clip(row_norms, max(space.peak(row), space.peak(column)), None)
             excess, j, entry, mirror = _largest(gaps / scales, space, row, column)
             if excess > ROUNDINGS * eps:
                 raise NotHermitian(_message(A, space, i, j, entry.conjugate(), mirror), A.name)

@@ -85,9 +85,8 @@ def _automatic(chain: FallbackChain, may_be_direct: bool) -> Iterator[Candidate]
         # Under a mere scaling, the rows of large scale could meet the tolerance long before x is right.
         is_cheap = costs.is_possible and spread * UNEVEN > 1 and (not is_large or costs.is_quick)
         if not (chain.wants_factors or is_cheap):
-            is_scaled = (
-                is_large or not costs.is_possible
-            )  # otherwise the factors are cheaper than that search
+            # For a small matrix, factors cost less than the search for null vectors that scaling entails.
+            is_scaled = is_large or not costs.is_possible
             yield Candidate(diagonal if is_scaled else Preconditioner, MOST_ITERATIONS, until_factors=True)
         if may_be_direct:
             yield Candidate(Direct)

@@ -18,10 +18,8 @@ from .factorisation import library_failure
 from .protocol import Preconditioner, SetUp, Unsuitable
 
 DRIFT = 1.25  # by which a diagonal entry may change before a preconditioner that tolerates drift is updated
-SLOWER, SPARE = (
-    1.6,
-    8,
-)  # times the steps of a fresh set-up, and further ones, beyond which kept parts are renewed
+# Kept parts are renewed beyond so many times the steps of a fresh set-up, plus so many further ones.
+SLOWER, SPARE = 1.6, 8
 
 logger = logging.getLogger("minares_gpu")
 
@@ -108,14 +106,16 @@ class FallbackChain:
             fill = costs.counted if costs.has_room_to_count else None
         return fill is not None and prefers_factors(costs.size, fill, self.demand, run)
 
-    def is_too_slow(self, steps: int, needed: float) -> bool:
+    def is_too_slow(self, steps: int, needed: float, will_search: bool = False) -> bool:
         """Whether to leave a run whose rate of convergence promises so many further steps."""
         budget, traits = self.candidate.iterations, self.current.traits
         is_stale = not self._is_renewed and traits.tolerates_drift and 0 < self._usual_steps <= 2 * steps
         if is_stale and steps + needed > SLOWER * self._usual_steps + SPARE:
             logger.info("Renewing %s, whose kept parts no longer suit A's values.", self.current.name)
             return True
-        run = Progress(steps, needed, traits.weight, is_local=not traits.tolerates_drift)
+        # Under a cycle, the search for null vectors is one more run like this one, for all the columns.
+        search = (steps + needed) / max(self.demand) if will_search and traits.tolerates_drift else 0.0
+        run = Progress(steps, needed + search, traits.weight, is_local=not traits.tolerates_drift)
         self.wants_factors = self.candidate.until_factors and self._prefers_factors(run)
         if not (self.wants_factors or (steps >= EARLIEST * budget and needed > budget)):
             return False

@@ -125,10 +125,8 @@ class FactorCosts:
                 f'M="{name}" needs the package feral-solver, which does not load ({failure}). {remedy}'
             )
         require_rows(name, setup.matrix.given, setup.matrix.space)
-        free, fill = (
-            free_memory() - self._threads_memory,
-            Fill(size.entries / 2, 0.0),
-        )  # the least that can be
+        free = free_memory() - self._threads_memory
+        fill = Fill(size.entries / 2, 0.0)  # the least that can be
         if size.memory(fill) <= free:
             is_safe = self.guessed is not None and MARGIN * size.memory(self.guessed) <= free
             is_tiny = (

@@ -83,10 +83,8 @@ def _schur_complement(
 
 
 class Saddle(Preconditioner):
-    name, traits = (
-        "saddle",
-        Traits(leaves_slow_modes=False, amplifies_row_rounding=True, tolerates_drift=True, weight=2.5),
-    )
+    name = "saddle"
+    traits = Traits(leaves_slow_modes=False, amplifies_row_rounding=True, tolerates_drift=True, weight=2.5)
 
     def analyse(self, setup: SetUp) -> None:
         self._kept: dict[Any, Any] = {}

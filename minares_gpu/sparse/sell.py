@@ -116,10 +116,8 @@ def order_by_length(lengths: HostArray, waste: float) -> HostArray:
 
 def sell_of(A: Bsr, dtype: np.dtype[np.floating]) -> Sell:
     """Of a matrix with blocks of 1 by 1. `dtype` is that of the vectors."""
-    bounds, values = (
-        unsigned(A.indptr),
-        A.data.astype(dtype if A.row_sums is None else np.float32, copy=False),
-    )
+    bounds = unsigned(A.indptr)
+    values = A.data.astype(dtype if A.row_sums is None else np.float32, copy=False)
     is_pattern = A.row_sums is None and bool((values == 1).all())
     sell = to_sell(A.shape[1], bounds[:-1], bounds[1:], unsigned(A.indices), None if is_pattern else values)
     return replace(sell, row_sums=A.row_sums)

@@ -11,9 +11,8 @@ from typing import NamedTuple
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " ", "none": ""}
 EMPTY, NUMERIC, WORDS, FAULTY = "entf"  # the kinds of cell; the last is a missing or a mistyped number
 
-_COMMENT = re.compile(
-    r"\s*(?:(?!#(?:N/A|[A-Z/0]+[!?])|#{3,}$)[#%]|//|\"?(?i:sep)=.\"?$)"
-)  # #DIV/0! is a cell
+# A spreadsheet's error, such as #DIV/0!, is a cell and no comment.
+_COMMENT = re.compile(r"\s*(?:(?!#(?:N/A|[A-Z/0]+[!?])|#{3,}$)[#%]|//|\"?(?i:sep)=.\"?$)")
 _MISSING = re.compile(r"(?i:#?n/?a|<na>|n\.a\.|null|none|missing|-+|\?+|\.|#[a-z/0]+[!?]|#+)")
 _MISTYPED = re.compile(r"\(?[+-]?[.,]?\d[\d\s.,;|+-]*\)?%?|[+-]?\d+[.,]\d.*")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d\.\d\d\.\d{4}$")

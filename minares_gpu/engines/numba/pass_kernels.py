@@ -24,25 +24,19 @@ def sparse_passes(
     for step in range(int(count)):
         f, a = FIELDS * step, factors[step]
         rows, starts, columns = table[f], at(table[f + 1], table), at(table[f + 2], index)
-        links, row_sums, weights = (
-            at(table[f + 3], single),
-            at(table[f + 4], single),
-            at(table[f + 5], single),
-        )
+        links = at(table[f + 3], single)
+        row_sums = at(table[f + 4], single)
+        weights = at(table[f + 5], single)
         values = at(table[f + 3], like)
-        v, b, y, scaled = (
-            at(table[f + 6], like),
-            at(table[f + 7], like),
-            at(table[f + 8], like),
-            at(table[f + 9], like),
-        )
-        has_values, has_row_sums, has_b, has_y, has_scaled = (
-            table[f + 3],
-            table[f + 4],
-            table[f + 7],
-            table[f + 8],
-            table[f + 9],
-        )
+        v = at(table[f + 6], like)
+        b = at(table[f + 7], like)
+        y = at(table[f + 8], like)
+        scaled = at(table[f + 9], like)
+        has_values = table[f + 3]
+        has_row_sums = table[f + 4]
+        has_b = table[f + 7]
+        has_y = table[f + 8]
+        has_scaled = table[f + 9]
         smooths, end = table[f + 10], min(stop, rows)
         for i in range(start, end, WIDTH):
             t = vi = zeros(like)
@@ -79,11 +73,9 @@ def interleaved_passes(
     for step in range(int(count)):
         f, a = FIELDS * step, factors[step]
         rows, starts, columns = table[f], at(table[f + 1], table), at(table[f + 2], index)
-        links, row_sums, weights = (
-            at(table[f + 3], single),
-            at(table[f + 4], single),
-            at(table[f + 5], single),
-        )
+        links = at(table[f + 3], single)
+        row_sums = at(table[f + 4], single)
+        weights = at(table[f + 5], single)
         values, has_values, has_row_sums = at(table[f + 3], like), table[f + 3], table[f + 4]
         v, b, y, scaled, smooths = table[f + 6], table[f + 7], table[f + 8], table[f + 9], table[f + 10]
         final = starts[(rows + SLICE - 1) // SLICE] - 1

@@ -61,12 +61,10 @@ def narrowest(data: HostArray) -> np.dtype[Any]:
 
 def sell_copy(csr: Matrix, order: HostArray = None) -> tuple[Any, ...] | None:
     """The last arguments of `sell_product`; or, with an `order`, those of its ordered twin and `places`."""
-    size, tiles, indptr, indices = (
-        csr.shape[0],
-        -(-csr.shape[0] // TILE),
-        unsigned(csr.indptr),
-        unsigned(csr.indices),
-    )
+    size = csr.shape[0]
+    tiles = -(-csr.shape[0] // TILE)
+    indptr = unsigned(csr.indptr)
+    indices = unsigned(csr.indices)
     if size >= 2**31:
         return None
     rows = np.arange(tiles * TILE, dtype=np.uint32)

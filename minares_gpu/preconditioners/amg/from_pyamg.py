@@ -24,10 +24,8 @@ def from_pyamg(hierarchy: Any, space: Space) -> tuple[Schedule, int]:
     if finest.shape != (space.size,) * 2:
         raise ValueError(f"M has shape {finest.shape}, but b has {space.size} entries.")
     exponent = exponent_of(abs(finest).max())
-    scale, noise = (
-        np.copysign(2.0**-exponent, finest.diagonal().sum()),
-        ROUNDINGS * np.finfo(np.result_type(finest.dtype, 1.0)).eps,
-    )
+    scale = np.copysign(2.0**-exponent, finest.diagonal().sum())
+    noise = ROUNDINGS * np.finfo(np.result_type(finest.dtype, 1.0)).eps
     terms = abs(scale * finest).sum(axis=1)  # the size of what was summed into each diagonal entry
     levels = []
     for depth, given in enumerate(hierarchy.levels):

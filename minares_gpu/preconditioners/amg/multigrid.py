@@ -63,10 +63,8 @@ def multigrid_of(
 
 
 class Multigrid(Preconditioner):
-    name, traits = (
-        "amg",
-        Traits(leaves_slow_modes=False, amplifies_row_rounding=True, tolerates_drift=True, weight=4.0),
-    )
+    name = "amg"
+    traits = Traits(leaves_slow_modes=False, amplifies_row_rounding=True, tolerates_drift=True, weight=4.0)
 
     def analyse(self, setup: SetUp) -> None:
         self._kept: dict[Any, Any] = {}

@@ -85,11 +85,9 @@ def constant_transfers(
     coarse: tuple[HostArray, HostArray],
 ) -> tuple[Sell, Sell]:
     """P and its transpose, between levels whose rows are laid out in these orders, each with its inverse."""
-    (order, place), (coarse_order, coarse_place), (bounds, members, _) = (
-        fine,
-        coarse,
-        _members(graph, group, count),
-    )
+    order, place = fine
+    coarse_order, coarse_place = coarse
+    bounds, members, _ = _members(graph, group, count)
     picks = group[order] if order.size else group
     if coarse_place.size:
         picks = np.append(coarse_place.view(np.int32), np.int32(-1))[picks]
