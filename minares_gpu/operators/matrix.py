@@ -59,7 +59,8 @@ class SystemMatrix:
         if not has_weak_entries(A.matrix if A.csr is None else A.csr.data):
             return []
         rows = Rows(Bsr.of(A.matrix), Ghosts.none(0), 2.0**-self.exponent, float(A.shift))
-        return weakly_tied_pieces(rows.shifted(), self.null_eps)
+        entries, scale = (rows.shifted(), 1.0) if rows.shift else (rows.entries, rows.scale)
+        return weakly_tied_pieces(entries, scale, self.null_eps)
 
     def rows(self, name: str) -> Rows:
         """For the preconditioner of that name. It is collective."""

@@ -30,7 +30,7 @@ class ProblemSize(NamedTuple):
 
     def factorisation(self, fill: Fill | None = None) -> float:
         """Without the fill, that is a lower bound."""
-        least = 1e-3 + 1.5e-6 * self.rows + 1e-7 * self.entries
+        least = 3e-3 + 1.5e-6 * self.rows + 1e-7 * self.entries
         return least if fill is None else least + 1.2e-8 * fill.entries + fill.flops / 1.6e10
 
     def substitution(self, fill: Fill | None = None) -> float:

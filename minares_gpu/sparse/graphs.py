@@ -54,13 +54,12 @@ def components(G: Bsr) -> tuple[int, Array]:
     """Their number, and each node's. Every stored entry is a link."""
     xp, count = G.xp, G.block_rows
     if xp is np and count:
+        from scipy.sparse import csr_array
         from scipy.sparse.csgraph import connected_components
 
         # In a symmetric graph all components are strong, and those are found without a transposed copy.
-        count, labels = connected_components(
-            G.with_values(np.ones(G.indices.size)).to_scipy(), connection="strong"
-        )
-        return count, labels
+        pattern = csr_array((np.broadcast_to(1.0, G.indices.size), G.indices, G.indptr), (count, count))
+        return connected_components(pattern, connection="strong")
     # Boruvka's method: each node points to its highest neighbour, and each tree becomes a node.
     labels = xp.arange(count, dtype=np.int32)
     while True:

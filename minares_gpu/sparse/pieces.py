@@ -7,7 +7,9 @@ may never meet: an island in a segmentation, or a stiff inclusion in a soft mate
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,25 +41,57 @@ def has_weak_entries(values: Array) -> bool:
     return low < CUTS[0] * high
 
 
-def weakly_tied_pieces(A: Bsr, eps: float) -> list[Pieces]:
-    """Of a Hermitian matrix: the pieces for each cut that gives new ones."""
-    xp, rows, entries = A.xp, A.rows(), abs(A.data).astype(np.float32)
-    peaks = segment_max(entries, A.indptr)
-    is_stiffer = peaks[A.indices] < CUTS[0] * peaks[rows]
-    borders_soft_rows = segment_max(is_stiffer.astype(np.float32), A.indptr)
-    entries /= xp.maximum(xp.maximum(peaks[rows], peaks[A.indices]), np.float32(1e-37))
+class _Slab(NamedTuple):
+    """The entries of some consecutive rows."""
+
+    indptr: Array
+    rows: Array
+    columns: Array
+    values: Array
+
+
+def _by_slabs(A: Bsr, scale: float, function: Callable[[_Slab], Array]) -> Array:
+    """The function's results, joined. On the host, a slab at a time keeps the temporaries small."""
+    xp, size, parts = A.xp, A.block_rows, []
+    step = max(CHUNK * size // max(A.indices.size, 1) if xp is np else size, 1)
+    for first in range(0, max(size, 1), step):
+        indptr = A.indptr[first : first + step + 1]
+        span = slice(int(indptr[0]), int(indptr[-1]))
+        slab = Bsr((indptr.size - 1, A.shape[1]), indptr - indptr[0], A.indices[span], A.blocks[span])
+        values = slab.data.astype(np.promote_types(slab.data.dtype, np.float64)) * scale
+        parts.append(function(_Slab(slab.indptr, slab.rows() + np.int32(first), slab.indices, values)))
+    return xp.concatenate(parts)
+
+
+def weakly_tied_pieces(A: Bsr, scale: float, eps: float) -> list[Pieces]:
+    """Of a Hermitian matrix times `scale`: the pieces for each cut that gives new ones."""
+    xp, by_slabs = A.xp, partial(_by_slabs, A, scale)
+    peaks = by_slabs(lambda slab: segment_max(abs(slab.values).astype(np.float32), slab.indptr))
+
+    def strong_links(cut: float, slab: _Slab) -> Array:
+        """A link that is cut becomes a loop, so that the rows keep their lengths."""
+        is_strong = abs(slab.values) > cut * xp.maximum(peaks[slab.rows], peaks[slab.columns])
+        return xp.where(is_strong, slab.columns, slab.rows)
+
+    def inner_sums(labels: Array, slab: _Slab) -> Array:
+        return abs(segment_sum(slab.values * (labels[slab.rows] == labels[slab.columns]), slab.indptr))
+
+    def borders_soft_rows(slab: _Slab) -> Array:
+        is_softer = peaks[slab.columns] < CUTS[0] * peaks[slab.rows]
+        return segment_max(is_softer.astype(np.float32), slab.indptr)
+
     found: list[Pieces] = []
     for cut in CUTS:
-        # A link that is cut becomes a loop, which spares a copy of the pattern.
-        count, labels = components(replace(A, indices=xp.where(entries >= cut, A.indices, rows)))
+        count, labels = components(replace(A, indices=by_slabs(partial(strong_links, cut))))
         if count == 1:
             break
         if found and count == found[-1].weights.size:
             continue
-        sums = abs(segment_sum(A.data * (labels[rows] == labels[A.indices]), A.indptr))
+        sums = by_slabs(partial(inner_sums, labels))
         ties = sum_by_label(labels, xp.where(sums > ROW_SLACK * eps * peaks, sums, 0), count)
         sizes = sum_by_label(labels, xp.ones(labels.size), count)
         # A soft material around a piece spreads its jump over about its width, and holds it that much less.
-        widths = xp.where(sum_by_label(labels, borders_soft_rows, count) > 0, sizes ** (1 / 3), 1)
+        is_embedded = sum_by_label(labels, by_slabs(borders_soft_rows), count) > 0
+        widths = xp.where(is_embedded, sizes ** (1 / 3), 1)
         found.append(Pieces(labels, sizes * widths**2, xp.where(ties > 0, ties, math.inf)))
     return found
