@@ -1,21 +1,21 @@
 """Time to answer on the CPU and on the GPU, beside the GPU's other solvers.
 
-Without a GPU, the tests' emulator counts what a GPU would be asked to do, and the host's own time is taken
-with the emulator's left out. None of that is a GPU timing.
+Without a GPU, it prints what `emulated` counts instead. None of that is a GPU timing.
 """
 
 from __future__ import annotations
 
 import argparse
 import importlib.util
+import operator
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import emulated
 import numpy as np
 import scipy.sparse as sp
 from applications import body, box, stokes
@@ -128,34 +128,34 @@ def race(A: Any, b: Any, modes: Any, repeats: int) -> dict[str, float | None]:
     return times
 
 
-def counted(emulated: Any, A: Any, b: Any, modes: Any) -> list[list[Any]]:
-    """For the set-up and for the solve: launches, waits, megabytes each way, and the host's milliseconds."""
+def raced(A: Any, b: Any, modes: Any, cpu: float, repeats: int) -> list[dict[str, Any]]:
+    return [{f"{name}, s": time for name, time in ({"ours, CPU": cpu} | race(A, b, modes, repeats)).items()}]
+
+
+def counted(
+    machine: Any, A: Any, b: Any, modes: Any, cpu: float, cpu_iterations: int, repeats: int
+) -> list[dict[str, Any]]:
+    """A row for the set-up, one for the solve, and one for both beside the CPU's answer."""
     size, (A, b, modes) = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes, on_gpu(A, b, modes)
-    for _ in range(2):  # the first time, the emulator builds its kernels
-        phases, solver = [], None
-        for phase in ("set-up", "solve"):
-            emulated.clear()
-            started = time.perf_counter()
-            result = solver and solver.solve(b)
-            solver = solver or Solver(A, M="auto", rtol=RTOL, near_nullspace=modes)
-            host, counts = time.perf_counter() - started - emulated.seconds, emulated.counts
-            moved = [
-                counts["uploaded bytes"] / 1e6,
-                sum(emulated.downloads) / 1e6,
-                f"{sum(emulated.downloads) / size:.2%}",
-            ]
-            phases.append(
-                [
-                    phase,
-                    result and result.iterations,
-                    len(emulated.launches),
-                    counts["synchronisations"],
-                    *moved,
-                    emulated.peak_bytes / size,
-                    1e3 * host,
-                ]
-            )
-    return phases
+    prepare = partial(Solver, A, M="auto", rtol=RTOL, near_nullspace=modes)
+    set_up, solve, iterations, cycle = emulated.counted(machine, prepare, b, 3 * repeats)
+    both = emulated.Phase(*map(operator.add, set_up, solve))._replace(peak=max(set_up.peak, solve.peak))
+    return [
+        {
+            "phase": name,
+            "launches": phase.launches,
+            "waits": phase.waits,
+            "kB up": phase.uploaded / 1e3,
+            "kB down": phase.downloaded / 1e3,
+            "down / A": f"{phase.downloaded / size:.2%}",
+            "peak memory / A": phase.peak / size,
+            "host, ms": 1e3 * phase.host_seconds,
+            "host / CPU's answer": phase.host_seconds / cpu,
+            "iterations (CPU's)": None if phase is set_up else f"{iterations} ({cpu_iterations})",
+            "launches of a cycle": None if phase is set_up else cycle,
+        }
+        for name, phase in (("set-up", set_up), ("solve", solve), ("both", both))
+    ]
 
 
 def main() -> None:
@@ -166,10 +166,8 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=RESULTS)
     arguments, rows, reason = parser.parse_args(), [], why_no_gpu()
     if reason:
-        sys.path.append(str(Path(__file__).parent.parent / "tests"))
-        import emulator
-
-        emulated = emulator.install()
+        emulator = emulated.install()
+        emulator.optimises = arguments.size > 1e4
     for name, build in cases(arguments.size).items():
         if arguments.only not in name:
             continue
@@ -178,33 +176,17 @@ def main() -> None:
         solve = partial(minares, A, b, M="auto", rtol=RTOL, near_nullspace=modes)
         iterations, cpu = solve().iterations, medians({"": partial(seconds, solve)}, arguments.repeats)[""]
         if reason:
-            rows += [
-                [name, A.shape[0], *phase, 1e3 * cpu, iterations] for phase in counted(emulated, A, b, modes)
-            ]
-            names = [
-                "phase",
-                "iterations",
-                "launches",
-                "waits",
-                "MB up",
-                "MB down",
-                "down / A",
-                "peak memory / A",
-                "host, ms",
-                "CPU's answer, ms",
-                "its iterations",
-            ]
+            found = counted(emulator, A, b, modes, cpu, iterations, arguments.repeats)
         else:
-            times = {"ours, CPU": cpu} | race(A, b, modes, arguments.repeats)
-            names = [f"{label}, s" for label in times]
-            rows.append([name, A.shape[0], *times.values()])
+            found = raced(A, b, modes, cpu, arguments.repeats)
+        rows += [{"problem": name, "n": A.shape[0]} | row for row in found]
     if reason:
         device = f"No GPU was timed: {reason}. These are counts on the emulator."
     else:
         from cupy.cuda import runtime
 
         device = runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
-    print(text := f"{machine()}. {device}\n\n{table(['problem', 'n', *names], rows)}")
+    print(text := f"{machine()}. {device}\n\n{table(list(rows[0]), [list(row.values()) for row in rows])}")
     save(arguments.output, "devices.md", text)
 
 

@@ -6,12 +6,11 @@ This is Python's time alone, and says nothing of a GPU's.
 from __future__ import annotations
 
 import statistics
-import sys
 import time
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import emulated
 import numpy as np
 from common import machine, table
 
@@ -53,10 +52,7 @@ def measure(method: str) -> list[Any]:
 
 
 def main() -> None:
-    sys.path.append(str(Path(__file__).parent.parent / "tests"))
-    import emulator
-
-    emulator.install()
+    emulated.install()
     rows = [measure(method) for method in ("minares", "minres", "car", "cr", "cg")]
     print(f"Emulated CUDA. {machine()}.\n\n{table(['method', 'host, µs an iteration', 'submissions'], rows)}")
 

@@ -20,9 +20,9 @@ def install():
     from . import libraries, runtime
 
     machine = runtime.Machine()
-    libraries.replace_bindings(machine.timed)
+    libraries.replace_bindings(machine.on_device)
     import cupy
 
     machine.attach(cupy)
-    libraries.replace_thrust(machine.timed)
+    libraries.replace_thrust(machine.on_device)
     return machine

@@ -9,6 +9,7 @@ import re
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 HERE = Path(__file__).parent
 CACHE = Path(tempfile.gettempdir()) / f"minares-emulator-{os.getuid()}"
@@ -41,12 +42,19 @@ def build_device():
     pointer, unsigned = ctypes.c_void_p, ctypes.c_uint
     device.allocate.argtypes, device.allocate.restype = [ctypes.c_size_t], pointer
     device.release.argtypes, device.release.restype = [pointer], None
-    device.launch.argtypes = [pointer, unsigned, unsigned, pointer, ctypes.c_bool]
+    device.launch.argtypes = [pointer, unsigned, unsigned, pointer, ctypes.c_bool, ctypes.c_bool]
     return device
 
 
-def build_kernel(source, name, options, cupy_headers):
-    """The address of a function that unpacks the driver's arguments and calls the kernel; and their sizes."""
+class Kernel(NamedTuple):
+    name: str
+    entry: int  # the address of a function that unpacks the driver's arguments and calls the kernel
+    sizes: list[int]  # of those arguments
+    cooperates: bool  # whether its threads may wait for each other
+
+
+def build_kernel(source, name, options, cupy_headers, optimises):
+    cooperates = bool(re.search("__sync|__shfl|__shared__", source))
     source = re.sub(r'#include [<"]cupy/(atomics|float16|bfloat16)\.cuh[>"]', "", source)
     source = re.sub(
         r"__shared__ ([^;]*?(\w+)\s*(\[[^;]*\])?);",
@@ -62,11 +70,11 @@ def build_kernel(source, name, options, cupy_headers):
     if "cupy/carray.cuh" in source:
         # CuPy's own kernels are many and small, and would spend most of their time parsing its headers.
         prelude += "#include <cupy/complex.cuh>\n#include <cupy/carray.cuh>\n"
-    else:
+    if optimises or "cupy/carray.cuh" not in source:
         flags.append("-O1")
     header = _build(prelude, [*flags, "-xc++-header"], ".gch").with_suffix("")
     flags += ["-include", header, "-shared", "-Wl,-Bsymbolic", "-fno-gnu-unique", "-xc++"]
     library = ctypes.CDLL(_build(source, flags, ".so"))
     library.emulated_sizes.restype = ctypes.POINTER(ctypes.c_size_t)
     sizes = list(itertools.takewhile(bool, library.emulated_sizes()))
-    return ctypes.cast(library.emulated_entry, ctypes.c_void_p).value, sizes
+    return Kernel(name, ctypes.cast(library.emulated_entry, ctypes.c_void_p).value, sizes, cooperates)

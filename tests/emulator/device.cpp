@@ -115,6 +115,15 @@ bool run_block(bool backwards) {
     }
 }
 
+// A kernel with no barrier and no shuffle needs no fibers, and runs many times faster without them.
+bool run_independent_threads(bool backwards) {
+    for (unsigned k = 0; k < blockDim.x; ++k) {
+        threadIdx.x = backwards ? blockDim.x - 1 - k : k;
+        kernel(kernel_arguments);
+    }
+    return true;
+}
+
 }  // namespace
 
 void emulator::wait_for_block() { suspend(AT_BARRIER); }
@@ -147,7 +156,12 @@ void release(char* data) {
     if (allocations.erase(data)) free(data - GUARD);
 }
 
-Fault launch(void (*entry)(void**), unsigned blocks, unsigned threads, void** arguments, bool backwards) {
+// CuPy asks for the current device several times in each operation, so Python does not answer that.
+int current_device = 0;
+int get_device() { return current_device; }
+
+Fault launch(void (*entry)(void**), unsigned blocks, unsigned threads, void** arguments, bool backwards,
+             bool cooperates) {
     static unsigned started = 0;
     if (!blocks || !threads || threads > MAX_THREADS) return BAD_GEOMETRY;
     while (started < threads) start_fiber(started++);
@@ -155,7 +169,7 @@ Fault launch(void (*entry)(void**), unsigned blocks, unsigned threads, void** ar
     gridDim = {blocks, 1, 1}, blockDim = {threads, 1, 1};
     for (unsigned k = 0; k < blocks; ++k) {
         blockIdx.x = backwards ? blocks - 1 - k : k;
-        if (!run_block(backwards)) {
+        if (!(cooperates ? run_block : run_independent_threads)(backwards)) {
             started = 0;  // the fibers are stuck inside the kernel
             return DIVERGENT_BARRIER;
         }

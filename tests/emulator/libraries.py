@@ -135,18 +135,19 @@ CUBLAS = {
 }
 
 
-def replace_bindings(timed):
+def replace_bindings(on_device):
     """Before CuPy is imported."""
     import cupy_backends.cuda.libs as bindings
 
     for name, functions in {"cusparse": CUSPARSE, "cublas": CUBLAS, "cusolver": {}}.items():
         library = sys.modules[f"{bindings.__name__}.{name}"] = Library(f"{bindings.__name__}.{name}")
-        vars(library).update({key: timed(one) if callable(one) else one for key, one in functions.items()})
+        for key, one in functions.items():
+            setattr(library, key, one if key.startswith(("CU", "get", "is_")) else on_device(one))
         setattr(bindings, name, library)
     sys.modules["cupyx.cusolver"] = Library("cupyx.cusolver")
 
 
-def replace_thrust(timed):
+def replace_thrust(on_device):
     """After CuPy is imported."""
     from cupy.cuda import thrust
 
@@ -158,4 +159,4 @@ def replace_thrust(timed):
         view(out, length, "i8"), np.lexsort(view(keys, count * length, dtype).reshape(count, length))
     )
     for name in ("sort", "argsort", "lexsort"):
-        setattr(thrust, name, timed(getattr(thrust, name)))
+        setattr(thrust, name, on_device(getattr(thrust, name)))

@@ -6,9 +6,9 @@ imported. `Machine` puts its own functions in those tables first.
 
 import ctypes
 import os
-import time
 import traceback
 from collections import Counter
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,16 +42,23 @@ def _ignore(*arguments):
     return None
 
 
+def _fill(target, byte, size, stream=None):
+    ctypes.memset(target, byte, size)
+
+
 class Machine:
     """Two GPUs, and a record of what is asked of them."""
 
     def __init__(self):
         self.backwards = False  # the order in which blocks and threads run
+        self.optimises = False  # CuPy's own kernels, which then take longer to build and less long to run
         self.faults = []  # no exception can cross the C boundary, so tests look here
+        self._recorded, self._replayed = None, None  # the bytes of each download
         self._captures, self._graphs = {}, [None]
         self._live, self._live_bytes = {}, 0
         self.clear()
-        self._device, self._hardware = 0, compiler.build_device()
+        self._hardware = compiler.build_device()
+        self._device = ctypes.c_int.in_dll(self._hardware, "current_device")
         self._sources, self._kernels = [None], [None]  # a handle is an index, and never 0
         os.environ["CUPY_ACCELERATORS"] = ""  # CUB comes only as GPU binaries
         os.environ["CUPY_CACHE_DIR"] = str(compiler.CACHE / "nvrtc")
@@ -60,23 +67,34 @@ class Machine:
 
         for module, functions in ((runtime, self._runtime()), (driver, self._driver())):
             for name, function in functions.items():
-                self._replace(module, name, self.timed(function))
+                self._replace(module, name, function)
 
     def clear(self):
         self.launches, self.downloads, self.counts = [], [], Counter()
-        self.seconds, self.peak_bytes = 0.0, self._live_bytes  # spent in the emulator; of device memory
+        self.peak_bytes = self._live_bytes  # of device memory
 
-    def timed(self, function, clock=time.perf_counter):
-        """The function, with its time put down to the emulator."""
+    @contextmanager
+    def recording(self):
+        """Gives a list, to which the bytes of each download are added."""
+        self._recorded = []
+        try:
+            yield self._recorded
+        finally:
+            self._recorded = None
 
-        def call(*arguments):
-            started, before = clock(), self.seconds
-            try:
-                return function(*arguments)
-            finally:
-                self.seconds = before + clock() - started
+    @contextmanager
+    def replaying(self, downloads):
+        """The device does nothing, and each download gets its recorded bytes. That leaves the host's work."""
+        self._replayed = downloads[::-1]
+        try:
+            yield
+            assert not self._replayed, "the replay has made fewer downloads than the record"
+        finally:
+            self._replayed = None
 
-        return call
+    def on_device(self, function):
+        """A function that works on the device's memory, and so does nothing in a replay."""
+        return lambda *arguments: function(*arguments) if self._replayed is None else None
 
     def _replace(self, module, name, function):
         setattr(module, name, function)
@@ -98,7 +116,7 @@ class Machine:
                 self.faults.append(traceback.format_exc())
                 return 0
 
-        callback = ctypes.PYFUNCTYPE(*types)(guarded)
+        callback = function if isinstance(function, ctypes._CFuncPtr) else ctypes.PYFUNCTYPE(*types)(guarded)
         ctypes.pythonapi.Py_IncRef(
             ctypes.py_object((callback, signature))
         )  # they must outlive the interpreter
@@ -109,8 +127,8 @@ class Machine:
         hardware = self._hardware
         return {
             "getDeviceCount": lambda: DEVICES,
-            "getDevice": lambda: self._device,
-            "setDevice": lambda device: setattr(self, "_device", device),
+            "getDevice": hardware.get_device,
+            "setDevice": lambda device: setattr(self._device, "value", device),
             "deviceGetAttribute": lambda attribute, device: ATTRIBUTES.get(attribute, 0),
             "getDeviceProperties": lambda device: {
                 "name": b"Emulated GPU",
@@ -129,7 +147,7 @@ class Machine:
             "eventQuery": lambda event: 0,
             **dict.fromkeys(["free", "freeHost"], self._release),
             **dict.fromkeys(["memcpy", "memcpyAsync"], self._copy),
-            **dict.fromkeys(["memset", "memsetAsync"], self._fill),
+            **dict.fromkeys(["memset", "memsetAsync"], self.on_device(_fill)),
             **dict.fromkeys(
                 ["streamSynchronize", "deviceSynchronize", "eventSynchronize"], self._synchronise
             ),
@@ -166,10 +184,13 @@ class Machine:
             self._synchronise()
         self.counts["uploads"] += direction == TO_DEVICE
         self.counts["uploaded bytes"] += size * (direction == TO_DEVICE)
-        ctypes.memmove(target, source, size)
-
-    def _fill(self, target, byte, size, stream=None):
-        ctypes.memset(target, byte, size)
+        if self._replayed is None:
+            ctypes.memmove(target, source, size)
+        elif direction == TO_HOST:
+            assert len(self._replayed[-1]) == size, "the replay has left the record"
+            ctypes.memmove(target, self._replayed.pop(), size)
+        if self._recorded is not None and direction == TO_HOST:
+            self._recorded.append(ctypes.string_at(target, size))
 
     def _synchronise(self, *handle):
         assert self._captures.keys().isdisjoint(handle), (
@@ -187,7 +208,7 @@ class Machine:
 
     def _launch_graph(self, graph, stream):
         self.counts["submissions"] += 1
-        for kernel, blocks, threads, copies in self._graphs[graph]:
+        for kernel, blocks, threads, copies in self._graphs[graph] if self._replayed is None else ():
             arguments = (ctypes.c_void_p * len(copies))(*map(ctypes.addressof, copies))
             self._run(kernel, blocks, threads, stream, arguments)
 
@@ -198,13 +219,17 @@ class Machine:
     def _get_kernel(self, module, name):
         source, options, built = self._sources[module]
         if name not in built:
-            self._kernels.append((name, *compiler.build_kernel(source, name, options, self._cupy_headers)))
+            self._kernels.append(
+                compiler.build_kernel(source, name, options, self._cupy_headers, self.optimises)
+            )
             built[name] = len(self._kernels) - 1
         return built[name]
 
     def _launch(self, kernel, blocks, gy, gz, threads, by, bz, shared_bytes, stream, arguments, extra):
+        if self._replayed is not None:
+            return
         assert gy == gz == by == bz == 1 and not shared_bytes, "only one dimension, and static shared memory"
-        sizes = self._kernels[kernel][2]
+        sizes = self._kernels[kernel].sizes
         assert sum(sizes) <= 4096, "the arguments of a launch are limited to 4 KB"
         if stream in self._captures:  # a graph keeps the values that the arguments have now
             sources = ctypes.cast(arguments, ctypes.POINTER(ctypes.c_void_p))
@@ -217,9 +242,9 @@ class Machine:
             self._run(kernel, blocks, threads, stream, arguments)
 
     def _run(self, kernel, blocks, threads, stream, arguments):
-        name, entry, _ = self._kernels[kernel]
-        self.launches.append(Launch(name, self._device, stream))
-        if fault := self._hardware.launch(entry, blocks, threads, arguments, self.backwards):
+        name, entry, _, cooperates = self._kernels[kernel]
+        self.launches.append(Launch(name, self._device.value, stream))
+        if fault := self._hardware.launch(entry, blocks, threads, arguments, self.backwards, cooperates):
             self.faults.append(f"{name}: {FAULTS[fault]}")
 
     def attach(self, cupy):

@@ -1,0 +1,97 @@
+"""What a set-up and a solve ask of a GPU, counted on the tests' emulator; and what they cost the host.
+
+The host's time comes from a replay, in which the launches are stubbed out and each number that the host reads
+is the recorded one. So the Python is the same as on a GPU, and nothing here is a GPU's timing.
+"""
+
+from __future__ import annotations
+
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+from minares_gpu import Solver
+
+
+class Phase(NamedTuple):
+    launches: int
+    waits: int
+    uploaded: int  # bytes
+    downloaded: int
+    peak: int  # of the device's memory, with the operands
+    host_seconds: float = 0.0
+
+
+class Counts(NamedTuple):
+    set_up: Phase
+    solve: Phase
+    iterations: int
+    cycle: int  # launches, in one application of M
+
+
+def install() -> Any:
+    sys.path.append(str(Path(__file__).parent.parent / "tests"))
+    import emulator
+
+    return emulator.install()
+
+
+@contextmanager
+def _graph_results(replace: Callable[[Any], Any]) -> Iterator[None]:
+    """An iteration graph writes its sums straight to the host's memory, so they are in no download."""
+    from minares_gpu.engines.cuda.grid import LaunchGrid
+
+    execute = LaunchGrid.execute
+    with mock.patch.object(LaunchGrid, "execute", lambda *given: replace(execute(*given))):
+        yield
+
+
+def _phase(machine: Any) -> Phase:
+    counts = machine.counts
+    phase = Phase(
+        len(machine.launches),
+        counts["synchronisations"],
+        counts["uploaded bytes"],
+        sum(machine.downloads),
+        machine.peak_bytes,
+    )
+    machine.clear()
+    return phase
+
+
+def _cycle_launches(machine: Any) -> int:
+    """The usual number of the cycle's kernels in a row."""
+    marks = "".join("x" if one.kernel in ("sparse_pass", "small_passes") else " " for one in machine.launches)
+    return statistics.mode(map(len, marks.split() or [""]))
+
+
+def _replay(machine: Any, prepare: Callable[[], Solver], b: Any, downloads: Any, sums: Any) -> list[float]:
+    results = iter(sums)
+    with machine.replaying(downloads), _graph_results(lambda _: next(results)):
+        started = time.perf_counter()
+        solver = prepare()
+        prepared = time.perf_counter()
+        solver.solve(b)
+        return [prepared - started, time.perf_counter() - prepared]
+
+
+def counted(machine: Any, prepare: Callable[[], Solver], b: Any, repeats: int) -> Counts:
+    import cupy
+
+    sums: list[Any] = []
+    machine.clear()
+    with machine.recording() as downloads, _graph_results(lambda found: sums.append(found) or found):
+        solver = prepare()
+        set_up = _phase(machine)
+        iterations = solver.solve(b).iterations
+        cycle, solve = _cycle_launches(machine), _phase(machine)
+    del solver
+    with cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):  # as on a GPU; the first replay fills it
+        times = [_replay(machine, prepare, b, downloads, sums) for _ in range(repeats + 1)][1:]
+    first, second = map(statistics.median, zip(*times, strict=True))
+    return Counts(set_up._replace(host_seconds=first), solve._replace(host_seconds=second), iterations, cycle)
