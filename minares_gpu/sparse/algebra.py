@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
 
 from ..core.jit import attempt
-from ..core.libraries import Array, module_of, to_host
+from ..core.libraries import Array, module_of
 from ..core.loops import HostArray, Loop, unsigned
 from . import device
 from .bsr import Bsr, as_indices, indptr_of
 from .segments import bounds_of, grouped, segment_sum
 
 HEIGHT = INNER = WIDTH = 1  # of the blocks in a compiled product, which is given its own
-CHUNK = 2**19  # the fewest terms that the device sorts at a time; a larger product takes 16 turns
+SCRATCH = 2**18  # slots of hash tables that a product on the device may always have at a time
 
 
 def transposed(A: Bsr) -> Bsr:
@@ -24,29 +23,29 @@ def transposed(A: Bsr) -> Bsr:
     return Bsr((A.shape[1], A.shape[0]), indptr, A.rows().take(order), blocks)
 
 
-def _distinct(rows: Array, columns: Array, shape: tuple[int, int]) -> tuple[Array, Array, Array, Array]:
-    """The pattern of these positions; the order that sorts them; and where in it each distinct one begins."""
-    xp, keys = module_of(rows), rows.astype(np.int64) * shape[1] + columns
-    keys = keys[order := xp.argsort(keys)]
-    is_first = xp.ones(keys.size + 1, bool)
-    is_first[1:-1] = keys[1:] != keys[:-1]
-    keys = keys[(bounds := xp.flatnonzero(is_first))[:-1]]
-    indptr = xp.searchsorted(keys, xp.arange(shape[0] + 1, dtype=np.int64) * shape[1])
-    return as_indices(indptr), as_indices(keys % max(shape[1], 1)), order, bounds
-
-
 def assembled(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Bsr:
     """From single entries, of which those in one position are added up."""
     if module_of(values) is np:
         import scipy.sparse as sp
 
         return Bsr.of(sp.csr_array((values, (rows, columns)), shape))
-    indptr, indices, order, bounds = _distinct(rows, columns, shape)
-    return Bsr(shape, indptr, indices, segment_sum(values[order], bounds).reshape(-1, 1, 1))
+    xp, keys = module_of(rows), rows.astype(np.int64) * shape[1] + columns
+    keys = keys[order := xp.argsort(keys)]
+    is_first = xp.ones(keys.size + 1, bool)
+    is_first[1:-1] = keys[1:] != keys[:-1]
+    keys = keys[(bounds := xp.flatnonzero(is_first))[:-1]]
+    indptr = as_indices(xp.searchsorted(keys, xp.arange(shape[0] + 1, dtype=np.int64) * shape[1]))
+    sums = segment_sum(values[order], bounds)
+    return Bsr(shape, indptr, as_indices(keys % max(shape[1], 1)), sums.reshape(-1, 1, 1))
 
 
 def plus_diagonal(A: Bsr, diagonal: Array) -> Bsr:
+    """Of a plain matrix with no duplicates, with new values."""
     xp, own = A.xp, A.xp.arange(A.shape[0], dtype=np.int32)
+    if (stored := xp.flatnonzero(A.indices == A.rows())).size == own.size:
+        blocks = A.blocks.astype(np.promote_types(A.blocks.dtype, diagonal.dtype))
+        blocks.reshape(-1)[stored] += diagonal
+        return replace(A, blocks=blocks)
     parts = (A.rows(), own), (A.indices, own), (A.data, diagonal)
     rows, columns, values = map(xp.concatenate, parts)
     return assembled(rows, columns, values, A.shape)
@@ -59,38 +58,31 @@ def in_blocks(A: Bsr, size: int) -> Bsr:
     if (xp := A.xp) is np:
         matrix = A.to_scipy().tobsr((size, size))
         return Bsr(A.shape, as_indices(matrix.indptr), as_indices(matrix.indices), matrix.data)
-    nodes = Bsr(
-        (A.shape[0] // size, A.shape[1] // size), as_indices(A.indptr[::size]), A.indices // size, A.blocks
-    )
-    indptr, indices = _pattern(Bsr.by_labels(xp.arange(nodes.shape[0]), nodes.shape[0]), nodes)
-    blocked = Bsr(A.shape, indptr, indices, xp.zeros((indices.size, size, size)))
-    keys = blocked.rows().astype(np.int64) * nodes.shape[1] + indices
-    all_rows = A.rows()
-    for first in range(0, A.indices.size, step := max(CHUNK, A.indices.size // 16)):
-        rows, columns = all_rows[first : first + step], A.indices[first : first + step]
-        places = xp.searchsorted(keys, (rows // size).astype(np.int64) * nodes.shape[1] + columns // size)
-        blocked.data[(places * size + rows % size) * size + columns % size] = A.data[first : first + step]
-    return blocked
+    # As products with unit vectors: one puts each entry in a row of a block, and the other stacks those rows.
+    own = xp.arange(max(A.shape), dtype=np.int32)
+    units = xp.asarray(np.eye(size)).take(own % size, axis=0)
+    widen = Bsr.by_labels(own[: A.shape[1]] // size, A.shape[1] // size, units[: A.shape[1], None])
+    bounds = xp.arange(0, (rows := A.shape[0]) + 1, size, dtype=np.int32)
+    return product(Bsr((rows, rows), bounds, own[:rows], units[:rows, :, None]), product(A, widen))
 
 
-def _pattern(A: Bsr, B: Bsr) -> tuple[Array, Array]:
-    """That of A B, by listing and sorting the terms of some rows at a time (Bell, Dalton and Olson)."""
-    xp = A.xp
-    ends = bounds_of(xp.diff(B.indptr)[A.indices])  # of the terms that each block of A gives
-    row_ends, total = ends[A.indptr], int(ends[-1])
-    goals = xp.arange(0, total, max(CHUNK, total // 16))[1:]
-    cuts = sorted({0, *to_host(xp.searchsorted(row_ends, goals)).tolist(), A.block_rows})
-    lengths, indices = [xp.zeros(0, np.int32)], [xp.zeros(0, np.int32)]
-    for first, last in itertools.pairwise(cuts):
-        terms = xp.arange(int(row_ends[first]), int(row_ends[last]))
-        sources = xp.searchsorted(ends, terms, side="right") - 1
-        columns = B.indices[B.indptr[A.indices[sources]] + (terms - ends[sources])]
-        rows = xp.searchsorted(row_ends[first + 1 : last + 1], terms, side="right")
-        del terms, sources
-        indptr, found, _, _ = _distinct(rows, columns, (last - first, B.block_columns))
-        lengths.append(xp.diff(indptr))
-        indices.append(found)
-    return indptr_of(xp.concatenate(lengths)), xp.concatenate(indices)
+def _device_product(A: Bsr, B: Bsr) -> Bsr:
+    """Rows are counted in turns, so that their hash tables take no more memory than A and B's indices."""
+    xp, rows, (_, height, inner), width = A.xp, A.block_rows, A.blocks.shape, B.blocks.shape[2]
+    patterns = rows, A.indptr, A.indices, B.indptr, B.indices
+    device.launch("size_tables", rows, *patterns, B.block_columns, starts := xp.empty(rows, np.int64))
+    total, turn = int((starts := bounds_of(starts))[-1]), max(SCRATCH, A.indices.size + B.indices.size)
+    tables, lengths = xp.empty(min(total, turn + 2 * B.block_columns), np.int32), xp.empty(rows, np.int32)
+    for first in range(0, total, turn):
+        device.launch("count_columns", rows, *patterns, starts, first, first + turn, tables, lengths)
+    del starts, tables
+    count = int((indptr := indptr_of(lengths))[-1])
+    C = Bsr((A.shape[0], B.shape[1]), indptr, xp.empty(count, np.int32), xp.zeros((count, height, width)))
+    listed = *patterns, indptr, C.indices, xp.empty(2 * count, np.int32)
+    device.launch("list_columns", rows, *listed)
+    values = height, inner, width, A.blocks, B.blocks, C.blocks
+    device.launch("multiply_blocks", rows * height * width, *listed, *values)
+    return C
 
 
 @Loop
@@ -157,15 +149,7 @@ def product(A: Bsr, B: Bsr) -> Bsr:
     """Of real matrices in double precision. B may hold duplicates."""
     shape, (_, height, inner), width = (A.shape[0], B.shape[1]), A.blocks.shape, B.blocks.shape[2]
     if A.xp is not np:
-        indptr, indices = _pattern(A, B)
-        C = Bsr(shape, indptr, indices, A.xp.zeros((indices.size, height, width)))
-        arrays = [
-            A.xp.ascontiguousarray(array) for X in (A, B, C) for array in (X.indptr, X.indices, X.blocks)
-        ]
-        device.launch(
-            "multiply_blocks", A.block_rows * height * width, A.block_rows, height, inner, width, *arrays
-        )
-        return C
+        return _device_product(A, B)
     if found := attempt(lambda: _compiled_product(A, B)):
         return found
     import scipy.sparse as sp

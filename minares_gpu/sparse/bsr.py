@@ -60,9 +60,8 @@ class Bsr:
         xp = module_of(labels)
         blocks = xp.ones((labels.size, 1, 1)) if blocks is None else blocks
         shape = labels.size * blocks.shape[1], count * blocks.shape[2]
-        return cls(shape, xp.arange(labels.size + 1, dtype=np.int32), as_indices(labels), blocks).kept(
-            labels >= 0
-        )
+        every = cls(shape, xp.arange(labels.size + 1, dtype=np.int32), as_indices(labels), blocks)
+        return every.kept(labels >= 0)
 
     @property
     def xp(self) -> Any:
@@ -94,9 +93,11 @@ class Bsr:
 
     def kept(self, mask: Array) -> Bsr:
         """Only the blocks for which `mask` holds."""
-        if (places := self.xp.flatnonzero(mask)).size == mask.size:
+        if (count := int((before := bounds_of(mask))[-1])) == mask.size:
             return self
-        indptr = as_indices(bounds_of(mask)[self.indptr])
+        places = np.flatnonzero(mask) if self.xp is np else segment_of_each(before, count)
+        indptr = as_indices(before.take(self.indptr))
+        del before
         return replace(
             self, indptr=indptr, indices=self.indices.take(places), blocks=self.blocks.take(places, axis=0)
         )

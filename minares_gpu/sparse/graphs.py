@@ -1,15 +1,13 @@
-"""A `Bsr` matrix as a graph with a symmetric pattern: maxima over neighbours, and connected components."""
+"""A `Bsr` matrix as a graph with a symmetric pattern: maxima over neighbours, trees, and components."""
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
 from ..core.jit import attempt
 from ..core.libraries import Array, module_of
 from ..core.loops import HostArray, Loop, unsigned
-from .algebra import assembled
+from . import device
 from .bsr import Bsr, as_indices
 from .segments import bounds_of, segment_max
 
@@ -28,26 +26,49 @@ def _maximise(
 
 def neighbourhood_max(G: Bsr, values: Array) -> Array:
     """For each node, the largest of its own value and its neighbours'. None may be negative."""
-    maxima, pattern = G.xp.empty_like(values), (unsigned(G.indptr), unsigned(G.indices))
-    if G.xp is np and attempt(lambda: _maximise.over(values.size, *pattern, values, maxima)):
+    maxima, pattern = G.xp.empty(values.size, values.dtype), (unsigned(G.indptr), unsigned(G.indices))
+    if G.xp is not np:
+        return device.reduce_segments(
+            "maximise_neighbours", G.indices.size, G.indptr, G.indices, values, maxima
+        )
+    if attempt(lambda: _maximise.over(values.size, *pattern, values, maxima)):
         return maxima
-    return G.xp.maximum(values, segment_max(values.take(G.indices), G.indptr))
+    return np.maximum(values, segment_max(values.take(G.indices), G.indptr))
 
 
 def best_neighbours(G: Bsr, scores: Array) -> Array:
     """For each node, the neighbour whose link has the highest positive score; or -1."""
+    if G.xp is not np:
+        picks = G.xp.empty(G.block_rows, np.int32)
+        return device.reduce_segments("pick_neighbours", G.indices.size, G.indptr, G.indices, scores, picks)
     keys = scores.astype(np.float32, copy=False).view(np.int32).astype(np.int64)
     keys <<= 32
     keys |= G.indices
     best = segment_max(keys, G.indptr)
-    return G.xp.where(best >> 32 > 0, best.astype(np.int32), np.int32(-1))
+    return np.where(best >> 32 > 0, best.astype(np.int32), np.int32(-1))
+
+
+def roots_of(parents: Array) -> tuple[Array, Array]:
+    """Each node's root and its distance from it, by pointer jumping. A root is its own parent."""
+    xp, size = module_of(parents), parents.size
+    if xp is np:
+        distances = (parents != np.arange(size, dtype=np.int32)).astype(np.int32)
+        while ((further := parents.take(parents)) != parents).any():
+            parents, distances = further, distances + distances.take(parents)
+        return parents, distances
+    distances, unfinished = xp.ones(size, np.int32), True
+    while unfinished:
+        found = xp.empty(size, np.int32), xp.empty(size, np.int32), xp.zeros(1, np.int32)
+        device.launch("climb_trees", size, size, parents, distances, *found)
+        parents, distances, unfinished = found
+    return parents, distances
 
 
 def numbered(leaders: Array) -> tuple[int, Array]:
     """The number of groups and each node's, from each node's leader, which leads itself. -1 stays."""
     xp = module_of(leaders)
     before = bounds_of(leaders == xp.arange(leaders.size, dtype=leaders.dtype))
-    return int(before[-1]), as_indices(xp.where(leaders < 0, -1, before[leaders]))
+    return int(before[-1]), as_indices(xp.where(leaders < 0, -1, before.take(leaders)))
 
 
 def components(G: Bsr) -> tuple[int, Array]:
@@ -60,15 +81,9 @@ def components(G: Bsr) -> tuple[int, Array]:
         # In a symmetric graph all components are strong, and those are found without a transposed copy.
         pattern = csr_array((np.broadcast_to(1.0, G.indices.size), G.indices, G.indptr), (count, count))
         return connected_components(pattern, connection="strong")
-    # Boruvka's method: each node points to its highest neighbour, and each tree becomes a node.
-    labels = xp.arange(count, dtype=np.int32)
-    while True:
-        leaders = neighbourhood_max(G, xp.arange(count, dtype=np.int32))
-        while bool(((further := leaders[leaders]) != leaders).any()):
-            leaders = further
-        before, (count, trees) = count, numbered(leaders)
-        if count == before:
-            return count, labels
-        labels, columns = trees[labels], trees[G.indices]
-        G = replace(G.with_values(columns), indices=columns).kept(trees[G.rows()] != columns)
-        G = assembled(trees[G.rows()], G.indices, xp.ones(G.indices.size), (count, count))
+    # Shiloach and Vishkin's method: each tree is hooked to the highest that it touches, and then flattened.
+    leaders = xp.arange(count, dtype=np.int32)
+    while bool(((highest := neighbourhood_max(G, leaders)) != leaders).any()):
+        xp.maximum.at(parents := leaders.copy(), leaders, highest)
+        leaders = roots_of(parents)[0]
+    return numbered(leaders)

@@ -1,4 +1,5 @@
-// The primitives of a set-up that CuPy lacks. Each result is made by one thread, in a fixed order.
+// The primitives of a set-up that CuPy lacks, or would take many launches and much memory over.
+// Each result is made by one thread, in a fixed order. device.py reads the types of the parameters from here.
 
 using Offset = long long;
 
@@ -6,54 +7,160 @@ using Offset = long long;
 #define FOR_EACH(i, size) \
     for (Offset i = Offset(blockIdx.x) * THREADS + threadIdx.x; i < (size); i += Offset(gridDim.x) * THREADS)
 
-// A thread takes one column of one segment of rows. Without `bounds`, the segments are tiles of TILE rows.
-// With them, `tiles` holds the results for those, so that a long segment costs its thread few steps.
-template <class T, class Combine>
-__device__ void reduce(Offset segments, Offset columns, const Offset* bounds, const T* values, const T* tiles,
-                       T* results, T initial, Combine combine) {
-    FOR_EACH(thread, segments * columns) {
-        const Offset segment = thread / columns, column = thread % columns;
-        const Offset end = bounds ? bounds[segment + 1] : (segment + 1) * TILE;
-        T result = initial;
-        for (Offset k = bounds ? bounds[segment] : segment * TILE; k < end;) {
-            const bool whole = bounds && k % TILE == 0 && k + TILE <= end;
-            result = combine(result, whole ? tiles[k / TILE * columns + column] : values[k * columns + column]);
+// ---- Segments
+
+__device__ int segment_of(Offset entry, Offset segments, const int* bounds) {
+    int low = 0, high = segments - 1;
+    while (low < high) {
+        const int middle = high - (high - low) / 2;
+        if (bounds[middle] <= entry) low = middle;
+        else high = middle - 1;
+    }
+    return low;
+}
+
+KERNEL find_segments(Offset size, Offset segments, const int* bounds, int* found) {
+    FOR_EACH(entry, size) found[entry] = segment_of(entry, segments, bounds);
+}
+
+// A thread combines `term(entry, column)` over one column of one segment, and hands that to `finish`.
+// So that a long segment costs its thread few steps, an earlier launch with `tile_count` > 0 has done the same
+// for each tile of TILE entries that lies within one segment.
+#define SEGMENTS Offset tile_count, Offset segments, Offset columns, const int* bounds, void* tiles
+#define REDUCE(T, ...) reduce<T>(tile_count, segments, columns, bounds, static_cast<T*>(tiles), __VA_ARGS__)
+
+template <class T, class Combine, class Term, class Finish>
+__device__ void reduce(Offset tile_count, Offset segments, Offset columns, const int* bounds, T* tiles,
+                       Combine combine, Term term, Finish finish) {
+    FOR_EACH(thread, (tile_count ? tile_count : segments) * columns) {
+        const Offset item = thread / columns, column = thread % columns;
+        const Offset end = tile_count ? (item + 1) * TILE : bounds[item + 1];
+        Offset k = tile_count ? item * TILE : bounds[item];
+        if (tile_count && bounds[segment_of(k, segments, bounds) + 1] < end) continue;
+        T result = 0;
+        while (k < end) {
+            const bool whole = !tile_count && k % TILE == 0 && k + TILE <= end;
+            result = combine(result, whole ? tiles[k / TILE * columns + column] : term(k, column));
             k += whole ? TILE : 1;
         }
-        results[thread] = result;
+        if (tile_count) tiles[thread] = result;
+        else finish(thread, result);
     }
 }
 
-KERNEL sum_segments(Offset segments, Offset columns, const Offset* bounds, const double* values, const double* tiles,
-                    double* results) {
-    reduce(segments, columns, bounds, values, tiles, results, 0.0, [](double a, double b) { return a + b; });
+struct Plus {
+    __device__ double operator()(double a, double b) const { return a + b; }
+};
+
+struct Larger {
+    __device__ Offset operator()(Offset a, Offset b) const { return a < b ? b : a; }
+};
+
+KERNEL sum_segments(SEGMENTS, const double* values, double* sums) {
+    REDUCE(double, Plus(), [=](Offset k, Offset j) { return values[k * columns + j]; },
+           [=](Offset i, double sum) { sums[i] = sum; });
 }
 
-KERNEL maximise_segments(Offset segments, Offset columns, const Offset* bounds, const Offset* values,
-                         const Offset* tiles, Offset* results) {
-    reduce(segments, columns, bounds, values, tiles, results, Offset(0), [](Offset a, Offset b) { return a < b ? b : a; });
+// Floating-point numbers that are not negative are in the order of the integers that have the same bits.
+KERNEL maximise_segments(SEGMENTS, Offset bytes, const void* values, void* maxima) {
+    const auto bits = [=](Offset k, Offset) -> Offset {
+        return bytes == 8 ? static_cast<const Offset*>(values)[k] : static_cast<const int*>(values)[k];
+    };
+    REDUCE(Offset, Larger(), bits, [=](Offset i, Offset top) {
+        if (bytes == 8) static_cast<Offset*>(maxima)[i] = top;
+        else static_cast<int*>(maxima)[i] = top;
+    });
 }
 
-// C += A B, given the pattern of C with its columns sorted. A thread takes one place within the blocks of a row.
-KERNEL multiply_blocks(Offset rows, Offset height, Offset inner, Offset width,
-                       const int* a_starts, const int* a_columns, const double* a,
-                       const int* b_starts, const int* b_columns, const double* b,
-                       const int* c_starts, const int* c_columns, double* c) {
+// ---- Graphs
+
+KERNEL maximise_neighbours(SEGMENTS, const int* neighbours, const int* values, int* maxima) {
+    REDUCE(Offset, Larger(), [=](Offset k, Offset) -> Offset { return values[neighbours[k]]; },
+           [=](Offset i, Offset top) { maxima[i] = Larger()(top, values[i]); });
+}
+
+KERNEL pick_neighbours(SEGMENTS, const int* neighbours, const float* scores, int* picks) {
+    const auto key = [=](Offset k, Offset) -> Offset {
+        return scores[k] > 0 ? Offset(__float_as_int(scores[k])) << 32 | neighbours[k] : 0;
+    };
+    REDUCE(Offset, Larger(), key, [=](Offset i, Offset top) { picks[i] = top ? int(top) : -1; });
+}
+
+// Up to STEPS steps towards the root of a forest, in which a root is its own parent. `lengths` are the steps'.
+KERNEL climb_trees(Offset size, const int* parents, const int* lengths, int* ancestors, int* distances,
+                   int* unfinished) {
+    FOR_EACH(i, size) {
+        int node = i, distance = 0;
+        for (int step = 0; step < STEPS && parents[node] != node; ++step) distance += lengths[node], node = parents[node];
+        ancestors[i] = node, distances[i] = distance;
+        if (parents[node] != node) *unfinished = 1;
+    }
+}
+
+// ---- C = A B by Gustavson's method. A row's thread keeps its columns in a hash table, with linear probing.
+
+#define PATTERNS Offset rows, const int* a_starts, const int* a_columns, const int* b_starts, const int* b_columns
+#define FOR_EACH_TERM(row, k, l) \
+    for (int k = a_starts[row]; k < a_starts[row + 1]; ++k) \
+        for (int l = b_starts[a_columns[k]]; l < b_starts[a_columns[k] + 1]; ++l)
+
+// The slot that holds `column`, or else the empty one for it. A slot holds a column, or its place in `listed`.
+__device__ Offset slot_of(int column, const int* table, Offset size, const int* listed) {
+    Offset slot = (unsigned long long)(unsigned(column) * 2654435761u) * size >> 32;
+    while (table[slot] >= 0 && (listed ? listed[table[slot]] : table[slot]) != column) slot = slot + 1 < size ? slot + 1 : 0;
+    return slot;
+}
+
+KERNEL size_tables(PATTERNS, Offset columns, Offset* sizes) {
+    FOR_EACH(row, rows) {
+        Offset terms = 0;
+        for (int k = a_starts[row]; k < a_starts[row + 1]; ++k) terms += b_starts[a_columns[k] + 1] - b_starts[a_columns[k]];
+        sizes[row] = (terms < columns ? terms : columns) * 3 / 2 + 1;
+    }
+}
+
+// Of the rows whose tables, if all were laid end to end, would begin from `first` and before `last`.
+KERNEL count_columns(PATTERNS, const Offset* table_starts, Offset first, Offset last, int* tables, int* lengths) {
+    FOR_EACH(row, rows) {
+        const Offset start = table_starts[row], size = table_starts[row + 1] - start;
+        if (start < first || start >= last) continue;
+        int *table = tables + (start - first), count = 0;
+        for (Offset slot = 0; slot < size; ++slot) table[slot] = -1;
+        FOR_EACH_TERM(row, k, l) {
+            int& held = table[slot_of(b_columns[l], table, size, nullptr)];
+            count += held < 0;
+            held = b_columns[l];
+        }
+        lengths[row] = count;
+    }
+}
+
+// From here on, a row's table has twice its length.
+KERNEL list_columns(PATTERNS, const int* c_starts, int* c_columns, int* tables) {
+    FOR_EACH(row, rows) {
+        int used = c_starts[row], *table = tables + 2 * Offset(used);
+        const Offset size = 2 * Offset(c_starts[row + 1] - used);
+        for (Offset slot = 0; slot < size; ++slot) table[slot] = -1;
+        FOR_EACH_TERM(row, k, l) {
+            int& place = table[slot_of(b_columns[l], table, size, c_columns)];
+            if (place < 0) c_columns[place = used++] = b_columns[l];
+        }
+    }
+}
+
+// A thread takes one place within the blocks of a row. `c` comes as zeros.
+KERNEL multiply_blocks(PATTERNS, const int* c_starts, const int* c_columns, const int* tables, Offset height,
+                       Offset inner, Offset width, const double* a, const double* b, double* c) {
     const int area = height * width;
     FOR_EACH(thread, rows * area) {
         const int row = thread / area, place = thread % area, i = place / int(width), j = place % int(width);
-        for (int k = a_starts[row]; k < a_starts[row + 1]; ++k)
-            for (int l = b_starts[a_columns[k]]; l < b_starts[a_columns[k] + 1]; ++l) {
-                int low = c_starts[row], high = c_starts[row + 1] - 1;
-                while (low < high) {
-                    const int middle = low + (high - low) / 2;
-                    if (c_columns[middle] < b_columns[l]) low = middle + 1;
-                    else high = middle;
-                }
-                double sum = 0;
+        const int* table = tables + 2 * Offset(c_starts[row]);
+        const Offset size = 2 * Offset(c_starts[row + 1] - c_starts[row]);
+        FOR_EACH_TERM(row, k, l) {
+            double sum = 0;
 #pragma unroll 1
-                for (int m = 0; m < inner; ++m) sum += a[(k * height + i) * inner + m] * b[(l * inner + m) * width + j];
-                c[Offset(low) * area + place] += sum;
-            }
+            for (int m = 0; m < inner; ++m) sum += a[(k * height + i) * inner + m] * b[(l * inner + m) * width + j];
+            c[Offset(table[slot_of(b_columns[l], table, size, c_columns)]) * area + place] += sum;
+        }
     }
 }

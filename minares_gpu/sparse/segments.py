@@ -15,10 +15,10 @@ from . import device
 
 
 def bounds_of(lengths: Array) -> Array:
-    """Those of consecutive segments with these lengths."""
-    xp = module_of(lengths)
-    bounds = xp.zeros(lengths.size + 1, np.int64)
-    bounds[1:] = xp.cumsum(lengths, dtype=np.int64)
+    """Those of consecutive segments with these lengths. For a mask, the true entries before each."""
+    dtype = np.int32 if lengths.dtype == bool and lengths.size < 2**31 else np.int64
+    bounds = module_of(lengths).zeros(lengths.size + 1, dtype)
+    lengths.cumsum(dtype=dtype, out=bounds[1:])
     return bounds
 
 
@@ -26,7 +26,8 @@ def segment_of_each(bounds: Array, size: int) -> Array:
     """For each of the `size` entries, the segment that holds it."""
     if (xp := module_of(bounds)) is np:
         return np.repeat(np.arange(bounds.size - 1, dtype=np.int32), np.diff(bounds))
-    return xp.searchsorted(bounds[1:], xp.arange(size, dtype=bounds.dtype), side="right").astype(np.int32)
+    device.launch("find_segments", size, size, bounds.size - 1, bounds, found := xp.empty(size, np.int32))
+    return found
 
 
 def _on_host(function: np.ufunc, values: HostArray, bounds: HostArray) -> HostArray:
@@ -45,19 +46,19 @@ def segment_sum(values: Array, bounds: Array) -> Array:
     values = xp.ascontiguousarray(values, np.promote_types(values.dtype, np.float64))
     if xp is np:
         return _on_host(np.add, values, bounds)
-    parts = values.reshape(len(values), math.prod(values.shape[1:])).view(np.float64)
-    sums = device.reduce_segments("sum_segments", parts, bounds)
-    return sums.view(values.dtype).reshape(bounds.size - 1, *values.shape[1:])
+    sums = xp.empty((bounds.size - 1, *values.shape[1:]), values.dtype)
+    reals = (array.view(np.float64) if values.dtype.kind == "c" else array for array in (values, sums))
+    columns = math.prod(values.shape[1:]) * values.itemsize // 8
+    device.reduce_segments("sum_segments", len(values), bounds, *reals, columns=columns)
+    return sums
 
 
 def segment_max(values: Array, bounds: Array) -> Array:
-    """Of numbers that are not negative; 0 for an empty segment."""
-    if module_of(values) is np:
+    """Of numbers that are not negative, of 32 or 64 bits; 0 for an empty segment."""
+    if (xp := module_of(values)) is np:
         return _on_host(np.maximum, values, bounds)
-    # Such floating-point numbers are in the order of the integers that have the same bits.
-    wide = values.astype(np.float64 if values.dtype.kind == "f" else np.int64, copy=False)
-    maxima = device.reduce_segments("maximise_segments", wide.view(np.int64).reshape(wide.size, 1), bounds)
-    return maxima.ravel().view(wide.dtype).astype(values.dtype, copy=False)
+    maxima = xp.empty(bounds.size - 1, values.dtype)
+    return device.reduce_segments("maximise_segments", values.size, bounds, values.itemsize, values, maxima)
 
 
 def grouped(labels: Array, count: int) -> tuple[Array, Array]:

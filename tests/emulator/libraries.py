@@ -148,13 +148,16 @@ def replace_bindings(on_device):
 
 
 def replace_thrust(on_device):
-    """After CuPy is imported."""
+    """After CuPy is imported. As a radix sort does, argsort takes room for a second copy."""
+    import cupy
     from cupy.cuda import thrust
 
+    def argsort(dtype, out, data, keys, shape):
+        cupy.empty(shape[0] * (np.dtype(dtype).itemsize + 8), np.uint8)
+        assign(view(out, shape[0], "i8"), view(data, shape[0], dtype).argsort(kind="stable"))
+
     thrust.sort = lambda dtype, data, keys, shape: view(data, shape[0], dtype).sort()
-    thrust.argsort = lambda dtype, out, data, keys, shape: assign(
-        view(out, shape[0], "i8"), view(data, shape[0], dtype).argsort(kind="stable")
-    )
+    thrust.argsort = argsort
     thrust.lexsort = lambda dtype, out, keys, count, length: assign(
         view(out, length, "i8"), np.lexsort(view(keys, count * length, dtype).reshape(count, length))
     )

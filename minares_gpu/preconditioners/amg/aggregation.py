@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.libraries import Array, module_of
 from ...sparse.bsr import Bsr
-from ...sparse.graphs import best_neighbours, neighbourhood_max, numbered
+from ...sparse.graphs import best_neighbours, neighbourhood_max, numbered, roots_of
 from ...sparse.segments import segment_max, sum_by_label
 from .grid import HierarchySetUp
 from .strength import FREE, LEFT_OUT, RowStrength
@@ -85,10 +85,8 @@ def _tie_breaks(G: Bsr, rows: Array, scores: Array) -> Array:
     ).astype(np.float32)
     previous = best_neighbours(G, scores * factors * (G.indices < rows))
     strides = own - previous
-    is_odd = (previous >= 0) & (strides[previous] == strides)
-    parents = xp.where(is_odd, previous, own)
-    while bool(((further := parents[parents]) != parents).any()):  # pointer jumping
-        is_odd, parents = is_odd ^ is_odd[parents], further
+    goes_on = (previous >= 0) & (strides.take(previous) == strides)
+    is_odd = roots_of(xp.where(goes_on, previous, own))[1] & 1
     noise = (low.view(np.uint32) * np.uint32(2654435761) ^ high.view(np.uint32)) * np.uint32(2246822519) >> 24
     factors += noise.astype(np.float32) * np.float32(NUDGE * 2.0**-14)
     return factors + np.float32(NUDGE) * (xp.where(is_odd, -1, previous).take(high) == low)

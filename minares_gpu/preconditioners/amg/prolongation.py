@@ -30,13 +30,13 @@ def merged_links(grid: Grid, group: Array, count: int) -> Grid:
 
 
 def _top_of_spectrum(A: Bsr, weights: Array, ghosts: Ghosts) -> float:
-    """Of W A, by the power method. A poor estimate costs only speed."""
-    roots, norm = weights**0.5, 1.0
-    v = (scrambled(A.xp, weights.size) / 2**31 - 0.5).reshape(weights.shape)
-    for _ in range(POWER_STEPS):
-        v = roots * (A @ ghosts.extended(roots * v / norm).ravel()).reshape(weights.shape)
-        norm = ghosts.comm.sum([float((v**2).sum())])[0] ** 0.5 or 1.0
-    return max(norm, 0.3)
+    """Of W A, by the power method, in the norm of W^-1. A poor estimate costs only speed."""
+    v, squares = weights**0.5 * (scrambled(A.xp, weights.size) / 2**31 - 0.5).reshape(weights.shape), []
+    for step in range(POWER_STEPS):  # W A <= 1, so v cannot overflow
+        v = weights * (image := (A @ ghosts.extended(v).ravel()).reshape(weights.shape))
+        squares += [float((v * image).sum())] if step >= POWER_STEPS - 2 else []
+    before, after = ghosts.comm.sum(squares)
+    return max((after / before) ** 0.5, 0.3) if after else 1.0
 
 
 def smoothed_prolongation(A: Bsr, weights: Array, T: Bsr, ghosts: Ghosts) -> Bsr:
