@@ -128,17 +128,20 @@ def race(A: Any, b: Any, modes: Any, repeats: int) -> dict[str, float | None]:
     return times
 
 
-def raced(A: Any, b: Any, modes: Any, cpu: float, repeats: int) -> list[dict[str, Any]]:
-    return [{f"{name}, s": time for name, time in ({"ours, CPU": cpu} | race(A, b, modes, repeats)).items()}]
+def raced(A: Any, b: Any, modes: Any, on_cpu: Callable[[], Any], repeats: int) -> list[dict[str, Any]]:
+    on_cpu()
+    times = medians({"ours, CPU": partial(seconds, on_cpu)}, repeats) | race(A, b, modes, repeats)
+    return [{f"{name}, s": time for name, time in times.items()}]
 
 
 def counted(
-    machine: Any, A: Any, b: Any, modes: Any, cpu: float, cpu_iterations: int, repeats: int
+    machine: Any, A: Any, b: Any, modes: Any, on_cpu: Callable[[], Any], repeats: int
 ) -> list[dict[str, Any]]:
     """A row for the set-up, one for the solve, and one for both beside the CPU's answer."""
     size, (A, b, modes) = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes, on_gpu(A, b, modes)
     prepare = partial(Solver, A, M="auto", rtol=RTOL, near_nullspace=modes)
-    set_up, solve, iterations, cycle = emulated.counted(machine, prepare, b, 3 * repeats)
+    cpu_iterations = on_cpu().iterations
+    set_up, solve, iterations, cycle, cpu = emulated.counted(machine, prepare, b, on_cpu, 3 * repeats)
     both = emulated.Phase(*map(operator.add, set_up, solve))._replace(peak=max(set_up.peak, solve.peak))
     return [
         {
@@ -150,7 +153,8 @@ def counted(
             "down / A": f"{phase.downloaded / size:.2%}",
             "peak memory / A": phase.peak / size,
             "host, ms": 1e3 * phase.host_seconds,
-            "host / CPU's answer": phase.host_seconds / cpu,
+            "CPU's answer, ms": 1e3 * cpu,
+            "host / CPU": phase.host_seconds / cpu,
             "iterations (CPU's)": None if phase is set_up else f"{iterations} ({cpu_iterations})",
             "launches of a cycle": None if phase is set_up else cycle,
         }
@@ -174,11 +178,7 @@ def main() -> None:
         A, modes = build()
         b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
         solve = partial(minares, A, b, M="auto", rtol=RTOL, near_nullspace=modes)
-        iterations, cpu = solve().iterations, medians({"": partial(seconds, solve)}, arguments.repeats)[""]
-        if reason:
-            found = counted(emulator, A, b, modes, cpu, iterations, arguments.repeats)
-        else:
-            found = raced(A, b, modes, cpu, arguments.repeats)
+        found = (partial(counted, emulator) if reason else raced)(A, b, modes, solve, arguments.repeats)
         rows += [{"problem": name, "n": A.shape[0]} | row for row in found]
     if reason:
         device = f"No GPU was timed: {reason}. These are counts on the emulator."

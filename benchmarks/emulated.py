@@ -15,6 +15,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
+from common import seconds
+
 from minares_gpu import Solver
 
 
@@ -32,6 +34,7 @@ class Counts(NamedTuple):
     solve: Phase
     iterations: int
     cycle: int  # launches, in one application of M
+    other_seconds: float
 
 
 def install() -> Any:
@@ -80,7 +83,10 @@ def _replay(machine: Any, prepare: Callable[[], Solver], b: Any, downloads: Any,
         return [prepared - started, time.perf_counter() - prepared]
 
 
-def counted(machine: Any, prepare: Callable[[], Solver], b: Any, repeats: int) -> Counts:
+def counted(
+    machine: Any, prepare: Callable[[], Solver], b: Any, other: Callable[[], Any], repeats: int
+) -> Counts:
+    """The replays take turns with `other`, which is timed too."""
     import cupy
 
     sums: list[Any] = []
@@ -92,6 +98,7 @@ def counted(machine: Any, prepare: Callable[[], Solver], b: Any, repeats: int) -
         cycle, solve = _cycle_launches(machine), _phase(machine)
     del solver
     with cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):  # as on a GPU; the first replay fills it
-        times = [_replay(machine, prepare, b, downloads, sums) for _ in range(repeats + 1)][1:]
-    first, second = map(statistics.median, zip(*times, strict=True))
-    return Counts(set_up._replace(host_seconds=first), solve._replace(host_seconds=second), iterations, cycle)
+        times = [[*_replay(machine, prepare, b, downloads, sums), seconds(other)] for _ in range(repeats + 1)]
+    first, second, third = map(statistics.median, zip(*times[1:], strict=True))
+    set_up, solve = set_up._replace(host_seconds=first), solve._replace(host_seconds=second)
+    return Counts(set_up, solve, iterations, cycle, third)

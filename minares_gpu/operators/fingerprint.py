@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.libraries import Array, is_sparse, library_of, module_of
+from ..sparse.fusion import fused, positions
 from .operator import is_matrix
 
 WIDTH = 1021  # words in a row of the table whose rows and columns are summed
 
 
+@fused
 def _mixed(sums: Array) -> Array:
-    """A hash of each number and its place (as in SplitMix64), added up."""
-    z = sums + module_of(sums).arange(sums.size, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    """A hash of each number and its place, as in SplitMix64."""
+    z = sums + positions(sums).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ z >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
-    return (z ^ z >> np.uint64(29)).sum()
+    return z ^ z >> np.uint64(29)
 
 
 def _checksum(array: Array) -> tuple[int, ...]:
@@ -27,7 +29,7 @@ def _checksum(array: Array) -> tuple[int, ...]:
     table = raw[:whole].view(np.uint64).reshape(whole // (8 * WIDTH), WIDTH)
     rest = raw[whole:].astype(np.uint64)
     parts = (table.sum(axis=0), table.sum(axis=1), rest) if whole else (rest,)
-    return raw.size, int(_mixed(xp.concatenate(parts)))
+    return raw.size, int(_mixed(xp.concatenate(parts)).sum())
 
 
 class Fingerprint(NamedTuple):

@@ -1,35 +1,43 @@
 """Matrices that are Hermitian in disguise, each with the maps between its system and the Hermitian one.
 
 Both keep the norm of the residual, and so least-squares solutions. Vectors may have one column or several.
+The Hermitian matrix is made where A is, on the host or on a GPU.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..core.libraries import Array, Matrix, is_sparse, sparse_like, to_host
-from ..core.loops import HostArray
+from ..core.libraries import Array, Matrix, is_sparse
 from ..core.space import Space
+from ..sparse.algebra import plus_diagonal
+from ..sparse.bsr import Bsr, indptr_of
+from ..sparse.segments import bounds_of
 from .arrays import as_array
-from .operator import Operator, as_operator, is_hierarchy, normalise
+from .operator import Operator, as_operator, diagonal_of, is_hierarchy, normalise
 from .symmetry import is_complex_symmetric
 
 
-def _host_csr(A: Operator, space: Space) -> Matrix | None:
-    import scipy.sparse as sp
-
+def _entries(A: Operator, space: Space) -> Bsr | None:
     if A.matrix is None or space.comm.distributed or space.library not in ("numpy", "cupy"):
         return None
-    return sp.csr_array(to_host(A.matrix))
+    return Bsr.of(A.matrix)
 
 
-def _like(A: Operator, csr: Matrix, space: Space) -> Matrix:
-    """Dense if A is, in A's precision, and on its device."""
-    if A.eps > space.eps:
-        csr = csr.astype(np.complex64 if csr.dtype.kind == "c" else np.float32) if A.eps > 1e-10 else csr
-    return space.xp.asarray(csr.toarray()) if A.csr is None else sparse_like(csr, space.zeros()[:0])
+def _like(A: Operator, entries: Bsr, space: Space) -> Matrix:
+    """Without its zeros, in A's precision, and dense if A is."""
+    entries = entries.kept(entries.data != 0)
+    if A.eps > max(space.eps, 1e-10):
+        dtype = np.complex64 if entries.blocks.dtype.kind == "c" else np.float32
+        entries = replace(entries, blocks=entries.blocks.astype(dtype))
+    if A.csr is not None:
+        return entries.to_csr()
+    dense = space.xp.zeros(entries.shape, entries.blocks.dtype)
+    dense[entries.rows(), entries.indices] = entries.data
+    return dense
 
 
 class FixedValues:
@@ -38,33 +46,36 @@ class FixedValues:
     In `matrix` those rows stand alone, with a diagonal of the others' size, and their unknowns are zero.
     """
 
-    def __init__(self, A: Operator, csr: Matrix, fixed: HostArray, space: Space) -> None:
-        import scipy.sparse as sp
+    def __init__(self, A: Operator, entries: Bsr, fixed: Array, space: Space) -> None:
+        self.shift, xp, diagonal = A.shift, space.xp, diagonal_of(A, space) - A.shift
+        if (others := diagonal[~fixed & (diagonal != 0)]).size:
+            usual = xp.sort(abs(others))[others.size // 2] * (-1 if others.real.sum() < 0 else 1)
+        else:
+            usual = abs(entries.data).max()
+        self._fixed = xp.flatnonzero(fixed)
+        self._diagonal = diagonal[self._fixed]
 
-        self.shift, self._xp, diagonal = A.shift, space.xp, csr.diagonal() - A.shift
-        others = diagonal[~fixed & (diagonal != 0)]
-        usual = np.median(abs(others)) * (np.sign(others.real.sum()) or 1) if others.size else abs(csr).max()
-        free = sp.diags_array((~fixed).astype(space.real_dtype))
-        own = sp.diags_array((fixed * (usual + A.shift)).astype(space.real_dtype))
-        self.matrix = _like(A, sp.csr_array(free @ csr @ free + own), space)
-        self._fixed, self._diagonal = (
-            space.xp.asarray(np.flatnonzero(fixed)),
-            space.xp.asarray(diagonal[fixed]),
-        )
-        self._columns = sparse_like(sp.csr_array(free @ csr[:, fixed]), self._diagonal)
+        in_column, on_diagonal = fixed.take(entries.indices), entries.indices == entries.rows()
+        moved = entries.kept(in_column & ~on_diagonal)
+        places = bounds_of(fixed).take(moved.indices)
+        self._columns = Bsr((space.size, self._fixed.size), moved.indptr, places, moved.blocks).to_csr()
+        values = xp.where(in_column, 0, entries.data)
+        values[in_column & on_diagonal] = usual + A.shift
+        self.matrix = _like(A, entries.with_values(values), space)
 
     @classmethod
     def of(cls, A: Operator, space: Space) -> FixedValues | None:
         """None unless some row fixes a value and its column holds other entries."""
-        if (csr := _host_csr(A, space)) is None:
+        if (entries := _entries(A, space)) is None:
             return None
-        pattern, diagonal = csr != 0, csr.diagonal()
-        fixed = (pattern.sum(axis=1) == 1) & (diagonal != 0) & (diagonal != A.shift)
-        if not (pattern.sum(axis=0)[fixed] > 1).any():
+        entries, diagonal = entries.kept(entries.data != 0), diagonal_of(A, space)
+        fixed = (space.xp.diff(entries.indptr) == 1) & (diagonal != 0) & (diagonal != A.shift)
+        rows, columns = entries.rows(), entries.indices
+        if not ((in_column := fixed.take(columns)) & (rows != columns)).any():
             return None
         # The last row of a stored triangle holds only its diagonal too.
-        rows, columns = pattern[~fixed][:, ~fixed].nonzero()
-        return cls(A, csr, fixed, space) if (rows > columns).any() == (rows < columns).any() else None
+        below, above = (bool((side & ~in_column).any()) for side in (rows > columns, rows < columns))
+        return cls(A, entries, fixed, space) if below == above else None
 
     def _values(self, b: Array) -> Array:
         return (b[self._fixed].T / self._diagonal).T
@@ -94,21 +105,25 @@ class RealForm:
 
     shift = 0.0  # it is part of P
 
-    def __init__(self, A: Operator, csr: Matrix, space: Space) -> None:
-        import scipy.sparse as sp
-
-        real, self._xp = space.real_dtype, space.xp
-        csr = sp.csr_array(csr - A.shift * sp.eye_array(space.size, dtype=real)) if A.shift else csr
-        P, Q = csr.data.real, csr.data.imag
-        blocks = np.stack([P, Q, Q, -P], axis=1).reshape(-1, 2, 2)
-        whole = sp.bsr_array((blocks, csr.indices, csr.indptr), (2 * space.size,) * 2).tocsr()
-        whole.eliminate_zeros()
-        self.matrix = _like(A, whole, space)
+    def __init__(self, A: Operator, S: Bsr, space: Space) -> None:
+        self._xp = xp = space.xp
+        if A.shift:
+            S = plus_diagonal(S, xp.full(space.size, -A.shift, space.real_dtype))
+        indptr = indptr_of(2 * xp.diff(S.indptr).take(xp.arange(2 * space.size) // 2))
+        indices, values = xp.empty(4 * S.nnz, np.int32), xp.empty(4 * S.nnz, space.real_dtype)
+        rows, P, Q = S.rows(), S.data.real, S.data.imag
+        for half, ends in enumerate((S.indptr[:-1], S.indptr[1:])):  # the two rows that a row becomes
+            places = 2 * (xp.arange(S.nnz, dtype=np.int32) + ends.take(rows))
+            for column in range(2):
+                indices[places + column] = 2 * S.indices + column
+                values[places + column] = -P if half and column else Q if half or column else P
+        del rows, places
+        self.matrix = _like(A, Bsr((2 * space.size,) * 2, indptr, indices, values.reshape(-1, 1, 1)), space)
 
     @classmethod
     def of(cls, A: Operator, space: Space) -> RealForm | None:
-        csr = _host_csr(A, space) if space.is_complex else None
-        return cls(A, csr, space) if csr is not None and is_complex_symmetric(csr, A.eps) else None
+        S = _entries(A, space) if space.is_complex else None
+        return cls(A, S, space) if S is not None and is_complex_symmetric(S, A.eps) else None
 
     def right_hand_side(self, b: Array) -> Array:
         return self._xp.stack([b.real, b.imag], axis=1).reshape(2 * b.shape[0], *b.shape[1:])

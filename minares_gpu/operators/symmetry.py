@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.libraries import Array, Matrix, transpose
+from ..core.libraries import Array, transpose
 from ..core.space import Space
 from ..core.thresholds import DRAWS
+from ..sparse.bsr import Bsr
+from ..sparse.segments import segment_max
 from .operator import Operator
 from .probe import entries_of
 
@@ -80,24 +82,29 @@ def _defects(A: Operator, space: Space, row_norms: Array) -> tuple[Array, Array]
     return xp.where(flagged, defects, xp.zeros_like(defects)), row_norms
 
 
+def _entries(A: Operator, space: Space) -> Bsr | None:
+    """Those on a GPU stay there: a reformulation may yet serve, and the message never be read."""
+    if space.library == "cupy" and not space.comm.distributed:
+        return Bsr.of(A.matrix)
+    return None if (entries := entries_of(A, space)) is None else Bsr.of(entries.tocsr())
+
+
 def _message(A: Operator, space: Space, i: int, j: int, entry: complex, mirror: complex) -> str:
     if i > j:
         i, j, entry, mirror = j, i, mirror, entry
-    name, entries = A.name, entries_of(A, space)
+    name, entries = A.name, _entries(A, space)
     is_complex = space.is_complex and (entries is None or bool(entries.data.imag.any()))
     word, adjoint = ("Hermitian", f"{name}.conj().T") if is_complex else ("symmetric", f"{name}.T")
-    offsets = (
-        np.zeros(0) if entries is None else (entries.col.astype(np.int64) - entries.row)[entries.data != 0]
-    )
+    offsets = np.zeros(0) if entries is None else (entries.indices - entries.rows())[entries.data != 0]
     entry, mirror = (entry, mirror) if is_complex else (entry.real, mirror.real)
     gap = abs(entry - mirror.conjugate()) / max(abs(entry), abs(mirror))
     digits = 9 if gap > 1e-7 else 17
     fault = f"{name} is not {word}: {name}[{i}, {j}] is {entry:.{digits}g} "
     fault += f"but {name}[{j}, {i}] is {mirror:.{digits}g}"
-    if offsets.any() and (offsets.min() >= 0 or offsets.max() <= 0):
+    if offsets.size and offsets.any() and (offsets.min() >= 0 or offsets.max() <= 0):
         side = "upper" if offsets.max() > 0 else "lower"
         return f"{fault}; it holds only its {side} triangle. Pass {name} + {adjoint} - diag({name})."
-    if entries is not None and is_complex and is_complex_symmetric(entries.tocsr(), A.eps):
+    if entries is not None and is_complex and is_complex_symmetric(entries, A.eps):
         return f"{fault}; it is complex symmetric. Only minares, minres, minres_qlp and pinv take that."
     general = "scipy.sparse.linalg.gmres or lsmr"
     if gap > 1e-2 and entries is not None:  # averaging would then change the answer
@@ -105,10 +112,15 @@ def _message(A: Operator, space: Space, i: int, j: int, entry: complex, mirror: 
     return f"{fault}. If that is only noise, pass ({name} + {adjoint}) / 2. Otherwise use {general}."
 
 
-def is_complex_symmetric(csr: Matrix, eps: float) -> bool:
-    """Of a SciPy matrix: whether it equals its plain transpose, to the rounding of its rows."""
-    gaps, norms = abs(csr - csr.T).tocoo(), np.ravel(abs(csr).max(axis=1).toarray())
-    return bool((gaps.data <= ROUNDINGS * eps * np.maximum(norms[gaps.row], norms[gaps.col])).all())
+def is_complex_symmetric(A: Bsr, eps: float) -> bool:
+    """Whether A, whose rows are sorted, equals its plain transpose, to the rounding of its rows."""
+    xp, rows, size = A.xp, A.rows(), np.int64(A.shape[0])
+    keys, wanted = rows.astype(np.int64) * size + A.indices, A.indices.astype(np.int64) * size + rows
+    mirrors = xp.minimum(xp.searchsorted(keys, wanted), keys.size - 1)
+    is_stored = keys.take(mirrors) == wanted
+    del keys, wanted
+    gaps, peaks = abs(A.data - A.data.take(mirrors) * is_stored), segment_max(abs(A.data), A.indptr)
+    return bool((gaps <= ROUNDINGS * eps * xp.maximum(peaks.take(rows), peaks.take(A.indices))).all())
 
 
 def require_hermitian_entries(A: Operator, space: Space, row_norms: Array = None) -> bool:

@@ -10,7 +10,7 @@ from ..core.jit import attempt
 from ..core.libraries import Array, module_of
 from ..core.loops import HostArray, Loop, unsigned
 from . import device
-from .bsr import Bsr, as_indices, indptr_of
+from .bsr import Bsr, as_indices, checked_count, indptr_of
 from .segments import bounds_of, grouped, segment_sum
 
 HEIGHT = INNER = WIDTH = 1  # of the blocks in a compiled product, which is given its own
@@ -76,7 +76,9 @@ def _device_product(A: Bsr, B: Bsr) -> Bsr:
     for first in range(0, total, turn):
         device.launch("count_columns", rows, *patterns, starts, first, first + turn, tables, lengths)
     del starts, tables
-    count = int((indptr := indptr_of(lengths))[-1])
+    count = checked_count(bounds := bounds_of(lengths))
+    indptr = as_indices(bounds)
+    del bounds, lengths
     C = Bsr((A.shape[0], B.shape[1]), indptr, xp.empty(count, np.int32), xp.zeros((count, height, width)))
     listed = *patterns, indptr, C.indices, xp.empty(2 * count, np.int32)
     device.launch("list_columns", rows, *listed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core.libraries import Array, Matrix, is_sparse, module_of, to_host
+from . import device
 from .segments import bounds_of, segment_of_each, segment_sum
 
 SPARE = 4  # entries past the last block that a SIMD load may read
@@ -19,9 +21,14 @@ def as_indices(array: Array) -> Array:
     return module_of(array).ascontiguousarray(array, np.int32)
 
 
-def indptr_of(lengths: Array) -> Array:
-    if int((bounds := bounds_of(lengths))[-1]) >= 2**31:
+def checked_count(bounds: Array) -> int:
+    if (count := int(bounds[-1])) >= 2**31:
         raise MemoryError("A matrix of the set-up would have over 2**31 entries.")
+    return count
+
+
+def indptr_of(lengths: Array) -> Array:
+    checked_count(bounds := bounds_of(lengths))
     return as_indices(bounds)
 
 
@@ -115,13 +122,17 @@ class Bsr:
         import scipy.sparse as sp
 
         if self.blocks.shape[1:] == (1, 1):
-            return sp.csr_array((self.data, self.indices, self.indptr), self.shape)
+            return self.to_csr()
         return sp.bsr_array((self.blocks, self.indices, self.indptr), self.shape)
 
     def __matmul__(self, vector: Array) -> Array:
         """By the stored entries, whatever the `row_sums` are."""
         if self.xp is np:
             return self._scipy @ vector
+        if "c" not in (self.blocks.dtype.kind, vector.dtype.kind):
+            (count, height, width), image = self.blocks.shape, self.xp.empty(self.shape[0])
+            operands = width, self.indices, self.blocks, vector, image
+            return device.reduce_segments("multiply_vector", count, self.indptr, *operands, columns=height)
         terms = self.blocks * vector.reshape(self.block_columns, 1, self.blocks.shape[2])[self.indices]
         return segment_sum(terms.sum(axis=2), self.indptr).ravel()
 
@@ -129,6 +140,11 @@ class Bsr:
         """To the host or to a device."""
         arrays = self.indptr, self.indices, self.blocks, self.row_sums
         return Bsr(self.shape, *(None if array is None else move(array) for array in arrays))
+
+    def to_csr(self) -> Matrix:
+        """A plain matrix as one of SciPy or CuPy, with the same arrays."""
+        sparse = importlib.import_module("scipy.sparse" if self.xp is np else "cupyx.scipy.sparse")
+        return sparse.csr_array((self.data, self.indices, self.indptr), shape=self.shape)
 
     def to_scipy(self) -> Matrix:
         """In CSR or BSR, in double precision at least. It may share memory."""

@@ -12,20 +12,25 @@ import numpy as np
 
 from ..core.libraries import Array
 
+OPTIONS = ("--std=c++17",)
 THREADS, MAX_BLOCKS = 256, 4096
-TILE = 256  # entries of a long segment that one thread takes
+TILE, UNTILED = 256, 2**13  # entries of a long segment that one thread takes; and of a short array
 STEPS = 32  # that a thread climbs in a tree in one launch
 _DTYPES = {"int": np.dtype("i4"), "Offset": np.dtype("i8"), "float": np.dtype("f4"), "double": np.dtype("f8")}
 
 
+def prelude() -> str:
+    text = (resources.files(__package__) / "prelude.cu").read_text()
+    return f"constexpr int {THREADS = }, {TILE = }, {STEPS = };\n{text}"
+
+
 def primitives_source() -> str:
-    kernels = (resources.files(__package__) / "primitives.cu").read_text()
-    return f"constexpr int {THREADS = }, {TILE = }, {STEPS = };\n{kernels}"
+    return prelude() + (resources.files(__package__) / "primitives.cu").read_text()
 
 
 @functools.cache
 def _module() -> Any:
-    return sys.modules["cupy"].RawModule(code=primitives_source(), options=("--std=c++17",))
+    return sys.modules["cupy"].RawModule(code=primitives_source(), options=OPTIONS)
 
 
 @functools.cache
@@ -41,22 +46,29 @@ def _kernel(name: str) -> tuple[Any, list[tuple[int, bool, Any]]]:
 
 
 def launch(name: str, threads: int, *arguments: Any) -> None:
-    """The arguments are Python integers and arrays. An input is converted if it is not as it is declared."""
+    """The arguments are Python integers, arrays and None. An input is converted to its declared type."""
     (kernel, arrays), passed = _kernel(name), list(arguments)
     for k, is_input, dtype in arrays:
-        if not (passed[k].flags.c_contiguous and (dtype is None or passed[k].dtype == dtype)):
+        if (array := passed[k]) is None:
+            passed[k] = 0
+        elif not (array.flags.c_contiguous and (dtype is None or array.dtype == dtype)):
             assert is_input, f"argument {k} of {name} is not a contiguous array of {dtype}"
-            passed[k] = sys.modules["cupy"].ascontiguousarray(passed[k], dtype)
+            passed[k] = sys.modules["cupy"].ascontiguousarray(array, dtype)
+    run(kernel, threads, *passed)
+
+
+def run(kernel: Any, threads: int, *arguments: Any) -> None:
     if threads:
-        kernel((min(-(-threads // THREADS), MAX_BLOCKS),), (THREADS,), tuple(passed))
+        kernel((min(-(-threads // THREADS), MAX_BLOCKS),), (THREADS,), arguments)
 
 
 def reduce_segments(name: str, size: int, bounds: Array, *arguments: Any, columns: int = 1) -> Array:
     """Run a kernel on the segments of `size` entries. Its last argument, the results, is returned."""
     if size >= 2**31:
         raise MemoryError("A matrix of the set-up has over 2**31 entries.")
-    tile_count, segments = size // TILE, bounds.size - 1
-    common = segments, columns, bounds, sys.modules["cupy"].empty(tile_count * columns, np.int64), *arguments
-    launch(name, tile_count * columns, tile_count, *common)
-    launch(name, segments * columns, 0, *common)
+    tiles, segments = None, bounds.size - 1
+    if size > UNTILED:
+        tiles = sys.modules["cupy"].ndarray(size // TILE * columns, np.int64)
+        launch(name, tiles.size, size // TILE, segments, columns, bounds, tiles, *arguments)
+    launch(name, segments * columns, 0, segments, columns, bounds, tiles, *arguments)
     return arguments[-1]

@@ -8,7 +8,8 @@ from ..core.jit import attempt
 from ..core.libraries import Array, module_of
 from ..core.loops import HostArray, Loop, unsigned
 from . import device
-from .bsr import Bsr, as_indices
+from .bsr import Bsr
+from .fusion import fused, positions
 from .segments import bounds_of, segment_max
 
 
@@ -64,11 +65,26 @@ def roots_of(parents: Array) -> tuple[Array, Array]:
     return parents, distances
 
 
+def pruned(G: Bsr, weights: Array) -> Bsr:
+    """With new weights. Links of weight 0 go, but not on a device, where that costs more than it saves."""
+    G = G.with_values(weights)
+    return G.kept(weights > 0) if G.xp is np else G
+
+
+@fused
+def _leads(leaders: Array) -> Array:
+    return leaders == positions(leaders)
+
+
+@fused
+def _renumbered(leaders: Array, numbers: Array) -> Array:
+    return np.where(leaders < 0, -1, numbers.take(leaders))
+
+
 def numbered(leaders: Array) -> tuple[int, Array]:
     """The number of groups and each node's, from each node's leader, which leads itself. -1 stays."""
-    xp = module_of(leaders)
-    before = bounds_of(leaders == xp.arange(leaders.size, dtype=leaders.dtype))
-    return int(before[-1]), as_indices(xp.where(leaders < 0, -1, before.take(leaders)))
+    before = bounds_of(_leads(leaders))
+    return int(before[-1]), _renumbered(leaders, before)
 
 
 def components(G: Bsr) -> tuple[int, Array]:

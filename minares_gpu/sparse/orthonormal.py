@@ -9,8 +9,21 @@ import numpy as np
 from ..core.libraries import Array, module_of
 from .algebra import product, transposed
 from .bsr import Bsr
+from .fusion import fused
+from .segments import sum_by_label
 
 DEPENDENT = 1e-13  # of a column's squared norm: if less is left outside the earlier columns, it is dropped
+
+
+@fused
+def _reciprocal_roots(pivots: Array, squares: Array) -> Array:
+    is_kept = pivots > DEPENDENT * squares
+    return is_kept / np.sqrt(np.where(is_kept, pivots, 1.0))
+
+
+@fused
+def _spread(labels: Array, values: Array) -> Array:
+    return np.where(labels < 0, 0, values.take(labels))
 
 
 def orthonormal_on_groups(
@@ -21,6 +34,10 @@ def orthonormal_on_groups(
     `columns` has the shape (nodes, rows of a node, k). `total` adds up Gram matrices over ranks.
     """
     xp, k = module_of(columns), columns.shape[2]
+    if k == 1 and count:
+        squares = total(sum_by_label(labels + 1, (columns**2).sum(axis=(1, 2)), count + 1)[1:])
+        inverses = _reciprocal_roots(squares, squares)
+        return columns * _spread(labels, inverses)[:, None, None], (squares * inverses)[:, None, None]
     B = Bsr.by_labels(labels, count, xp.ascontiguousarray(columns))
     gram = xp.zeros((count, k, k))
     squares = product(transposed(B), B)
@@ -30,12 +47,12 @@ def orthonormal_on_groups(
     R, inverse = xp.zeros_like(gram), xp.zeros_like(gram)
     for j in range(k):
         row = gram[:, j] - (R[:, :, j : j + 1] * R).sum(axis=1)
-        is_kept = row[:, j] > DEPENDENT * gram[:, j, j]
-        reciprocal = (is_kept / xp.sqrt(xp.where(is_kept, row[:, j], 1.0)))[:, None]
+        reciprocal = _reciprocal_roots(row[:, j], gram[:, j, j])[:, None]
         R[:, j, j:] = (row * reciprocal)[:, j:]
         inverse[:, :, j] = (xp.asarray(np.eye(k)[j]) - (inverse * R[:, None, :, j]).sum(axis=2)) * reciprocal
 
-    Q = product(B, Bsr.by_labels(xp.arange(count), count, inverse))
+    bounds = xp.arange(count + 1, dtype=np.int32)
+    Q = product(B, Bsr((count * k, count * k), bounds, bounds[:-1], inverse))
     if Q.indices.size == labels.size:
         return Q.blocks, R
     whole = xp.zeros(columns.shape)

@@ -1,12 +1,6 @@
 // The primitives of a set-up that CuPy lacks, or would take many launches and much memory over.
 // Each result is made by one thread, in a fixed order. device.py reads the types of the parameters from here.
 
-using Offset = long long;
-
-#define KERNEL extern "C" __global__ __launch_bounds__(THREADS, 1) void
-#define FOR_EACH(i, size) \
-    for (Offset i = Offset(blockIdx.x) * THREADS + threadIdx.x; i < (size); i += Offset(gridDim.x) * THREADS)
-
 // ---- Segments
 
 __device__ int segment_of(Offset entry, Offset segments, const int* bounds) {
@@ -24,8 +18,8 @@ KERNEL find_segments(Offset size, Offset segments, const int* bounds, int* found
 }
 
 // A thread combines `term(entry, column)` over one column of one segment, and hands that to `finish`.
-// So that a long segment costs its thread few steps, an earlier launch with `tile_count` > 0 has done the same
-// for each tile of TILE entries that lies within one segment.
+// So that a long segment costs its thread few steps, there may be `tiles`. An earlier launch, with `tile_count`
+// above 0, has left there the result for each tile of TILE entries that lies within one segment.
 #define SEGMENTS Offset tile_count, Offset segments, Offset columns, const int* bounds, void* tiles
 #define REDUCE(T, ...) reduce<T>(tile_count, segments, columns, bounds, static_cast<T*>(tiles), __VA_ARGS__)
 
@@ -39,7 +33,7 @@ __device__ void reduce(Offset tile_count, Offset segments, Offset columns, const
         if (tile_count && bounds[segment_of(k, segments, bounds) + 1] < end) continue;
         T result = 0;
         while (k < end) {
-            const bool whole = !tile_count && k % TILE == 0 && k + TILE <= end;
+            const bool whole = tiles && !tile_count && k % TILE == 0 && k + TILE <= end;
             result = combine(result, whole ? tiles[k / TILE * columns + column] : term(k, column));
             k += whole ? TILE : 1;
         }
@@ -72,6 +66,18 @@ KERNEL maximise_segments(SEGMENTS, Offset bytes, const void* values, void* maxim
     });
 }
 
+// A thread takes one row of a row of blocks, whose height is `columns`.
+KERNEL multiply_vector(SEGMENTS, Offset width, const int* indices, const double* blocks, const double* vector,
+                       double* image) {
+    const auto term = [=](Offset k, Offset i) {
+        double sum = 0;
+#pragma unroll 1
+        for (int j = 0; j < width; ++j) sum += blocks[(k * columns + i) * width + j] * vector[indices[k] * width + j];
+        return sum;
+    };
+    REDUCE(double, Plus(), term, [=](Offset i, double sum) { image[i] = sum; });
+}
+
 // ---- Graphs
 
 KERNEL maximise_neighbours(SEGMENTS, const int* neighbours, const int* values, int* maxima) {
@@ -81,7 +87,7 @@ KERNEL maximise_neighbours(SEGMENTS, const int* neighbours, const int* values, i
 
 KERNEL pick_neighbours(SEGMENTS, const int* neighbours, const float* scores, int* picks) {
     const auto key = [=](Offset k, Offset) -> Offset {
-        return scores[k] > 0 ? Offset(__float_as_int(scores[k])) << 32 | neighbours[k] : 0;
+        return scores[k] > 0 ? Offset(with_same_bits<int>(scores[k])) << 32 | neighbours[k] : 0;
     };
     REDUCE(Offset, Larger(), key, [=](Offset i, Offset top) { picks[i] = top ? int(top) : -1; });
 }

@@ -116,7 +116,11 @@ class Machine:
                 self.faults.append(traceback.format_exc())
                 return 0
 
-        callback = function if isinstance(function, ctypes._CFuncPtr) else ctypes.PYFUNCTYPE(*types)(guarded)
+        callback = (
+            function
+            if isinstance(function, ctypes._CFuncPtr)
+            else ctypes.PYFUNCTYPE(*types)(function if function is _ignore else guarded)
+        )
         ctypes.pythonapi.Py_IncRef(
             ctypes.py_object((callback, signature))
         )  # they must outlive the interpreter

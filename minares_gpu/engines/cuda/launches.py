@@ -6,7 +6,6 @@ take only those, arrays, and structures.
 
 from __future__ import annotations
 
-import functools
 import itertools
 import struct
 from collections import Counter
@@ -46,22 +45,18 @@ class Launch(NamedTuple):
     common: tuple[Any, ...]
 
 
-@functools.cache
-def _opaque(size: int) -> np.dtype[Any]:
-    return np.dtype([("bytes", np.uint8, size)])
-
-
 def _packed(group: Sequence[Launch]) -> tuple[Any, tuple[Any, ...]]:
     kernel, blocks, own, common = group[0]
     size = _COUNT.size + COLUMNS * len(own)
     columns = b"".join([_COUNT.pack(len(group)), *[launch.own for launch in group]]).ljust(size, b"\0")
-    return kernel, ((blocks * len(group),), (THREADS,), (np.frombuffer(columns, _opaque(size)), *common))
+    return kernel, ((blocks * len(group),), (THREADS,), (np.frombuffer(columns, f"V{size}"), *common))
 
 
-def submit(launch: Launch) -> None:
-    """On the current stream."""
-    kernel, arguments = _packed([launch])
-    kernel(*arguments)
+def submit(*columns: Launch) -> None:
+    """One kernel for some columns, on the current stream."""
+    for first in range(0, len(columns), COLUMNS):
+        kernel, arguments = _packed(columns[first : first + COLUMNS])
+        kernel(*arguments)
 
 
 def _merged(columns: Sequence[Sequence[Launch]]) -> Iterator[tuple[Any, tuple[Any, ...]]]:

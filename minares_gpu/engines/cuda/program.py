@@ -4,22 +4,30 @@ from __future__ import annotations
 
 import itertools
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import cupy
 import numpy as np
 
 from ...sparse.bsr import Bsr, as_indices
+from ...sparse.fusion import fused
 from ..schedule import SOURCE, TARGET, Exchange, Schedule, SparsePass, once_each
 from .grid import LaunchGrid
 from .kernels import THREADS, kernel
-from .launches import Launch, LaunchSequence
+from .launches import Launch, LaunchSequence, submit
 from .products import WARP
 
-_STEP, _SMALL = struct.Struct("8i10Qd"), struct.Struct("Qq")
+_OPERANDS, _VECTORS = struct.Struct("8i6Q"), struct.Struct("4Qd")  # the two halves of passes.cu's SparsePass
+_SMALL = struct.Struct("Qq")
 SMALL = 2**14  # rows and entries of a pass that one block takes less long over than a launch would
 PER_THREAD, LONGEST = 8, 256  # the entries that a thread gets of a mean row; its blocks of a long one
+
+
+@fused
+def _exceed(starts: Any, ends: Any, longest: int) -> Any:
+    return ends - starts > longest
 
 
 class _DeviceMatrix:
@@ -32,9 +40,9 @@ class _DeviceMatrix:
         share = min(count // max(K.block_rows, 1), count * breadth // max(K.block_rows * PER_THREAD, 1))
         lanes = 1 if _is_small(K) else min(1 << max(share.bit_length() - 1, 0), WARP)
         longest = LONGEST * lanes
-        long_rows = as_indices(
-            cupy.flatnonzero(cupy.diff(K.indptr) > longest) if count > longest else K.indptr[:0]
-        )
+        long_rows = K.indptr[:0]
+        if count > longest and bool((is_long := _exceed(K.indptr[:-1], K.indptr[1:], longest)).any()):
+            long_rows = as_indices(cupy.flatnonzero(is_long))
         self.sizes = K.shape[0], height, breadth, lanes, is_single, longest, long_rows.size
         self.arrays = long_rows, K.indptr, K.indices, values, K.row_sums
         self.blocks = -(-K.shape[0] * lanes // THREADS)
@@ -49,20 +57,30 @@ def _is_inner(step: SparsePass | Exchange) -> bool:
     return isinstance(step, SparsePass) and {SOURCE, TARGET}.isdisjoint((step.v, step.b, step.y))
 
 
+def _pack_operands(
+    matrix: Callable[..., _DeviceMatrix], upload: Callable[..., Any], step: SparsePass
+) -> bytes:
+    K = matrix(step.K)
+    addresses = (0 if array is None else array.data.ptr for array in (*K.arrays, upload(step.weights)))
+    return _OPERANDS.pack(*K.sizes[:4], step.smooths, *K.sizes[4:], *addresses)
+
+
 class CudaProgram:
     def __init__(self, schedule: Schedule, grid: LaunchGrid) -> None:
         self._schedule, self._real = schedule, (real := np.finfo(grid.dtype).dtype)
-        self._matrix, self._upload = once_each(lambda K: _DeviceMatrix(K, real)), once_each(cupy.asarray)
+        self._matrix = once_each(lambda K: _DeviceMatrix(K, real))
         self._large, self._small = kernel("sparse_pass", grid.dtype), kernel("small_passes", grid.dtype)
+        self._operands = once_each(partial(_pack_operands, self._matrix, once_each(cupy.asarray)))
         self._segments = [
             (inner, list(steps)) for inner, steps in itertools.groupby(schedule.steps, _is_inner)
         ]
         self._widen(1)
-        for place, (inner, steps) in enumerate(self._segments):  # uploads all that a cycle needs
-            sequence = self._sequence(
-                [step for step in steps if isinstance(step, SparsePass)], [(0, 0)], inner
-            )
-            self._sequences |= {(place, 1): sequence} if inner else {}
+        for step in schedule.steps:  # uploads all that a cycle needs
+            if isinstance(step, SparsePass):
+                self._operands(step)
+        for place, (inner, steps) in enumerate(self._segments):
+            if inner:
+                self._sequences[place, 1] = self._sequence(steps, 1)
 
     def _widen(self, columns: int) -> None:
         self._columns = columns
@@ -74,33 +92,28 @@ class CudaProgram:
         self._sequences: dict[tuple[int, int], LaunchSequence] = {}  # by segment and number of columns
         self._tables: list[Any] = []  # of small passes, to which those sequences point
 
-    def _fields(self, step: SparsePass, column: int, target: int, source: int) -> bytes:
-        K, ends = self._matrix(step.K), {SOURCE: source, TARGET: target, None: 0}
-        addresses = [
-            0 if array is None else array.data.ptr for array in (*K.arrays, self._upload(step.weights))
-        ]
+    def _fields(self, step: SparsePass, column: int, target: int = 0, source: int = 0) -> bytes:
+        ends, addresses = {SOURCE: source, TARGET: target, None: 0}, []
         for slot in (step.v, step.b, step.y, step.scaled):
             rows = self._slots[slot or 0]
             addresses.append(ends[slot] if rows is None else rows.data.ptr + column * rows.strides[0])
-        return _STEP.pack(*K.sizes[:4], step.smooths, *K.sizes[4:], *addresses, step.a)
+        return self._operands(step) + _VECTORS.pack(*addresses, step.a)
 
-    def _launches(self, steps: Sequence[SparsePass], merges: bool, *column: int) -> Iterator[Launch]:
-        for is_small, group in itertools.groupby(steps, lambda step: merges and _is_small(step.K)):
+    def _launches(self, steps: Sequence[SparsePass], column: int) -> Iterator[Launch]:
+        for is_small, group in itertools.groupby(steps, lambda step: _is_small(step.K)):
             if not is_small:
                 yield from (
-                    Launch(self._large, self._matrix(step.K).blocks, self._fields(step, *column), ())
+                    Launch(self._large, self._matrix(step.K).blocks, self._fields(step, column), ())
                     for step in group
                 )
                 continue
-            fields = [self._fields(step, *column) for step in group]
+            fields = [self._fields(step, column) for step in group]
             self._tables.append(table := cupy.asarray(np.frombuffer(b"".join(fields), np.uint8)))
             yield Launch(self._small, 1, _SMALL.pack(table.data.ptr, len(fields)), ())
 
-    def _sequence(
-        self, steps: Sequence[Any], ends: Sequence[tuple[int, int]], merges: bool
-    ) -> LaunchSequence:
+    def _sequence(self, steps: Sequence[Any], columns: int) -> LaunchSequence:
         steps = [step for step in steps if step.K.shape[0]]
-        return LaunchSequence([list(self._launches(steps, merges, j, *pair)) for j, pair in enumerate(ends)])
+        return LaunchSequence([list(self._launches(steps, column)) for column in range(columns)])
 
     def __call__(self, ends: Sequence[tuple[int, int]]) -> None:
         """For each column, to the vector at one address from that at another."""
@@ -109,11 +122,13 @@ class CudaProgram:
         for place, (inner, steps) in enumerate(self._segments):
             if inner:
                 if (key := (place, len(ends))) not in self._sequences:
-                    self._sequences[key] = self._sequence(steps, ends, True)
+                    self._sequences[key] = self._sequence(steps, len(ends))
                 self._sequences[key]()
                 continue
             for step in steps:
                 if isinstance(step, Exchange):
                     step.update(self._slots[step.slot][: len(ends)].T)
-                else:
-                    self._sequence([step], ends, False)()
+                elif step.K.shape[0]:
+                    blocks = self._matrix(step.K).blocks
+                    fields = (self._fields(step, j, *pair) for j, pair in enumerate(ends))
+                    submit(*(Launch(self._large, blocks, own, ()) for own in fields))

@@ -8,17 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.libraries import to_host
+from ...core.libraries import Array, to_host
 from ...core.loops import HostArray
 from ...core.thresholds import NULL_ROUNDINGS
 from ...sparse.algebra import transposed
 from ...sparse.bsr import Bsr
+from ...sparse.fusion import fused
 from ...sparse.orthonormal import orthonormal_on_groups
-from ...sparse.segments import grouped, segment_max
 from ..protocol import Unsuitable
-from .aggregation import COARSEST, aggregates_around_roots, match_by_handshakes, pairwise_aggregates
+from .aggregation import COARSEST, aggregates_around_roots, pairwise_aggregates
 from .cycle import CHEBYSHEV_ROOTS, DAMPING, Level
 from .grid import Grid, HierarchySetUp, should_gather
+from .handshakes import match_by_handshakes
 from .prolongation import galerkin, merged_links, smoothed_prolongation
 from .strength import OUTSIDE, block_sizes, node_graphs, row_strength
 
@@ -49,22 +50,38 @@ def _by_pairs(grid: Grid, depth: int, setup: HierarchySetUp) -> _Coarsened:
     return _Coarsened(Level(grid.A.rounded(), strength.smoother, visits=visits), P, transposed(P), coarse)
 
 
+@fused
+def _inverse_roots(diagonal: Array, scales: Array, noise: float) -> tuple[Array, Array]:
+    """Of a diagonal, with 0 where it is mere rounding; and where it is plainly negative."""
+    return np.where(diagonal > noise * scales, 1 / np.sqrt(diagonal), 0), diagonal < -INDEFINITE * scales
+
+
+@fused
+def _l1_weights(roots: Array, sums: Array) -> tuple[Array, Array]:
+    """By Gershgorin's theorem for A scaled to a unit diagonal, W A <= 1. Also which rows are coupled."""
+    return np.where(roots > 0, roots / sums, 0), sums * roots > UNCOUPLED
+
+
+@fused
+def _chebyshev_weights(weights: Array, on_empty_rows: float) -> tuple[Array, ...]:
+    weights = np.where(weights > 0, weights, on_empty_rows)
+    return tuple((weights / root).astype(np.float32) for root in CHEBYSHEV_ROOTS)
+
+
 def _by_smoothed_aggregation(grid: Grid, depth: int, setup: HierarchySetUp, noise: float) -> _Coarsened:
     A, ghosts, xp, is_finest = grid.explicit(), grid.ghosts, grid.A.xp, not depth
-    nodes, diagonal = (A.block_rows, A.blocks.shape[1]), A.diagonal()
-    diagonal = diagonal.reshape(nodes)
-    floor = 0.0 if grid.scales is None else noise * grid.scales[:, None]
-    if any(ghosts.comm.allgather(bool((diagonal < -INDEFINITE / noise * floor).any()))):
+    diagonal = A.diagonal().reshape(nodes := (A.block_rows, A.blocks.shape[1]))
+    scales = xp.zeros(nodes) if grid.scales is None else xp.broadcast_to(grid.scales[:, None], nodes)
+    roots, is_negative = _inverse_roots(diagonal, scales, noise)
+    if any(ghosts.comm.allgather(bool(is_negative.any()))):
         fault = "has zeros or both signs on its diagonal" if is_finest else "is indefinite"
         raise Unsuitable(OUTSIDE.format(f"this one {fault}"))
 
-    # By Gershgorin's theorem for A scaled to a unit diagonal, these weights W give W A <= 1.
-    roots = xp.where(diagonal > floor, diagonal**-0.5, 0)
     sums, norms = block_sizes(A, ghosts.extended(roots).ravel())
     sums = sums.reshape(nodes)
     if is_finest and any(ghosts.comm.allgather(bool(((roots == 0) & (sums > 0)).any()))):
         raise Unsuitable(OUTSIDE.format("this one has zeros or both signs on its diagonal"))
-    weights, is_coupled = xp.where(roots > 0, roots / sums, 0), sums * roots > UNCOUPLED
+    weights, is_coupled = _l1_weights(roots, sums)
 
     count, labels = setup.once(
         ("roots", depth),
@@ -75,13 +92,11 @@ def _by_smoothed_aggregation(grid: Grid, depth: int, setup: HierarchySetUp, nois
     P = smoothed_prolongation(A, weights, Bsr.by_labels(labels, count, tentative), ghosts)
     coarse, coarse_ghosts = galerkin(grid._replace(A=A), P, R := transposed(P), tentative, labels)
 
-    order, bounds = grouped(labels + 1, count + 1)
     scales = (diagonal * is_coupled).max(axis=1) if grid.scales is None else grid.scales
-    scales = segment_max(scales[order], bounds)[1:]
-    weights = xp.where(weights > 0, weights, float(is_finest)).ravel()  # M must be positive on empty rows too
-    first, second = ((weights / root).astype(np.float32) for root in CHEBYSHEV_ROOTS)
+    xp.maximum.at(peaks := xp.zeros(count + 1), labels, scales)  # the last is for the label -1
+    first, second = _chebyshev_weights(weights.ravel(), float(is_finest))  # M must be positive on every row
     level = Level(grid.A.rounded(), first, second_weights=second)
-    return _Coarsened(level, P, R, Grid(coarse, coarse_ghosts, coarse_modes, scales))
+    return _Coarsened(level, P, R, Grid(coarse, coarse_ghosts, coarse_modes, peaks[:-1]))
 
 
 def dense_inverse(

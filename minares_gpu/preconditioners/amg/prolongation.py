@@ -9,6 +9,7 @@ import numpy as np
 from ...core.libraries import Array
 from ...sparse.algebra import product, transposed
 from ...sparse.bsr import Bsr
+from ...sparse.fusion import fused
 from ...sparse.ghosts import Ghosts
 from ...sparse.segments import segment_max, segment_sum
 from .aggregation import scrambled
@@ -29,9 +30,14 @@ def merged_links(grid: Grid, group: Array, count: int) -> Grid:
     return Grid(replace(coarse, row_sums=R @ row_sums), ghosts)
 
 
+@fused
+def _random_start(weights: Array) -> Array:
+    return np.sqrt(weights) * (scrambled(weights) / 2.0**31 - 0.5)
+
+
 def _top_of_spectrum(A: Bsr, weights: Array, ghosts: Ghosts) -> float:
     """Of W A, by the power method, in the norm of W^-1. A poor estimate costs only speed."""
-    v, squares = weights**0.5 * (scrambled(A.xp, weights.size) / 2**31 - 0.5).reshape(weights.shape), []
+    v, squares = _random_start(weights.ravel()).reshape(weights.shape), []
     for step in range(POWER_STEPS):  # W A <= 1, so v cannot overflow
         v = weights * (image := (A @ ghosts.extended(v).ravel()).reshape(weights.shape))
         squares += [float((v * image).sum())] if step >= POWER_STEPS - 2 else []

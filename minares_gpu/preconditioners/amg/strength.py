@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from ...core.communicator import Communicator
 from ...core.jit import attempt
 from ...core.libraries import Array
 from ...core.loops import HostArray, Loop, unsigned
-from ...sparse.bsr import Bsr, as_indices
+from ...sparse.bsr import Bsr
+from ...sparse.fusion import fused
 from ...sparse.segments import segment_max, segment_sum
 from ..protocol import Unsuitable
 
@@ -53,21 +55,25 @@ class RowStrength(NamedTuple):
             raise Unsuitable(OUTSIDE.format("this one is indefinite"))
 
 
-def row_strength(A: Bsr, comm: Communicator, damping: float) -> RowStrength:
-    xp, total, spread = A.xp, segment_sum(A.data, A.indptr), segment_sum(abs(A.data), A.indptr)
-    diagonal, negatives = A.row_sums + total, (spread + total) / 2
+@fused
+def _measure_rows(row_sums: Array, total: Array, spread: Array, damping: float) -> tuple[Array, ...]:
+    """The fields of `RowStrength`, with each row's term in place of a count."""
+    diagonal, negatives = row_sums + total, (spread + total) / 2
     sizes = abs(diagonal) + spread
-    counts = [
+    return (
+        np.maximum(diagonal, BLUR * spread),
+        np.where(sizes > 0, np.where(spread > 0, damping, 1.0) / sizes, 0).astype(np.float32),
+        np.where((row_sums < DOMINANT * negatives) & (negatives > 0), FREE, LEFT_OUT).astype(np.int32),
         diagonal < -BLUR * spread,
         (spread > 0) & (diagonal <= 0),
-        xp.where(negatives > 0, negatives / diagonal, 0),
-    ]
-    return RowStrength(
-        xp.maximum(diagonal, BLUR * spread),
-        xp.where(sizes > 0, xp.where(spread > 0, damping, 1.0) / sizes, 0).astype(np.float32),
-        as_indices(xp.where((A.row_sums < DOMINANT * negatives) & (negatives > 0), FREE, LEFT_OUT)),
-        *comm.sum([float(count.sum()) for count in counts]),
+        np.where(negatives > 0, negatives / diagonal, 0),
     )
+
+
+def row_strength(A: Bsr, comm: Communicator, damping: float) -> RowStrength:
+    total, spread = segment_sum(A.data, A.indptr), segment_sum(abs(A.data), A.indptr)
+    diagonal, smoother, group, *terms = _measure_rows(A.row_sums, total, spread, damping)
+    return RowStrength(diagonal, smoother, group, *comm.sum([float(term.sum()) for term in terms]))
 
 
 @Loop
@@ -97,6 +103,8 @@ def block_sizes(A: Bsr, scales: Array) -> tuple[Array, Array]:
         lambda: _measure_blocks.over(A.block_rows, *arrays, unit=A.blocks.shape[1] ** 2)
     ):
         return sums, norms
+    if A.blocks.shape[1] == 1:
+        return replace(A, blocks=(sizes := abs(A.blocks))) @ scales, sizes.ravel()
     norms[:] = 0
     for j in range(A.blocks.shape[2]):  # a column of the blocks at a time takes little memory
         column = abs(A.blocks[:, :, j])
@@ -106,10 +114,18 @@ def block_sizes(A: Bsr, scales: Array) -> tuple[Array, Array]:
     return sums, norms**0.5
 
 
+@fused
+def _is_link(norms: Array, rows: Array, columns: Array, nodes: int) -> Array:
+    return (columns != rows) & (columns < nodes) & (norms > 0)
+
+
+@fused
+def _is_strong(norms: Array, rows: Array, columns: Array, roots: Array, share: float) -> Array:
+    return norms >= share * roots.take(rows) * roots.take(columns)
+
+
 def node_graphs(A: Bsr, norms: Array, modes: int) -> tuple[Bsr, Bsr]:
     """The links among this rank's nodes, weighted by the norms of their blocks; and the strong ones alone."""
-    links = A.with_values(norms).kept((A.indices != A.rows()) & (A.indices < A.block_rows) & (norms > 0))
-    roots = segment_max(links.data, links.indptr) ** 0.5
-    return links, links.kept(
-        links.data >= STRONG[(modes > 1) + (modes > 3)] * roots.take(links.rows()) * roots.take(links.indices)
-    )
+    links = A.with_values(norms).kept(_is_link(norms, A.rows(), A.indices, A.block_rows))
+    roots, share = segment_max(links.data, links.indptr) ** 0.5, STRONG[(modes > 1) + (modes > 3)]
+    return links, links.kept(_is_strong(links.data, links.rows(), links.indices, roots, share))

@@ -55,12 +55,6 @@ T atomicAdd(T* target, U term) { return std::exchange(*target, *target + term); 
 template <class T>
 T atomicMax(T* target, T other) { return std::exchange(*target, *target < other ? other : *target); }
 
-inline int __float_as_int(float value) {
-    int bits;
-    memcpy(&bits, &value, sizeof bits);
-    return bits;
-}
-
 template <class A, class B>
 std::common_type_t<A, B> min(A a, B b) { return b < a ? b : a; }
 

@@ -51,6 +51,6 @@ def _pair_up(
 
 
 def match_in_order(graph: Graph, sizes: HostArray, worst: float, group: HostArray) -> HostArray:
-    """See `aggregation.match_by_handshakes`."""
+    """See `handshakes.match_by_handshakes`."""
     count = _pair_up(*graph[:4], sizes, worst, group, merged_sizes := np.empty(graph.rows))
     return merged_sizes[:count]
