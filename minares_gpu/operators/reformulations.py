@@ -35,7 +35,7 @@ def _like(A: Operator, entries: Bsr, space: Space) -> Matrix:
         entries = replace(entries, blocks=entries.blocks.astype(dtype))
     if A.csr is not None:
         return entries.to_csr()
-    dense = space.xp.zeros(entries.shape, entries.blocks.dtype)
+    dense = entries.xp.zeros(entries.shape, entries.blocks.dtype)
     dense[entries.rows(), entries.indices] = entries.data
     return dense
 
@@ -47,7 +47,7 @@ class FixedValues:
     """
 
     def __init__(self, A: Operator, entries: Bsr, fixed: Array, space: Space) -> None:
-        self.shift, xp, diagonal = A.shift, space.xp, diagonal_of(A, space) - A.shift
+        self.shift, xp, diagonal = A.shift, entries.xp, diagonal_of(A, space) - A.shift
         if (others := diagonal[~fixed & (diagonal != 0)]).size:
             usual = xp.sort(abs(others))[others.size // 2] * (-1 if others.real.sum() < 0 else 1)
         else:
@@ -69,7 +69,7 @@ class FixedValues:
         if (entries := _entries(A, space)) is None:
             return None
         entries, diagonal = entries.kept(entries.data != 0), diagonal_of(A, space)
-        fixed = (space.xp.diff(entries.indptr) == 1) & (diagonal != 0) & (diagonal != A.shift)
+        fixed = (entries.xp.diff(entries.indptr) == 1) & (diagonal != 0) & (diagonal != A.shift)
         rows, columns = entries.rows(), entries.indices
         if not ((in_column := fixed.take(columns)) & (rows != columns)).any():
             return None
@@ -106,7 +106,7 @@ class RealForm:
     shift = 0.0  # it is part of P
 
     def __init__(self, A: Operator, S: Bsr, space: Space) -> None:
-        self._xp = xp = space.xp
+        self._xp, xp = space.xp, S.xp
         if A.shift:
             S = plus_diagonal(S, xp.full(space.size, -A.shift, space.real_dtype))
         indptr = indptr_of(2 * xp.diff(S.indptr).take(xp.arange(2 * space.size) // 2))

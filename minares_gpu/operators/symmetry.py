@@ -100,7 +100,7 @@ def _message(A: Operator, space: Space, i: int, j: int, entry: complex, mirror: 
     gap = abs(entry - mirror.conjugate()) / max(abs(entry), abs(mirror))
     digits = 9 if gap > 1e-7 else 17
     fault = f"{name} is not {word}: {name}[{i}, {j}] is {entry:.{digits}g} "
-    fault += f"but {name}[{j}, {i}] is {mirror:.{digits}g}"
+    fault += "and not real" if i == j else f"but {name}[{j}, {i}] is {mirror:.{digits}g}"
     if offsets.size and offsets.any() and (offsets.min() >= 0 or offsets.max() <= 0):
         side = "upper" if offsets.max() > 0 else "lower"
         return f"{fault}; it holds only its {side} triangle. Pass {name} + {adjoint} - diag({name})."
