@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import importlib.util
+import io
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -20,6 +22,7 @@ from minares_gpu.core.libraries import to_host
 
 ROOT = Path(__file__).parent.parent
 METHODS = ["minares", "car", "minres", "minres_qlp", "cr", "cg"]
+ARCHITECTURES = (75, 80, 90, 100, 120)
 DTYPES = ["float64", "float32", "complex128", "complex64"]
 EMULATED_CUPY = ("14.2", "14.3")  # the emulator relies on CuPy's internals
 norm = np.linalg.norm
@@ -173,3 +176,16 @@ def hidden(stack, A, rng):
     signs = rng.choice([-1, 1], A.shape[0]).astype(A.dtype)
     matrix = stack.put(sp.csr_array(sp.diags(signs) @ A @ sp.diags(signs)))
     return (lambda v: matrix @ v), signs
+
+
+def local_memory(source, architecture, *options):
+    """For each kernel, the bytes of its stack frame and of its register spills, as NVRTC reports them."""
+    from cupy.cuda.compiler import _NVRTCProgram
+
+    from minares_gpu.engines.cuda import kernels
+
+    log = io.StringIO()
+    flags = (*kernels.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v", *options)
+    _NVRTCProgram(source, "kernels.cu", method="cubin").compile(flags, log)
+    pattern = r"properties for (\w+)\D+(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill"
+    return {name: sum(map(int, sizes)) for name, *sizes in re.findall(pattern, log.getvalue())}

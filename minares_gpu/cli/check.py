@@ -66,6 +66,15 @@ def _preconditioner(engine: str, name: str, A: Any, most: int, modes: Any = None
     return _relative(to_host(result.x), expected)
 
 
+def _new_values(engine: str) -> float:
+    """A solver must notice that A has been changed in place."""
+    A, place = gallery.dirichlet(70, 90), partial(move, device=_device(engine))
+    expected, there = right_hand_side(A)[:, 0], place(A.copy())
+    (solver := PreparedSolver(there, "minares", {"M": "amg", "engine": engine, "rtol": 1e-12})).prepare()
+    there.data *= 3
+    return _relative(to_host(solver.solve(place(3 * A @ expected)).x), expected)
+
+
 def _capture() -> float:
     from ..engines.cuda.launches import captures
 
@@ -121,6 +130,7 @@ def _parts(engine: str) -> Iterator[tuple[str, Callable[[], float], float]]:
         ("ldl", "", gallery.kkt(90, 30, 0), 100, None),
     ):
         yield name + label, partial(_preconditioner, engine, name, A, most, given), 1e-7
+    yield "new values", partial(_new_values, engine), 1e-7
     if engine == "cuda":
         yield "graph capture", _capture, 1e-8
         for library in ("cupy", "torch", "jax"):

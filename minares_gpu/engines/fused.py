@@ -26,12 +26,14 @@ class Product(Protocol):
 class FusedEngine(Engine):
     """A diagonal M is applied within the orthogonalisation; any other is one more product."""
 
+    block_under_a_cycle = BLOCK
+
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:
         super().__init__(space, A, M)
         self._a = self.product(A)
         self.use(M)
-        if A.csr is not None and (self.runs_ahead or (M is not None and M.schedule is not None)):
-            self.block = BLOCK
+        if A.csr is not None and (self.runs_ahead or self._cycle is not None):
+            self.block = BLOCK if self.runs_ahead else self.block_under_a_cycle
 
     def use(self, M: Operator | None) -> None:
         self.M, self._diagonal, self._scale = M, Vector(None), 0.0

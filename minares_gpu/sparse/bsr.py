@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -143,8 +142,11 @@ class Bsr:
 
     def to_csr(self) -> Matrix:
         """A plain matrix as one of SciPy or CuPy, with the same arrays."""
-        sparse = importlib.import_module("scipy.sparse" if self.xp is np else "cupyx.scipy.sparse")
-        return sparse.csr_array((self.data, self.indices, self.indptr), shape=self.shape)
+        if self.xp is np:
+            from scipy.sparse import csr_array
+        else:
+            from cupyx.scipy.sparse import csr_array
+        return csr_array((self.data, self.indices, self.indptr), shape=self.shape)
 
     def to_scipy(self) -> Matrix:
         """In CSR or BSR, in double precision at least. It may share memory."""

@@ -73,6 +73,10 @@ class Machine:
         self.launches, self.downloads, self.counts = [], [], Counter()
         self.peak_bytes = self._live_bytes  # of device memory
 
+    def sources(self):
+        """Of every module that has been loaded."""
+        return [source for source, _, _ in filter(None, self._sources)]
+
     @contextmanager
     def recording(self):
         """Gives a list, to which the bytes of each download are added."""

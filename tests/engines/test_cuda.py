@@ -1,6 +1,5 @@
 """What is particular to the CUDA engine: its compilation, its costs, and its devices and streams."""
 
-import io
 import re
 from types import SimpleNamespace
 
@@ -8,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
-from support import DTYPES, Stack, error, run_python
+from support import ARCHITECTURES, DTYPES, Stack, error, local_memory, run_python
 
 from minares_gpu import ConvergenceWarning, Solver, engines, gallery, minares
 from minares_gpu.cli import main
@@ -20,18 +19,7 @@ A, B = gallery.dirichlet(12, 13), np.cos(np.arange(156.0))
 X = np.linalg.solve(A.toarray(), B)
 
 
-def local_memory(source, architecture, *options):
-    """For each kernel, the bytes of its stack frame and of its register spills, as NVRTC reports them."""
-    from cupy.cuda.compiler import _NVRTCProgram
-
-    log = io.StringIO()
-    flags = (*kernels.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v", *options)
-    _NVRTCProgram(source, "kernels.cu", method="cubin").compile(flags, log)
-    pattern = r"properties for (\w+)\D+(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill"
-    return {name: sum(map(int, sizes)) for name, *sizes in re.findall(pattern, log.getvalue())}
-
-
-@pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("index", ["int32", "int64"])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_every_kernel_compiles_without_spills(gpu, monkeypatch, dtype, index, architecture):
@@ -42,10 +30,12 @@ def test_every_kernel_compiles_without_spills(gpu, monkeypatch, dtype, index, ar
     assert local_memory(source, architecture) == dict.fromkeys(names, 0)
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 90, 100, 120])
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_the_primitives_of_a_set_up_compile_without_spills(gpu, monkeypatch, architecture):
     monkeypatch.setenv("CUDA_CACHE_DISABLE", "1")
-    assert list(local_memory(primitives_source(), architecture).values()) == [0, 0, 0]
+    names = re.findall(r"^KERNEL (\w+)", primitives_source(), re.MULTILINE)
+    assert len(names) == 11
+    assert local_memory(primitives_source(), architecture) == dict.fromkeys(names, 0)
 
 
 def test_a_spill_would_be_seen(gpu):

@@ -5,13 +5,20 @@ import re
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import Stack, error
+from support import ARCHITECTURES, Stack, error, local_memory
 
 from minares_gpu import Solver, gallery
 from minares_gpu.cli import main
 from minares_gpu.cli.problems import flow, truss, with_hub
+from minares_gpu.core.cache import PACKAGE
 from minares_gpu.engines.cuda import kernels
-from minares_gpu.sparse.device import primitives_source
+from minares_gpu.sparse.device import prelude, primitives_source
+
+
+def with_fixed_values(A, count):
+    is_fixed = 1.0 * (np.arange(A.shape[0]) < count)
+    return sp.csr_array(sp.diags_array(1 - is_fixed) @ A + sp.diags_array(is_fixed))
+
 
 CUDA = Stack("cuda")
 PROBLEMS = {
@@ -19,6 +26,8 @@ PROBLEMS = {
     "pieces": lambda: (sp.block_diag([gallery.neumann(100, 100)] * 3, "csr"), "auto"),
     "structure": lambda: (truss(100, 70)[0][140:, 140:], "auto"),
     "Darcy": lambda: (flow(130, False), "saddle"),
+    "fixed values": lambda: (with_fixed_values(gallery.neumann(170, 170), 170), "auto"),
+    "complex symmetric": lambda: (sp.csr_array(with_hub(20_000) + 1j * sp.eye_array(20_000)), "jacobi"),
     "scaled": lambda: (
         sp.csr_array(with_hub(30_000) + sp.diags_array(np.geomspace(1, 1e6, 30_000))),
         "equilibrate",
@@ -76,13 +85,21 @@ def test_a_new_solver_leaves_no_upload_queued(machine, monkeypatch):
     assert "uploads" not in events[len(events) - events[::-1].index("synchronisations") :]
 
 
-def test_the_check_runs_every_kernel(machine, capsys):
+def test_the_check_runs_every_kernel_and_the_fused_ones_do_not_spill(machine, monkeypatch, capsys):
     machine.clear()
     assert main(["info", "--check"]) == 0
     sources = kernels.source(np.dtype(float), np.dtype(np.int32)) + primitives_source()
-    assert set(re.findall(r"^KERNEL (\w+)", sources, re.MULTILINE)) <= {
-        launch.kernel for launch in machine.launches
-    }
+    python = "".join(path.read_text("utf-8") for path in PACKAGE.rglob("*.py"))
+    fused = {f"fused{name}" for name in re.findall(r"^@fused\ndef (\w+)", python, re.MULTILINE)}
+    launched = {launch.kernel for launch in machine.launches}
+    assert len(fused) > 20
+    assert (fused | set(re.findall(r"^KERNEL (\w+)", sources, re.MULTILINE))) - launched == set()
+
+    monkeypatch.setenv("CUDA_CACHE_DISABLE", "1")
+    bodies = {source.removeprefix(prelude()) for source in machine.sources() if "KERNEL fused" in source}
+    together = prelude() + "".join(body.replace("fused", f"fused{k}") for k, body in enumerate(bodies))
+    for architecture in ARCHITECTURES:
+        assert list(local_memory(together, architecture).values()) == [0] * len(bodies)
     out = capsys.readouterr().out
     assert "GPU 0" in out
     assert re.search(r"cuda +graph capture +ok", out)

@@ -12,7 +12,7 @@ from minares_gpu.core.jit import NEVER, patience
 from minares_gpu.core.libraries import to_host
 from minares_gpu.sparse import algebra
 from minares_gpu.sparse.bsr import Bsr
-from minares_gpu.sparse.graphs import best_neighbours, components, neighbourhood_max
+from minares_gpu.sparse.graphs import best_neighbours, components, neighbourhood_max, roots_of
 from minares_gpu.sparse.orthonormal import orthonormal_on_groups
 from minares_gpu.sparse.segments import segment_max, segment_sum
 
@@ -38,8 +38,9 @@ def dense(A):
     return A.to_scipy().toarray()
 
 
-def test_sums_and_maxima_of_empty_short_and_long_segments(put, rng):
-    bounds = np.cumsum([0, 0, 3, 700, 0, 1, 256, 1500, 0])
+@pytest.mark.parametrize("longest", [1500, 20_000])
+def test_sums_and_maxima_of_empty_short_and_long_segments(put, rng, longest):
+    bounds = np.cumsum([0, 0, 3, 700, 0, 1, 256, longest, 0])
     values = rng.random((bounds[-1], 2))
     parts = np.split(values, bounds[1:-1])
     assert np.allclose(to_host(segment_sum(put(values), put(bounds))), [part.sum(axis=0) for part in parts])
@@ -81,6 +82,24 @@ def test_graph_algorithms(put, rng):
     assert np.array_equal(
         to_host(best_neighbours(G, G.data)), np.where(weights.any(axis=1), weights.argmax(axis=1), -1)
     )
+
+
+def test_a_hub_is_treated_like_any_other_node(put, rng):
+    spokes = sp.csr_array((1 + rng.permutation(9999), np.arange(1, 10_000), [0, *[9999] * 10_000]))
+    A, v = sp.csr_array(spokes + spokes.T, dtype=float), rng.permutation(10_000).astype(np.int32)
+    G = Bsr.of(A).moved(put)
+    assert np.array_equal(to_host(G @ put(1.0 * v)), A @ v)
+    assert to_host(neighbourhood_max(G, put(v))).tolist() == [9999, *np.maximum(v[0], v[1:])]
+    assert to_host(best_neighbours(G, G.data)).tolist() == [1 + spokes.data.argmax(), *[0] * 9999]
+
+
+def test_the_roots_of_long_paths(put, rng):
+    names, steps = rng.permutation(3000).astype(np.int32), np.arange(3000) % 1500
+    parents = np.empty(3000, np.int32)
+    parents[names] = names[np.arange(3000) - (steps > 0)]
+    roots, distances = map(to_host, roots_of(put(parents)))
+    assert np.array_equal(roots[names], names[np.arange(3000) - steps])
+    assert np.array_equal(distances[names], steps)
 
 
 def test_columns_become_orthonormal_on_each_group_and_dependent_ones_vanish(put, rng):

@@ -37,6 +37,7 @@ def _deferred(update: Update) -> list[Quotient]:
 
 class CudaEngine(FusedEngine):
     name, remote = "cuda", True
+    block_under_a_cycle = 3  # memory is scarce, and each step waits for the host anyway
 
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:
         self._grid = LaunchGrid(space, space.size * (1 if A.csr is None else threads_per_row(A.csr)))

@@ -24,7 +24,9 @@ from ...sparse.bsr import Bsr, as_indices
 from ...sparse.sell import Sell
 
 DAMPING = 1.6  # of l1-Jacobi; on a Laplacian, that is 0.8 of plain Jacobi
-LOW = 0.22  # of its top: where a coarse level's spectrum is taken to begin. A wrong guess costs only speed
+# Of its top: where a coarse level's spectrum is taken to begin, under pairs and under smoothed aggregation.
+# A wrong guess costs only speed.
+LOW = (0.22, 0.4)
 CHEBYSHEV_ROOTS = (0.283, 0.742)  # r and s: those of the polynomial of the fourth kind (Lottes) on [0, 0.82]
 
 
@@ -54,9 +56,9 @@ class Hierarchy(NamedTuple):
     order: Array = None
 
 
-def _polynomial(top: float) -> tuple[float, float, float]:
+def _polynomial(coarse: Level, top: float) -> tuple[float, float, float]:
     """a and k of q(t) = a (1 - k t), and the top of this level's spectrum, given that of the next."""
-    low = LOW * top  # 1 - t q(t) is Chebyshev's polynomial on [low, top]
+    low = LOW[coarse.second_weights is not None] * top  # 1 - t q(t) is Chebyshev's polynomial on [low, top]
     a, k = 8 * (top + low) / ((top + low) ** 2 + 4 * top * low), 1 / (top + low)
     return a, k, a / (4 * k)
 
@@ -96,7 +98,9 @@ class _Cycle:
         coarse = self.levels[depth + 1]
         coarse_b, coarse_x, e = map(self.slot, (*coarse.A.shape, coarse.A.shape[1]))
         inner, top = self.visit(depth + 1, coarse_b, coarse_x, e)
-        a, k, top = _polynomial(top) if level.visits == 2 and not coarse.is_inverse else (1.0, 0.0, top)
+        a, k, top = (
+            _polynomial(coarse, top) if level.visits == 2 and not coarse.is_inverse else (1.0, 0.0, top)
+        )
 
         steps = before + residual(x, y)
         steps.append(SparsePass(level.R, y, y=coarse_b, scaled=coarse_x, weights=coarse.weights))

@@ -18,8 +18,8 @@ from ...sparse.segments import segment_max, sum_by_label
 from .strength import FREE
 
 NUDGE = 0.4  # of a score: the most by which the regularity of a pair may raise it
-ROUNDS = 4  # of handshakes
-NEAR = 1.5  # a partner is asked only if it is within this factor of the best that one of the two could get
+ROUNDS = 3  # of handshakes
+NEAR = 1.1  # a partner is asked only if it is within this factor of the best that one of the two could get
 
 
 @fused
