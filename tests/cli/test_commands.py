@@ -232,7 +232,7 @@ def test_info_check_fails_on_a_wrong_kernel(minares, monkeypatch):
     assert status == 0
     assert f"numpy {np.__version__}" in out
     assert "threads" in out
-    assert out.count(" ok ") == 13
+    assert out.count(" ok ") == 14
     monkeypatch.setattr(
         "minares_gpu.engines.numba.engine.NumbaEngine.update_directions", lambda *arguments: None
     )
