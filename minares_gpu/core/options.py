@@ -62,7 +62,8 @@ rcond : float
 shift : float
     Solve (A - shift I) x = b.
 maxiter : int
-    Limit on all iterations together. The default is max(10 n, 100).
+    Limit on all iterations together. The default is max(10 n, 100); for a matrix and no tolerance, at least
+    min(100 n, 30000).
 time_limit : float
     Limit in seconds.
 M : {"auto", "amg", "saddle", "direct", "ldl", "equilibrate", "jacobi"}, matrix, operator or PyAMG hierarchy

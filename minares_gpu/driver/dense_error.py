@@ -12,7 +12,7 @@ from ..core.thresholds import NULL_ROUNDINGS
 from ..nullspace.context import SolveContext
 from ..operators.rows import has_rows
 from ..preconditioners.diagonal import ruiz
-from .residuals import Iterate
+from .residuals import Iterate, System
 
 LARGEST = 300  # rows
 ILL_CONDITIONED = 1e4
@@ -24,17 +24,24 @@ def is_small_and_hard(context: SolveContext, condition: float) -> bool:
     return is_at_hand and space.size <= LARGEST and (condition > ILL_CONDITIONED or matrix.is_uneven)
 
 
-def dense_error(context: SolveContext, iterate: Iterate) -> float:
+def dense_error(system: System, iterate: Iterate) -> float:
     """||A^+ r||; or ||x||, if a vector has been taken for null that is not so once A is equilibrated."""
-    rows, engine = context.matrix.rows("auto"), context.engine
+    context, engine = system.context, system.engine
+    rows = context.matrix.rows("auto")
     A = rows.shifted().moved(to_host)
     scales = ruiz(A, rows.ghosts)
     values, vectors = np.linalg.eigh(scales[:, None] * A.to_scipy().toarray() * scales)
     is_null = abs(values) <= NULL_ROUNDINGS * context.matrix.null_eps * abs(values).max()
     if is_null.sum() < len(context.nullspace) and not context.inexact:
         return iterate.measured.norms.x
-    basis = scales[:, None] * vectors[:, ~is_null]
-    r = to_host(engine.array(iterate.residual.r)).astype(np.complex128)
-    error = basis @ (basis.conj().T @ r / values[~is_null])
-    null = np.linalg.qr(scales[:, None] * vectors[:, is_null])[0]
-    return iterate.residual.size * float(np.linalg.norm(error - null @ (null.conj().T @ error)))
+    basis, null = (
+        scales[:, None] * vectors[:, ~is_null],
+        np.linalg.qr(scales[:, None] * vectors[:, is_null])[0],
+    )
+    with engine.scope():
+        r = system.b_minus_a(iterate.x)
+        if is_null.sum() != len(context.nullspace):  # otherwise these null vectors show how ours are tilted
+            context.nullspace.remove_from(r)
+        r = to_host(engine.array(r)).astype(np.complex128)
+    error = basis @ (basis.conj().T @ (r - null @ (null.conj().T @ r)) / values[~is_null])
+    return float(np.linalg.norm(error - null @ (null.conj().T @ error)))

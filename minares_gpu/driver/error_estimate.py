@@ -11,12 +11,21 @@ from dataclasses import replace
 from typing import Any
 
 from ..core.libraries import Array
-from ..core.thresholds import DOUBTFUL, FLOOR, LARGE_ROWS_DOMINATE, LEAST_PROBE, RUN_SHARE, SMALL_ROW_SHARE
+from ..core.thresholds import (
+    DOUBTFUL,
+    FLOOR,
+    LARGE_ROWS_DOMINATE,
+    LEAST_PROBE,
+    ROW_SLACK,
+    RUN_SHARE,
+    SMALL_ROW_SHARE,
+)
 from ..engines.base import Engine, Update
 from ..engines.store import Vector
 from ..methods.runner import Goal, Runner, unit_residual
 from ..methods.spectrum import SpectralEstimates
 from ..nullspace.context import SolveContext
+from ..nullspace.sparse_basis import Constant
 from ..result import CONVERGED, Status
 from ..sparse.pieces import Pieces
 from ..sparse.segments import sum_by_label
@@ -56,7 +65,7 @@ def _on_pieces(context: SolveContext, r: Array, pieces: Pieces, steps: int) -> f
 
     With no step, each piece moves against its ties alone, as if its neighbours stood still.
     """
-    (labels, weights, ties), space, A = pieces, context.space, context.matrix.scaled
+    (labels, weights, ties, _), space, A = pieces, context.space, context.matrix.scaled
     r = sum_by_label(labels, r, weights.size)
     p = r / ties
     y, square, product, sign = 0 * p, float((weights * abs(p) ** 2).sum()), (r.conj() * p).real.sum(), 0.0
@@ -78,6 +87,26 @@ def _along_weak_pieces(context: SolveContext, iterate: Iterate, steps: int) -> f
     steps = 0 if comm.distributed else steps // max(len(cuts), 1)
     squares = max((_on_pieces(context, r, pieces, steps) for pieces in cuts), default=0.0)
     return comm.sum([squares])[0] ** 0.5 * iterate.residual.size
+
+
+def _on_loose_pieces(context: SolveContext, iterate: Iterate) -> float:
+    """Where a piece's ties are of the order of A's rounding, so may be its eigenvalue, and x is anything.
+
+    A good M leaves no such piece unsolved, unless it has been taken for null.
+    """
+    matrix, nullspace, M, norms = (
+        context.matrix,
+        context.nullspace,
+        context.chain.current,
+        iterate.measured.norms,
+    )
+    is_global = M.modes is not None or (isinstance(nullspace.sparse, Constant) and not nullspace.basis)
+    is_in_doubt = (M.traits.leaves_slow_modes and not context.complete) or (nullspace and not is_global)
+    cuts = matrix.weak_pieces if is_in_doubt and matrix.least_entry < ROW_SLACK * matrix.null_eps else []
+    if not (rows := context.space.comm.sum([max((pieces.loose_rows for pieces in cuts), default=0.0)])[0]):
+        return 0.0
+    peak = context.space.peak(context.engine.array(iterate.x))
+    return min(max(rows**0.5 * peak, norms.null_part / matrix.null_eps), norms.x)
 
 
 def _rounding_of_product(context: SolveContext, x: Vector) -> Vector:
@@ -184,7 +213,9 @@ class ErrorEstimate:
         if not norms.x and norms.deflated <= eps * b_norm:
             return 0.0, None
         if context.is_direct and context.complete and 0 < norms.x < math.inf and math.isfinite(norms.r):
-            return float(_by_factors(context, iterate) / norms.x), 1.0
+            return float(
+                max(_by_factors(context, iterate), _on_loose_pieces(context, iterate)) / norms.x
+            ), 1.0
         if not (0 < smallest < math.inf and 0 < norms.x < math.inf and math.isfinite(norms.r)):
             return None, None
         largest, root_n = max(spectrum.largest, spectrum.split_norm, smallest), context.space.total**0.5
@@ -222,7 +253,8 @@ class ErrorEstimate:
                 distance = max(distance, self._probe(iterate))
         is_trusted = status in CONVERGED and not by_rcond and distance < DOUBTFUL * norms.x
         if is_trusted and is_small_and_hard(context, largest / smallest):
-            distance = max(distance, dense_error(context, iterate))
+            distance = max(distance, dense_error(self._system, iterate))
+        distance = max(distance, _on_loose_pieces(context, iterate))
         if context.nullspace.defect:
             # A tilted null vector takes a part of x with it, and lets a part of b's null component in.
             inverse = 1 / smallest

@@ -20,6 +20,7 @@ from .stopping import Measurement, Tolerances
 from .units import Units
 
 TRUSTED = 8  # times a run's steps so far: how far ahead its rate of convergence is believed
+SMALL_LIMIT = 30_000  # iterations
 
 
 class Monitor:
@@ -28,6 +29,9 @@ class Monitor:
     def __init__(self, engine: Engine, units: Units, settings: Settings, started: float) -> None:
         self._engine, self._settings, self._comm, self._units = engine, settings, engine.space.comm, units
         self._allowance = max(10 * engine.space.total, 100)
+        if settings.owns_accuracy and all(self._comm.allgather(engine.A.matrix is not None)):
+            # With rounding, the count follows the condition number and not n; and small products are cheap.
+            self._allowance = max(self._allowance, min(100 * engine.space.total, SMALL_LIMIT))
         self._maxiter = self._allowance if settings.maxiter is None else settings.maxiter
         self.deadline = Deadline(self._comm, settings, started)
         self._observed = bool(settings.history or settings.progress or settings.monitor or settings.callback)

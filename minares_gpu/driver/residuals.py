@@ -69,16 +69,17 @@ class System:
             terms = min(terms, 2 * context.products.magnitude(x, DRAWS if self.space.total < 1000 else 1))
         return eps * (terms + self.b_norm)
 
+    def b_minus_a(self, x: Vector) -> Vector:
+        self.engine.multiply(r := self.engine.empty(), x, -1.0, -self._b_factor, self._b)
+        return r
+
     def residual(self, x: Vector, with_ar: bool) -> tuple[Vector, ResidualNorms, float]:
         """Finalise x. Returns the deflated residual as a unit vector, the norms, and ||Ar|| / ||r||."""
         engine, context = self.engine, self.context
         if x_norm := engine.norm(x):
             self._finalise(x)
             x_norm = engine.norm(x)
-        if 0 < x_norm < math.inf:
-            engine.multiply(r := engine.empty(), x, -1.0, -self._b_factor, self._b)
-        else:
-            r = engine.copy(self._b, self._b_factor)
+        r = self.b_minus_a(x) if 0 < x_norm < math.inf else engine.copy(self._b, self._b_factor)
         r_norm = deflated = engine.normalise(r)
         ratio = (engine.product_norm(r) if with_ar else math.inf) if 0 < r_norm < math.inf else 0.0
         context.spectrum.include(a_norm=ratio)

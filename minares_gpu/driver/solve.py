@@ -134,6 +134,8 @@ def solve_column(
         min_norm = status in (Status.SOLVED, Status.LEAST_SQUARES) and free_of_null_vectors
     r_norm, ar_norm, a_norm = system.units.norms_out(norms.r, norms.ar, context.spectrum.a_norm)
     unfinished, relative = not (search.finished or context.complete), float(norms.r / (system.b_norm or 1.0))
+    if unfinished and context.found and error is not None:
+        error = max(error, 1.0)  # x may be made up of the null vectors that are left
     if settings.b_norms:
         relative = r_norm / (settings.b_norms[0] or 1.0)
     at_floor = status is Status.SOLVED and norms.r > asked.r

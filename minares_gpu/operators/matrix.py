@@ -13,7 +13,7 @@ from ..core.space import Space
 from ..core.thresholds import UNEVEN
 from ..sparse.bsr import Bsr
 from ..sparse.ghosts import Ghosts
-from ..sparse.pieces import Pieces, has_weak_entries, weakly_tied_pieces
+from ..sparse.pieces import CUTS, Pieces, least_over_largest, weakly_tied_pieces
 from .operator import Operator
 from .probe import Probe
 from .reformulations import FixedValues
@@ -47,17 +47,23 @@ class SystemMatrix:
         return self.small_row_norm < UNEVEN * self.norm
 
     @cached_property
-    def weak_pieces(self) -> list[Pieces]:
-        """Of this rank's diagonal block, if its entries are known."""
+    def least_entry(self) -> float:
+        """Over the largest, in this rank's diagonal block; 1 if its entries are not at hand."""
         A, space = self.given, self.space
         if (
             A.matrix is None
             or space.library not in ("numpy", "cupy")
             or (A.csr is None and space.size > 2000)
         ):
+            return 1.0
+        return least_over_largest(A.matrix if A.csr is None else A.csr.data)
+
+    @cached_property
+    def weak_pieces(self) -> list[Pieces]:
+        """Of that block."""
+        if self.least_entry >= CUTS[0]:
             return []
-        if not has_weak_entries(A.matrix if A.csr is None else A.csr.data):
-            return []
+        A = self.given
         rows = Rows(Bsr.of(A.matrix), Ghosts.none(0), 2.0**-self.exponent, float(A.shift))
         entries, scale = (rows.shifted(), 1.0) if rows.shift else (rows.entries, rows.scale)
         return weakly_tied_pieces(entries, scale, self.null_eps)

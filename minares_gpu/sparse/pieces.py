@@ -21,6 +21,7 @@ from .graphs import components
 from .segments import segment_max, segment_sum, sum_by_label
 
 CUTS = (1e-3, 1e-6, 1e-9)  # of the largest entry in either row, below which a link is cut
+NEGLIGIBLE = 1e-3  # of the rounding of a piece's entries: ties below this are meant to be none
 CHUNK = 2**16  # entries that stay in the cache
 
 
@@ -28,17 +29,18 @@ class Pieces(NamedTuple):
     labels: Array  # of each row
     weights: Array  # of each piece: the squared norm of the error that a unit constant on it stands for
     ties: Array  # the 1-norm of A times a piece's indicator, within the piece; infinity if that is null
+    loose_rows: float  # those of the pieces whose ties, though not zero, are of the order of A's rounding
 
 
-def has_weak_entries(values: Array) -> bool:
-    """A quick test, in little memory, without which no link would be cut."""
+def least_over_largest(values: Array) -> float:
+    """Of the magnitudes that are not zero. It is quick, and takes little memory."""
     xp, values, low, high = module_of(values), values.ravel(), math.inf, 0.0
     step = CHUNK if xp is np else max(values.size, 1)
     for first in range(0, values.size, step):
         sizes = abs(values[first : first + step])
         least = float(sizes.min()) or float(xp.where(sizes > 0, sizes, math.inf).min())
         low, high = min(low, least), max(high, float(sizes.max()))
-    return low < CUTS[0] * high
+    return low / high if high else 1.0
 
 
 class _Slab(NamedTuple):
@@ -76,6 +78,9 @@ def weakly_tied_pieces(A: Bsr, scale: float, eps: float) -> list[Pieces]:
     def inner_sums(labels: Array, slab: _Slab) -> Array:
         return abs(segment_sum(slab.values * (labels[slab.rows] == labels[slab.columns]), slab.indptr))
 
+    def outer_sizes(labels: Array, slab: _Slab) -> Array:
+        return segment_sum(abs(slab.values) * (labels[slab.rows] != labels[slab.columns]), slab.indptr)
+
     def borders_soft_rows(slab: _Slab) -> Array:
         is_softer = peaks[slab.columns] < CUTS[0] * peaks[slab.rows]
         return segment_max(is_softer.astype(np.float32), slab.indptr)
@@ -93,5 +98,12 @@ def weakly_tied_pieces(A: Bsr, scale: float, eps: float) -> list[Pieces]:
         # A soft material around a piece spreads its jump over about its width, and holds it that much less.
         is_embedded = sum_by_label(labels, by_slabs(borders_soft_rows), count) > 0
         widths = xp.where(is_embedded, sizes ** (1 / 3), 1)
-        found.append(Pieces(labels, sizes * widths**2, xp.where(ties > 0, ties, math.inf)))
+        loose_rows = 0.0
+        if bool((ties == 0).any()):
+            outer, own = (
+                sum_by_label(labels, one, count) for one in (by_slabs(partial(outer_sizes, labels)), peaks)
+            )
+            is_loose = (ties == 0) & (outer > NEGLIGIBLE * eps * own) & (outer < ROW_SLACK * eps * own)
+            loose_rows = float(sizes[is_loose].sum())
+        found.append(Pieces(labels, sizes * widths**2, xp.where(ties > 0, ties, math.inf), loose_rows))
     return found

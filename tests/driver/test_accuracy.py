@@ -1,15 +1,16 @@
 """No false success and no false failure: symmetry, matrices in disguise, xtol, and honest estimates."""
 
+import warnings
 from functools import partial
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from references import direct_solver, islands, pore_network, with_unit_rows
+from references import direct_solver, islands, pore_network, repeated_sites, set_spectrum, with_unit_rows
 from scipy.sparse.linalg import spsolve
 from support import error, norm, on_the_cpu, pseudoinverse_solution, random_array
 
-from minares_gpu import AccuracyWarning, Status, cg, gallery, minares, pinv
+from minares_gpu import AccuracyWarning, ConvergenceWarning, Status, cg, gallery, minares, pinv
 from minares_gpu.driver.error_estimate import ErrorEstimate
 
 
@@ -75,6 +76,39 @@ def test_weakly_tied_islands_are_right_or_say_that_they_may_not_be(stack, rng, M
     (A, _), b = islands(40, rng)
     result = stack.solve(A, b, M=M, rtol=1e-8)
     assert error(result.x, direct_solver(A)(b)) < max(1e-6, 10 * result.error)
+
+
+@pytest.mark.parametrize("M", [None, "jacobi", "amg", "direct"])
+def test_an_island_whose_ties_are_lost_in_the_rounding_of_a_is_right_or_warned_of(M):
+    """Its links are all there, so the solution is 1, as outside. But its rows' sums cannot tell."""
+    links = np.ones(399)
+    links[[200, 210]] = 2.0**-23
+    A = sp.diags_array([-links, np.r_[1, links] + np.r_[links, 0], -links], offsets=[-1, 0, 1]).tolil()
+    A[399, 399] += 1
+    b = np.r_[1, np.zeros(398), 1].astype(np.float32)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = minares(A.tocsr().astype(np.float32), b, M=M)
+    assert caught or error(result.x, np.ones(400)) < 1e-2
+
+
+@pytest.mark.filterwarnings("ignore::minares_gpu.ConvergenceWarning")
+@pytest.mark.parametrize("side", ["smooth", "in the range"])
+def test_tilted_or_missing_null_vectors_show_in_the_estimate(rng, side):
+    (A, null), b = repeated_sites("spline", 60, 3, 1e4, rng)
+    b = b if side == "smooth" else A @ rng.standard_normal(b.size)
+    result, expected = minares(A, b, M="ldl", rtol=1e-8), direct_solver(A, null)(b)
+    miss = norm(result.x - expected) / max(norm(result.x), norm(expected))
+    assert miss < max(10 * result.error, 1e-6)
+
+
+def test_a_small_ill_conditioned_matrix_gets_the_iterations_that_it_needs(rng):
+    A, b = set_spectrum(np.logspace(-8, 0, 40), rng).A, rng.standard_normal(40)
+    result = minares(A, b)
+    assert result.iterations > 400
+    assert error(result.x, np.linalg.solve(A, b)) < 1e-6
+    with pytest.warns(ConvergenceWarning):
+        assert minares(A, b, rtol=1e-12).iterations == 400
 
 
 @on_the_cpu
