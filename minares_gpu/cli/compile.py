@@ -43,7 +43,7 @@ def _jobs() -> Iterator[tuple[str, Callable[[], Any], dict[str, Any]]]:
     yield "stencils", partial(gallery.diffusion, 90, 2, 10), long | {"block": 1}
     yield "meshes", partial(gallery.neighbours, 8000), long
     yield "meshes", lambda: truss(15, 15, 15)[0][1:, 1:], long
-    yield "large meshes", partial(gallery.neighbours, 250_000), long | {"maxiter": 70}
+    yield "large meshes", partial(gallery.neighbours, 250_000), long | {"maxiter": 100}
     yield "large graphs", partial(gallery.power_law, 250_000, 2, 10), long | {"maxiter": 70}
     yield "operators", lambda: gallery.neumann(30).toarray(), {}
     for method in METHODS:

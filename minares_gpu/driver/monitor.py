@@ -67,12 +67,16 @@ class Monitor:
             self._show(form_x)
         self._check_limits()
 
-    def expect(self, steps: int, needed: float) -> None:
-        """Told of a run's prospects, which are often too gloomy at first, use compiled code if that pays."""
+    def expect(self, steps: int, needed: float) -> float:
+        """The further steps to count on, since a run's prospects are often too gloomy at first.
+
+        Compiled code is used from now on, if they make it pay.
+        """
+        expected = min(needed / 2, TRUSTED * steps, self._maxiter - self.iterations)
         if self._settings.engine == "auto" and not self._comm.distributed:
-            expected = min(needed / 2, TRUSTED * steps, self._maxiter - self.iterations)
             extend_patience(saving(self._engine.space, self._engine.A, max(expected, self.iterations / 2)))
             self._engine.upgrade()
+        return expected
 
     def _check_limits(self) -> None:
         if self._request is None and self.deadline.remaining() <= 0:

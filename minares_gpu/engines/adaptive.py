@@ -47,6 +47,12 @@ class AdaptiveEngine(Wrapper):
         if isinstance(self.inner, ArrayEngine) and (engine := self._compiled(self.M)):
             self._adopt(engine)
 
+    def renumber(self, *others: Vector) -> None:
+        self.inner.renumber(*others)
+
+    def restore_order(self, v: Vector) -> None:
+        self.inner.restore_order(v)
+
     def use(self, M: Operator | None) -> None:
         engine: Any = self.inner
         if isinstance(engine, ArrayEngine) or not attempt(lambda: (engine.use(M),)):

@@ -77,6 +77,15 @@ class Engine(ABC):
     def upgrade(self) -> None:  # noqa: B027
         """Between passes: change to compiled code, if there is any that the caller will now wait for."""
 
+    def renumber(self, *others: Vector) -> None:  # noqa: B027
+        """Between passes: change to an order of the rows in which products are faster, if there is one.
+
+        That moves the entries of the innermost scope's vectors and of the `others`, and marks the scope.
+        """
+
+    def restore_order(self, v: Vector) -> None:  # noqa: B027
+        """Of a vector of a scope that `is_renumbered`."""
+
     # The four passes over vectors.
 
     @abstractmethod

@@ -23,6 +23,7 @@ class Scope:
     def __init__(self, store: Store) -> None:
         self.outer, self._store = store.innermost, store
         self.owned: list[Vector] = []
+        self.is_renumbered = False  # see `Engine.renumber`
 
     def __enter__(self) -> Scope:
         self._store.innermost = self

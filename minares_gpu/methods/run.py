@@ -24,7 +24,8 @@ class Breakdown(Exception):
 class Run:
     """One run of a method on A x = r, from x = 0. Norms are in M's inner product, and r has norm 1.
 
-    The method may overwrite r and z, and need not keep x current except in `form_x`.
+    The method may overwrite r and z, and need not keep x current except in `form_x`. A Krylov method opens
+    no scope of its own, since the run's may change its order of rows; see `Engine.renumber`.
     """
 
     engine: Engine

@@ -12,6 +12,8 @@ from ..result import Status
 from .run import Breakdown, Method, Run
 from .spectrum import SpectralEstimates
 
+RENUMBERING = 40  # further steps that repay `Engine.renumber`
+
 
 class Goal(NamedTuple):
     """Where a run may stop, relative to the residual that it starts from, in M's norm."""
@@ -50,7 +52,7 @@ class Observer(Protocol):
 
     def step(self, r_norm: float, ar_norm: float, form_x: Callable[[Vector], Vector]) -> None: ...
 
-    def expect(self, steps: int, needed: float) -> None: ...
+    def expect(self, steps: int, needed: float) -> float: ...
 
 
 # Given a way to form x in a vector, the goal, and the estimates that have met it: a lower goal, if any.
@@ -99,10 +101,12 @@ class Runner(NamedTuple):
 
         def form_x(y: Vector) -> Vector:
             run.form_x()
-            engine.combine([Update(y, size, x, 0.0), Update(y, 1.0, base)])
+            if scope.is_renumbered:
+                engine.restore_order(engine.assign(y, x))
+            engine.combine([Update(y, size, y if scope.is_renumbered else x, 0.0), Update(y, 1.0, base)])
             return y
 
-        with engine.scope():
+        with engine.scope() as scope:
             try:
                 for step, (r_norm, ar_norm) in enumerate(self.method(run)):
                     if step:
@@ -121,14 +125,19 @@ class Runner(NamedTuple):
                             break
                         goal = lower
                     if step == checkpoint:
-                        observer.expect(step, needed := steps_needed(goal, step, before, (r_norm, ar_norm)))
+                        needed = steps_needed(goal, step, before, (r_norm, ar_norm))
+                        expected = observer.expect(step, needed)
                         if too_slow := bool(goal.is_too_slow and goal.is_too_slow(step, needed)):
                             break
+                        if max(expected, step / 2) >= RENUMBERING and not scope.is_renumbered:
+                            engine.renumber(x, r, z)
                         checkpoint, before = 2 * checkpoint, (r_norm, ar_norm)
             except Breakdown as error:
                 breakdown = error.status
             run.form_x()
             del run.form_x  # it refers back to the run, and would keep x alive until the collector came
+        if scope.is_renumbered:
+            engine.restore_order(x)
         engine.combine([Update(x, 1.0, base, size)])
 
         spectrum.include(run.a_norm)

@@ -6,15 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.jit import attempt
 from ..core.libraries import Array, module_of, to_host
-from ..core.loops import HostArray, unsigned
+from ..core.loops import HostArray
 from ..core.space import Space
 from ..core.thresholds import NULL_ROUNDINGS, ROW_SLACK
 from ..operators.operator import Operator
-from ..operators.row_summary import RowSummary, by_products, label_components
+from ..operators.row_summary import RowSummary, by_products
 from ..sparse.bsr import Bsr
-from ..sparse.graphs import components
+from ..sparse.graphs import compiled_components, components
 from ..sparse.segments import bounds_of, sum_by_label
 from .rounding import is_rounding
 from .sparse_basis import Constant, SparseBasis, SparseColumns
@@ -31,13 +30,9 @@ class Structure(NamedTuple):
 
 def local_components(A: Operator, sizes: Array) -> tuple[int, Array]:
     """An entry that is below the rounding error of both its rows, such as a stored zero, connects nothing."""
-    csr, xp = A.csr, module_of(sizes)
-    if xp is np and sizes.size < 2**31 and csr.dtype.char in "fd":
-        labels, sizes = np.arange(sizes.size, dtype=np.uint32), sizes.astype(np.float64, copy=False)
-        arguments = unsigned(csr.indptr), unsigned(csr.indices), csr.data, sizes, A.eps / 2, labels
-        if count := attempt(lambda: label_components(*arguments)):
-            return count, labels.view(np.int32)
-    graph = Bsr.of(csr)
+    graph, xp = Bsr.of(A.csr), module_of(sizes)
+    if found := compiled_components(graph, sizes, A.eps / 2, votes=1):
+        return found
     if sizes.size and not bool((abs(graph.data) > A.eps / 2 * sizes.max()).all()):
         graph = graph.kept(
             abs(graph.data) > A.eps / 2 * xp.minimum(sizes[graph.rows()], sizes[graph.indices])

@@ -64,39 +64,6 @@ def _inspect(
     return np.array([largest, inverses, squares, above, below]), checksum
 
 
-@Loop
-def label_components(
-    indptr: HostArray,
-    indices: HostArray,
-    data: HostArray,
-    sizes: HostArray,
-    negligible: float,
-    labels: HostArray,
-) -> int:
-    """Union and find, over the links that exceed `negligible` times the size of one of their rows.
-
-    Each row comes in as its own label. Returns the number of components.
-    """
-    for i in range(len(labels)):
-        root = labels[i]
-        for k in range(indptr[i], indptr[i + 1]):
-            j = indices[k]
-            if j < i and (abs(data[k]) > negligible * sizes[i] or abs(data[k]) > negligible * sizes[j]):
-                other = labels[j]
-                while labels[other] != other:
-                    labels[other] = labels[labels[other]]
-                    other = labels[other]
-                labels[max(root, other)] = min(root, other)
-                root = min(root, other)
-                labels[i] = labels[j] = root
-    count = 0
-    for i in range(len(labels)):  # a parent comes before its child, and so has its final label
-        is_root = labels[i] == i
-        labels[i] = count if is_root else np.int64(labels[labels[i]])
-        count += int(is_root)
-    return count
-
-
 def inspect(A: Operator) -> Inspection | None:
     """Of a real SciPy matrix. None unless it is finite, and safe to square."""
     csr, size = A.csr, A.csr.shape[0]

@@ -103,3 +103,52 @@ def components(G: Bsr) -> tuple[int, Array]:
         xp.maximum.at(parents := leaders.copy(), leaders, highest)
         leaders = roots_of(parents)[0]
     return numbered(leaders)
+
+
+@Loop
+def _label_components(
+    indptr: HostArray,
+    indices: HostArray,
+    data: HostArray,
+    sizes: HostArray,
+    negligible: float,
+    votes: int,
+    labels: HostArray,
+) -> int:
+    """Union and find, over the links that exceed `negligible` times the sizes of `votes` of their two rows.
+
+    Each row comes in as its own label. Returns the number of components.
+    """
+    for i in range(len(labels)):
+        root = labels[i]
+        for k in range(indptr[i], indptr[i + 1]):
+            j = indices[k]
+            if (
+                j < i
+                and int(abs(data[k]) > negligible * sizes[i]) + (abs(data[k]) > negligible * sizes[j])
+                >= votes
+            ):
+                other = labels[j]
+                while labels[other] != other:
+                    labels[other] = labels[labels[other]]
+                    other = labels[other]
+                labels[max(root, other)] = min(root, other)
+                root = min(root, other)
+                labels[i] = labels[j] = root
+    count = 0
+    for i in range(len(labels)):  # a parent comes before its child, and so has its final label
+        is_root = labels[i] == i
+        labels[i] = count if is_root else np.int64(labels[labels[i]])
+        count += int(is_root)
+    return count
+
+
+def compiled_components(A: Bsr, sizes: Array, negligible: float, votes: int) -> tuple[int, Array] | None:
+    """Those of a real matrix on the host, without its weak links; None if compiled code is not at hand."""
+    if A.xp is not np or sizes.size >= 2**31 or A.blocks.dtype.char not in "fd":
+        return None
+    labels, sizes = np.arange(sizes.size, dtype=np.uint32), sizes.astype(np.float64, copy=False)
+    arguments = unsigned(A.indptr), unsigned(A.indices), A.data, sizes, negligible, votes, labels
+    return (
+        (count, labels.view(np.int32)) if (count := attempt(lambda: _label_components(*arguments))) else None
+    )

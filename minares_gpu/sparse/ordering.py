@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..core.libraries import Matrix
@@ -12,9 +14,9 @@ IDENTITY = np.zeros(0, np.uint32)  # an empty permutation stands for the one tha
 
 
 @Loop
-def _breadth_first(indptr: HostArray, indices: HostArray, order: HostArray, place: HostArray) -> None:
-    """Fill `order` with the rows, so that neighbours come close together, and `place` with its inverse."""
-    size, found, head = len(order), 0, 0
+def _breadth_first(indptr: HostArray, indices: HostArray, order: HostArray, place: HostArray) -> int:
+    """Fill `order`, which has a spare entry, and its inverse `place`. Returns the bandwidth."""
+    size, found, head, bandwidth = len(place), 0, 0, 0
     seen = np.zeros(size, np.bool_)
     for root in range(size):
         if not seen[root]:
@@ -22,23 +24,30 @@ def _breadth_first(indptr: HostArray, indices: HostArray, order: HostArray, plac
         while head < found:
             row = order[head]
             place[row], head = head, head + 1
-            for k in range(indptr[row], indptr[row + 1]):
+            for k in range(indptr[row], indptr[row + 1]):  # with no branch, so that cache misses overlap
                 j = indices[k]
-                if j < size and not seen[j]:
-                    seen[j], order[found], found = True, j, found + 1
+                order[found], found, seen[j] = j, found + 1 - seen[j], True
+            bandwidth = max(bandwidth, found - head)
+    return bandwidth
 
 
-def local_order(csr: Matrix) -> HostArray:
-    """Two rows: a breadth-first order, as Cuthill and McKee's is, and its inverse.
+class Ordering(NamedTuple):
+    """New row i is row `order[i]`, and row i moves to `place[i]`."""
 
-    They are empty if there is a hub, which puts every row near every other.
-    """
+    order: HostArray = IDENTITY
+    place: HostArray = IDENTITY
+    bandwidth: int = 0
+
+
+def local_order(csr: Matrix) -> Ordering:
+    """Breadth first, as Cuthill and McKee's; or the identity, if a hub puts every row near every other."""
     size = csr.shape[0]
     if np.diff(csr.indptr).max() > HUB * csr.nnz / size:
-        return np.zeros((2, 0), np.uint32)
-    both = np.empty((2, size), np.uint32)
-    _breadth_first(unsigned(csr.indptr), unsigned(csr.indices), *both)
-    return both
+        return Ordering()
+    order, place = np.empty(size + 1, np.uint32), np.empty(size, np.uint32)
+    return Ordering(
+        order[:size], place, _breadth_first(unsigned(csr.indptr), unsigned(csr.indices), order, place)
+    )
 
 
 def inverse_permutation(order: HostArray, width: int) -> HostArray:

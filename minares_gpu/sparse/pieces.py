@@ -17,7 +17,7 @@ import numpy as np
 from ..core.libraries import Array, module_of
 from ..core.thresholds import ROW_SLACK
 from .bsr import Bsr
-from .graphs import components
+from .graphs import compiled_components, components
 from .segments import segment_max, segment_sum, sum_by_label
 
 CUTS = (1e-3, 1e-6, 1e-9)  # of the largest entry in either row, below which a link is cut
@@ -87,7 +87,9 @@ def weakly_tied_pieces(A: Bsr, scale: float, eps: float) -> list[Pieces]:
 
     found: list[Pieces] = []
     for cut in CUTS:
-        count, labels = components(replace(A, indices=by_slabs(partial(strong_links, cut))))
+        count, labels = compiled_components(A, peaks, cut / scale, votes=2) or components(
+            replace(A, indices=by_slabs(partial(strong_links, cut)))
+        )
         if count == 1:
             break
         if found and count == found[-1].weights.size:

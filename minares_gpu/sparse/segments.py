@@ -30,7 +30,8 @@ def segment_of_each(bounds: Array, size: int) -> Array:
     return found
 
 
-def _on_host(function: np.ufunc, values: HostArray, bounds: HostArray) -> HostArray:
+def on_segments(function: np.ufunc, values: HostArray, bounds: HostArray) -> HostArray:
+    """Its reduction of each, on the host; 0 for an empty one."""
     filled = bounds[1:] > bounds[:-1]
     if filled.all() and len(values):
         return function.reduceat(values, bounds[:-1])
@@ -45,7 +46,7 @@ def segment_sum(values: Array, bounds: Array) -> Array:
     xp = module_of(values)
     values = xp.ascontiguousarray(values, np.promote_types(values.dtype, np.float64))
     if xp is np:
-        return _on_host(np.add, values, bounds)
+        return on_segments(np.add, values, bounds)
     sums = xp.empty((bounds.size - 1, *values.shape[1:]), values.dtype)
     reals = (array.view(np.float64) if values.dtype.kind == "c" else array for array in (values, sums))
     columns = math.prod(values.shape[1:]) * values.itemsize // 8
@@ -56,7 +57,7 @@ def segment_sum(values: Array, bounds: Array) -> Array:
 def segment_max(values: Array, bounds: Array) -> Array:
     """Of numbers that are not negative, of 32 or 64 bits; 0 for an empty segment."""
     if (xp := module_of(values)) is np:
-        return _on_host(np.maximum, values, bounds)
+        return on_segments(np.maximum, values, bounds)
     maxima = xp.empty(bounds.size - 1, values.dtype)
     return device.reduce_segments("maximise_segments", values.size, bounds, values.itemsize, values, maxima)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
-from support import DTYPES, Stack, random_array
+from support import DTYPES, Stack, error, random_array
 
-from minares_gpu import engines, gallery
+from minares_gpu import cg, engines, gallery, minares
 from minares_gpu.core.communicator import Communicator
 from minares_gpu.core.libraries import to_host
 from minares_gpu.core.space import space_of
@@ -232,12 +232,16 @@ def test_the_forms_for_scattered_columns_give_the_same_bits_as_rows(rng, kind):
     assert product.kernel_name == ("row_product" if kind == "low_memory" else "blocked_coo_product")
 
 
-def test_columns_take_turns_with_a_product_that_has_one_work_array(rng):
-    A = gallery.neighbours(100_000)
-    engine, columns = make_engine(Stack("numba"), A), rng.standard_normal((3, 100_000))
-    with engine.running(3):
-        calls = [(engine.empty(), engine.wrap(column), 1.0, 0.0, None) for column in columns]
-        for _ in range(30):
-            engine.batched("multiply", calls)
-    assert engine._a.kernel_name == "ordered_sell_product"
-    assert_allclose([y.data for y, *_ in calls], 0.25 * (columns @ A - 0.5 * columns), atol=1e-9)
+@pytest.mark.parametrize(("M", "method"), [(None, minares), ("jacobi", minares), ("jacobi", cg)])
+def test_a_long_run_on_an_unordered_mesh_changes_its_order_unseen(rng, monkeypatch, M, method):
+    A = sp.csr_array(gallery.neighbours(100_000) + sp.diags_array(0.02 * rng.random(100_000)))
+    x, restored, errors = rng.standard_normal(100_000), [], []
+    from minares_gpu.engines.numba.engine import NumbaEngine
+
+    restore = NumbaEngine.restore_order
+    monkeypatch.setattr(NumbaEngine, "restore_order", lambda *given: restored.append(restore(*given)))
+    result = method(A, A @ x, M=M, rtol=1e-11, engine="numba", callback=lambda y: errors.append(error(y, x)))
+    assert restored
+    assert error(result.x, x) < 1e-7
+    assert max(errors) < 1
+    assert result.iterations < 1.05 * method(A, A @ x, M=M, rtol=1e-11, engine="array").iterations

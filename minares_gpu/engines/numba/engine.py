@@ -58,9 +58,35 @@ class NumbaEngine(FusedEngine):
     def compile(self, recurrence: Recurrence) -> Callable[[float, float, float], Any]:
         return attempt(lambda: compiled_advance(recurrence)) or recurrence.advance
 
+    def _is_renumbered(self) -> bool:
+        return (scope := self.store.innermost) is not None and scope.is_renumbered
+
+    def renumber(self, *others: Vector) -> None:
+        given, scope = self._a, self.store.innermost
+        if scope is None or not isinstance(given, SparseProduct) or not (self.M is None or self._scale):
+            return
+        if found := attempt(lambda: given.renumbered):
+            (order, self._place, _), self._renumbered_a = found
+            for v in {*scope.owned, *others}:
+                v.data[:] = v.data.take(order)
+            if self._scale:
+                self._renumbered_diagonal = self.wrap(self._diagonal.data.take(order))
+            scope.is_renumbered = True
+
+    def restore_order(self, v: Vector) -> None:
+        v.data[:] = v.data.take(self._place)
+
+    def multiply(
+        self, y: Vector, v: Vector, a: Scalar = 1.0, c: Scalar = 0.0, u: Vector | None = None
+    ) -> Scalar:
+        return (self._renumbered_a if self._is_renumbered() else self._a).multiply(
+            y, v, a, c if u else 0.0, u or v
+        )
+
     def orthogonalise(
         self, z: Vector, y: Vector, c: Scalar, u: Vector, scale: float, diagonal: Vector
     ) -> Scalar:
+        diagonal = self._renumbered_diagonal if scale and self._is_renumbered() else diagonal
         return self._launcher.launch(
             self._orthogonalise, self._launcher.even, 1, 1.0, scale, 0.0, c,
             z.address, y.address, u.address, diagonal.address, 0, 0, 0, 0,
@@ -133,6 +159,8 @@ class NumbaEngine(FusedEngine):
 
     def _improve(self, products: int) -> list[int]:
         """Let the matrices change their formats, if these products make it worth it; and name the formats."""
+        if self._is_renumbered():
+            return []
         return [one.improve(products) for one in (self._a, self._m) if isinstance(one, SparseProduct)]
 
     def execute(self, graph: IterationGraph, numbers: Sequence[float]) -> Sequence[float]:

@@ -40,7 +40,6 @@ class Launcher:
         self._graphs = array("q", [address_of(self._graph)])
         self._graphs_address, self._results_address = address_of(self._graphs), address_of(self._results)
         self._allocated, self._columns = itertools.count(), 0
-        self.side_by_side = True  # whether the graphs of several columns may be executed launch by launch
         self._widen(1)
 
     def _widen(self, columns: int) -> None:
@@ -80,10 +79,6 @@ class Launcher:
 
     def execute(self, recordings: Sequence[Recording]) -> None:
         """Those that are alike go launch by launch, and so share each pass over a matrix."""
-        if len(recordings) > 1 and not self.side_by_side:
-            for recording in recordings:
-                self.execute([recording])
-            return
         while recordings:
             first = recordings[0]
             graphs = array(

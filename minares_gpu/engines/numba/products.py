@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from ...core.jit import attempt
 from ...operators.operator import Operator
 from ...sparse.dia import dia_candidates
-from ...sparse.ordering import is_scattered, local_order
+from ...sparse.ordering import Ordering, is_scattered, local_order
 from ..scalars import Scalar
 from ..store import Vector
 from . import product_kernels as kernels
@@ -20,8 +21,7 @@ from .launcher import Launcher, address
 from .launches import partition
 from .native import compiled
 from .recording import NULLS
-from .sell_product import finish_ordered, ordered_sell_product, sell_copy, sell_product
-from .simd import WIDTH
+from .sell_product import sell_copy, sell_product
 
 # A faster format is built once the products so far have cost as much as building it: this many products,
 # plus a fixed amount of work.
@@ -68,7 +68,6 @@ class SparseProduct:
         launcher.work = max(launcher.work, int(self._partition[-1]))
         self._payback = self._countdown = PAYBACK_PRODUCTS + OVERHEAD // int(self._partition[-1])
         self._stages = [SparseProduct._try_sorting, SparseProduct._try_dia]
-        self._ordered: tuple[Any, ...] = ()  # the launch that comes first, and the arrays that it needs
 
     def _use(self, kernel: Any, speed: int, *arrays: Any, unit: int = TILE) -> None:
         launcher, indptr = self._launcher, self._rows[0]
@@ -132,40 +131,32 @@ class SparseProduct:
 
     def _try_sorting(self) -> bool:
         csr = self._operator.csr
-        is_real, is_far = csr.dtype.kind == "f", self.is_far
-        if is_real and not is_far and (arrays := sell_copy(csr)):
-            self._use(sell_product, 2, *arrays)
-        elif is_far and not (is_real and self._try_ordering(csr)):
+        if self.is_far:
             self.is_scattered[0] = True
             self._use(blocked_coo_product, 1, *blocked_coo_copy(csr), unit=BLOCK_ROWS * self._per_row)
+        elif csr.dtype.kind == "f" and (arrays := sell_copy(csr, Ordering())):
+            self._use(sell_product, 2, *arrays)
         return True
 
-    def _try_ordering(self, csr: Any) -> bool:
-        order, place = local_order(csr)
-        if not order.size or _is_beyond(csr, FAR, place) or not (arrays := sell_copy(csr, order)):
-            return False
-        arrays, places, launcher = arrays[:-1], arrays[-1], self._launcher
-        product = np.empty(places.size, csr.dtype)
-        kernel = compiled(
-            ordered_sell_product, launcher.real, launcher.real, *(array.dtype for array in arrays)
-        )
-        cuts = partition(launcher.size, arrays[0][:: TILE // WIDTH])
-        self._use(finish_ordered, 4, product, places)
-        self._ordered = kernel, cuts, arrays
-        self.kernel_name, self.is_shared = "ordered_sell_product", False
-        launcher.side_by_side = False  # there is one array for the bare product
-        self.nbytes += product.nbytes + sum(array.nbytes for array in arrays)
-        return True
+    @cached_property
+    def renumbered(self) -> tuple[Ordering, SparseProduct] | None:
+        """For a mesh that arrives unordered: an order that makes it local, and the product in that order."""
+        csr = self._operator.csr
+        if self._low_memory or csr.dtype.kind != "f" or not self.is_far:
+            return None
+        if not (ordering := local_order(csr)).order.size or _is_beyond(csr, FAR, ordering.place):
+            return None
+        if not (arrays := sell_copy(csr, ordering)):
+            return None
+        (product := copy.copy(self))._stages = []
+        product._use(sell_product, 2, *arrays)
+        return ordering, product
 
     def multiply(self, y: Vector, v: Vector, a: Scalar, c: Scalar, u: Vector) -> Scalar:
         operator, launcher = self._operator, self._launcher
         operator.products += 1
         if self._stages and launcher.recording is None:
             self.improve(1)
-        if self._ordered:
-            kernel, cuts, arrays = self._ordered
-            pointers = self._addresses[0], v.address, *map(address, arrays), 0, 0, 0
-            launcher.launch(kernel, address(cuts), 0, 0.0, 0.0, 0.0, 0.0, *pointers)
         return launcher.launch(
             self._kernel, self._cuts, 1, a, operator.scale, operator.shift, c,
             y.address, v.address, u.address, *self._addresses,

@@ -1,8 +1,7 @@
 """The product by a copy of a real matrix in the SELL format, with a row to each SIMD lane.
 
 The rows of each tile are sorted by length, so a slice needs little padding and its loop no branch that is
-hard to predict. Columns are offsets of 16 bits where they can be. A mesh that arrives unordered is cut into
-tiles of neighbours instead, so that each entry of v is fetched once for all the rows that need it.
+hard to predict. Columns are offsets of 16 bits where they can be.
 """
 
 from __future__ import annotations
@@ -13,42 +12,34 @@ import numpy as np
 
 from ...core.libraries import Matrix
 from ...core.loops import HostArray, Loop, unsigned
-from ...sparse.ordering import inverse_permutation
+from ...sparse.ordering import Ordering
+from ...sparse.segments import on_segments
 from ...sparse.sell import to_sell
 from .kernels import DOTS, TILE, Pointer
 from .product_kernels import finish
-from .simd import WIDTH, ahead, fetch, load, look_up, prefetch, scratch, store, total, widen, zeros
+from .simd import WIDTH, ahead, load, look_up, prefetch, scratch, store, total, widen, zeros
 
 PADDING = 1.35  # entries of the copy for each of the matrix, from which rows are faster
-LEAD = 8 * WIDTH  # entries that are multiplied while those of v arrive
+LONGEST = 255  # entries, beyond which rows are not told apart by length
 _SLICES = TILE // WIDTH
 
 
 @Loop
-def _sort_tiles(
-    start: int, stop: int, indptr: HostArray, indices: HostArray, rows: HostArray, widths: HostArray,
-    ends: HostArray,
-) -> None:  # fmt: skip
-    """Put each tile's longest rows first; note each slice's longest row, and each tile's extreme columns."""
-    size, lengths = len(indptr) - 1, np.empty(TILE, np.int64)
+def _sort_tiles(start: int, stop: int, lengths: HostArray, lanes: HostArray, widths: HostArray) -> None:
+    """Put each tile's longest rows first, and note each slice's longest row."""
     for tile in range(start, stop):
-        own, low, high = rows[tile * TILE : (tile + 1) * TILE], size, 0
+        own, rows = lengths[tile * TILE : (tile + 1) * TILE], lanes[tile * TILE : (tile + 1) * TILE]
+        ends = np.zeros(LONGEST + 2, np.int64)  # a counting sort
         for i in range(TILE):
-            row, length = own[i], 0
-            if row < size and indptr[row + 1] > indptr[row]:
-                length = int(indptr[row + 1] - indptr[row])
-                low, high = (
-                    min(low, int(indices[indptr[row]])),
-                    max(high, int(indices[indptr[row + 1] - 1])),
-                )
-            j = i
-            while j > 0 and lengths[j - 1] < length:
-                lengths[j], own[j] = lengths[j - 1], own[j - 1]
-                j -= 1
-            lengths[j], own[j] = length, row
-        for piece in range(_SLICES):
-            widths[tile * _SLICES + piece] = lengths[piece * WIDTH]
-        ends[0, tile], ends[1, tile] = min(low, high), high
+            ends[LONGEST + 1 - min(own[i], LONGEST)] += 1
+        for k in range(LONGEST):
+            ends[k + 1] += ends[k]
+        for i in range(TILE):
+            key = LONGEST - min(own[i], LONGEST)
+            lane = ends[key]
+            rows[lane], ends[key] = tile * TILE + i, lane + 1
+            piece = tile * _SLICES + lane // WIDTH
+            widths[piece] = max(widths[piece], own[i])
 
 
 def narrowest(data: HostArray) -> np.dtype[Any]:
@@ -59,30 +50,38 @@ def narrowest(data: HostArray) -> np.dtype[Any]:
     return np.dtype(np.float32) if fits else data.dtype
 
 
-def sell_copy(csr: Matrix, order: HostArray = None) -> tuple[Any, ...] | None:
-    """The last arguments of `sell_product`; or, with an `order`, those of its ordered twin and `places`."""
-    size = csr.shape[0]
-    tiles = -(-csr.shape[0] // TILE)
-    indptr = unsigned(csr.indptr)
-    indices = unsigned(csr.indices)
+def _column_ranges(csr: Matrix, ordering: Ordering) -> tuple[HostArray, HostArray]:
+    """Bounds of the columns in each tile."""
+    firsts = np.arange(0, csr.shape[0], TILE)
+    if ordering.order.size:
+        return np.maximum(firsts - ordering.bandwidth, 0), firsts + TILE + ordering.bandwidth
+    bounds, columns = np.append(csr.indptr[firsts], csr.nnz), csr.indices[: csr.nnz]
+    return on_segments(np.minimum, columns, bounds).astype(np.int64), on_segments(np.maximum, columns, bounds)
+
+
+def sell_copy(csr: Matrix, ordering: Ordering) -> tuple[Any, ...] | None:
+    """The last arguments of `sell_product`, for the matrix in that order; None if the copy would not pay."""
+    size, (order, place, _), indptr = csr.shape[0], ordering, unsigned(csr.indptr)
     if size >= 2**31:
         return None
-    rows = np.arange(tiles * TILE, dtype=np.uint32)
-    if order is not None:
-        rows[:size] = order
-    widths, ends = np.empty(tiles * _SLICES, np.int64), np.empty((2, tiles), np.int64)
-    _sort_tiles.over(tiles, indptr, indices, rows, widths, ends, unit=TILE)
+    padded = -(-size // TILE) * TILE
+    lengths, lanes, widths = (
+        np.zeros(padded, np.int64),
+        np.empty(padded, np.uint32),
+        np.zeros(padded // WIDTH, np.int64),
+    )
+    lengths[:size] = np.diff(csr.indptr).take(order) if order.size else np.diff(csr.indptr)
+    _sort_tiles.over(padded // TILE, lengths, lanes, widths, unit=TILE)
     if WIDTH * widths.sum() > PADDING * csr.nnz + size:
         return None
-    is_near = order is None and (ends[1] - ends[0]).max() < 2**16
-    bases, index = ends[0] * is_near, np.uint16 if is_near else np.uint32
+    low, high = _column_ranges(csr, ordering)
+    bases, index = (low, np.uint16) if (high - low).max() < 2**16 else (0 * low, np.uint32)
+    rows = np.append(order, np.uint32(size)).take(lanes, mode="clip") if order.size else lanes
     sell = to_sell(
-        size, indptr[:-1], indptr[1:], indices, csr.data, rows,
+        size, indptr[:-1], indptr[1:], unsigned(csr.indices), csr.data, rows, place,
         bases=np.repeat(bases, _SLICES), index_dtype=index, dtype=narrowest(csr.data),
     )  # fmt: skip
-    if order is not None:
-        return sell.starts, sell.columns, sell.values, inverse_permutation(rows, rows.size)
-    return sell.starts, rows.astype(np.uint8), sell.columns, sell.values, bases
+    return sell.starts, lanes.astype(np.uint8), sell.columns, sell.values, bases
 
 
 def sell_product(
@@ -105,33 +104,4 @@ def sell_product(
         dot = zeros(sums)
         for i in range(tile, min(tile + TILE, stop), WIDTH):
             dot += finish(load(ahead(product, i - tile), 0, WIDTH), i, stop, sums, a, shift, c, y, v, u)
-        sums[tile // TILE * DOTS] = total(dot)
-
-
-def ordered_sell_product(
-    start: int, stop: int, _sums: Pointer, _a: float, _b: float, _c: float,
-    product: Pointer, v: Pointer, starts: Pointer, columns: Pointer, values: Pointer,
-) -> None:  # fmt: skip
-    """The bare product, in the copy's own order and in whole tiles."""
-    stop = (stop + TILE - 1) // TILE * TILE
-    final = starts[stop // WIDTH] - WIDTH
-    for first in range(start, stop, WIDTH):
-        terms = zeros(v)
-        for k in range(starts[first // WIDTH], starts[first // WIDTH + 1], WIDTH):
-            prefetch(columns, k, WIDTH)
-            for lane in range(WIDTH):
-                fetch(v, columns[min(k + LEAD, final) + lane])
-            terms += widen(load(ahead(values, k), 0, WIDTH), v) * look_up(v, ahead(columns, k))
-        store(ahead(product, first), 0, WIDTH, terms)
-
-
-def finish_ordered(
-    start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
-    y: Pointer, v: Pointer, u: Pointer, product: Pointer, places: Pointer,
-) -> None:  # fmt: skip
-    """Gather the bare product into the vectors' order. A scatter would make threads share cache lines."""
-    for tile in range(start, stop, TILE):
-        dot = zeros(sums)
-        for i in range(tile, min(tile + TILE, stop), WIDTH):
-            dot += finish(look_up(product, ahead(places, i)), i, stop, sums, a, shift, c, y, v, u)
         sums[tile // TILE * DOTS] = total(dot)

@@ -33,8 +33,7 @@ def mesh_ordering(rows: Rows) -> tuple[HostArray, HostArray]:
         csr := rows.entries, min(NEAR, csr.shape[0] / 8) + 16
     ):
         return IDENTITY, IDENTITY
-    order, place = local_order(csr)
-    return order, place
+    return local_order(csr)[:2]
 
 
 def _inverse(graph: Graph) -> Level:
