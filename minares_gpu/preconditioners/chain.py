@@ -13,7 +13,7 @@ from ..core.deadline import Deadline, OutOfTime
 from ..core.libraries import Array
 from ..operators.matrix import SystemMatrix
 from ..operators.operator import diagonal_of
-from .costs import EARLIEST, Demand, Progress, prefers_factors
+from .costs import EARLIEST, Demand, Progress, pays_to_count, prefers_factors
 from .factorisation import library_failure
 from .protocol import Preconditioner, SetUp, Unsuitable
 
@@ -98,11 +98,7 @@ class FallbackChain:
             return False
         if any(kind.traits.is_direct for kind in self._refused) or library_failure():
             return False
-        fill = costs.guessed
-        if (
-            fill is None
-            and run.steps * costs.size.iteration(run.weight) > EARLIEST * costs.size.factorisation()
-        ):
+        if (fill := costs.guessed) is None and pays_to_count(costs.size, self.demand, run):
             fill = costs.counted if costs.has_room_to_count else None
         return fill is not None and prefers_factors(costs.size, fill, self.demand, run)
 

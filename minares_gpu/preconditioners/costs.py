@@ -12,6 +12,7 @@ from ..sparse.fill import Fill
 
 EARLIEST = 0.15  # of a factorisation's cost, spent before a rate is trusted: convergence may begin slowly
 DEPTHS = 4  # times the depth of its graph: the iterations that a problem needs if its first ones are slow
+UNKNOWN_FILL = 4  # times the least that a factorisation can cost: a usual one with its symbolic analysis
 SOLVES = 3  # with the factors, for each right-hand side
 SHARED = 0.25  # of its own cost: a solve with the factors as one of many columns
 MOST_ITERATIONS = 50_000  # plain ones: no factorisation is begun that would cost more
@@ -60,6 +61,12 @@ class Progress(NamedTuple):
     needed: float  # the further steps that its rate of convergence promises
     weight: float = 1.0  # see `ProblemSize.iteration`
     is_local: bool = True  # whether information moves only to a row's neighbours in each step
+
+
+def pays_to_count(size: ProblemSize, demand: Demand, run: Progress) -> bool:
+    """Whether to count the fill by a symbolic analysis, which costs as much as the least factorisation."""
+    least, spent = size.factorisation() / size.iteration(run.weight), run.steps * max(demand)
+    return spent > least or (spent > EARLIEST * least and run.needed * max(demand) > UNKNOWN_FILL * least)
 
 
 def prefers_factors(size: ProblemSize, fill: Fill | None, demand: Demand, run: Progress) -> bool:

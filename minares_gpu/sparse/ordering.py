@@ -10,6 +10,7 @@ from ..core.libraries import Matrix
 from ..core.loops import HostArray, Loop, unsigned
 
 HUB = 50  # a row that is this many times as long as the mean is a hub
+WINDOW, FRESH = 2048, 0.25  # consecutive entries; and the share of them that may each read a new cache line
 IDENTITY = np.zeros(0, np.uint32)  # an empty permutation stands for the one that changes nothing
 
 
@@ -57,6 +58,16 @@ def inverse_permutation(order: HostArray, width: int) -> HostArray:
     place = np.arange(width, dtype=np.uint32)
     place[order] = np.arange(order.size, dtype=np.uint32)
     return place
+
+
+def rereads_lines(csr: Matrix, per_line: int) -> bool:
+    """Whether nearby rows read the same few cache lines of a vector, however far those are from the diagonal.
+
+    So it is with finite elements whose unknowns are numbered by kind: vertices, then edges, and so on.
+    """
+    firsts = np.linspace(0, csr.nnz, 18)[1:-1].astype(np.int64)
+    lines = np.sort(csr.indices.take(firsts[:, None] + np.arange(WINDOW), mode="clip") // per_line)
+    return bool((lines[:, 1:] != lines[:, :-1]).mean() < FRESH)
 
 
 def is_scattered(csr: Matrix, reach: float, place: HostArray = None) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from ...core.jit import attempt
 from ...operators.operator import Operator
 from ...sparse.dia import dia_candidates
-from ...sparse.ordering import Ordering, is_scattered, local_order
+from ...sparse.ordering import Ordering, is_scattered, local_order, rereads_lines
 from ..scalars import Scalar
 from ..store import Vector
 from . import product_kernels as kernels
@@ -22,6 +22,7 @@ from .launches import partition
 from .native import compiled
 from .recording import NULLS
 from .sell_product import sell_copy, sell_product
+from .simd import LINE
 
 # A faster format is built once the products so far have cost as much as building it: this many products,
 # plus a fixed amount of work.
@@ -33,7 +34,8 @@ _BY_DIAGONALS = {"i": kernels.byte_dia_product, "f": kernels.dia_product, "c": k
 
 
 def _is_beyond(csr: Any, reach: float, place: Any = None) -> bool:
-    return is_scattered(csr, reach / csr.dtype.itemsize, place)
+    size = csr.dtype.itemsize
+    return is_scattered(csr, reach / size, place) and not rereads_lines(csr, LINE // size)
 
 
 class OpaqueProduct:
