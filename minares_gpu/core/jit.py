@@ -127,6 +127,23 @@ class _DiskCache:
             print(f"[cache] data {event} for {self._name}")
 
 
+def unaliased(function: Any) -> Any:
+    """Marks a function whose written arrays overlap no other, like C's `restrict`."""
+    function.is_unaliased = True
+    return function
+
+
+def _pipeline(function: Any) -> Any:
+    from numba.core.compiler import Compiler
+
+    class Pipeline(Compiler):
+        def __init__(self, *arguments: Any) -> None:
+            super().__init__(*arguments)
+            self.state.flags.noalias = hasattr(function, "is_unaliased")
+
+    return Pipeline
+
+
 def native(
     function: Any, label: str, signature: Callable[[], Any], *, is_kernel: bool = False, **constants: int
 ) -> Any:
@@ -150,7 +167,9 @@ def native(
         made._cache = _DiskCache(name)
         made.compile()
     else:
-        dispatcher = numba.njit(copy, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+        dispatcher = numba.njit(
+            copy, error_model="numpy", nogil=True, no_cfunc_wrapper=True, pipeline_class=_pipeline(function)
+        )
         dispatcher._cache = _DiskCache(name)
         made = dispatcher.compile(signature())  # called directly, it skips the look at each argument's type
         _loaded[f"{name} dispatcher"] = dispatcher  # which owns the code

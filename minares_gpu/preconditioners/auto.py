@@ -15,7 +15,7 @@ from ..core.thresholds import UNEVEN
 from ..operators.matrix import SystemMatrix
 from ..operators.operator import Operator, diagonal_of
 from ..operators.rows import has_rows
-from ..sparse.segments import segment_max
+from ..sparse.algebra import row_peaks
 from .amg.multigrid import Multigrid
 from .amg.nodes import find_nodes
 from .chain import Candidate, FallbackChain, built
@@ -39,7 +39,7 @@ def _spread(matrix: SystemMatrix) -> float:
     """The ratio of the highest to the lowest peak of the rows that are not empty."""
     rows = matrix.rows("auto")
     A = rows.shifted() if rows.shift else rows.entries
-    peaks = segment_max(abs(A.data), A.indptr)
+    peaks = row_peaks(A)
     own = (float(peaks.min()), float(peaks.max())) if (peaks := peaks[peaks > 0]).size else (math.inf, 0.0)
     lows, highs = zip(*matrix.space.comm.allgather(own), strict=True)
     return max(highs) / min(lows)

@@ -11,9 +11,9 @@ from ..core.libraries import Array
 from ..core.space import Space, exponent_of
 from ..operators.arrays import as_vector, conform
 from ..operators.operator import Operator, diagonal_of, diagonal_operator
+from ..sparse.algebra import row_peaks
 from ..sparse.bsr import Bsr
 from ..sparse.ghosts import Ghosts
-from ..sparse.segments import segment_max
 from .protocol import Preconditioner, SetUp, Traits
 
 SWEEPS = 10  # each halves the logarithm of a row's imbalance
@@ -76,9 +76,9 @@ def _inverse_diagonal(A: Operator, operand: Any, space: Space) -> tuple[Operator
 
 def ruiz(A: Bsr, ghosts: Ghosts, sweeps: int = SWEEPS) -> Array:
     """Scales s for which every row of diag(s) A diag(s) that is not empty peaks near 1 (Ruiz)."""
-    xp, sizes, scales = A.xp, abs(A.data), A.xp.ones(A.shape[0])
+    xp, scales = A.xp, A.xp.ones(A.shape[0])
     for sweep in range(sweeps):
-        peaks = segment_max(sizes * ghosts.extended(scales).take(A.indices) if sweep else sizes, A.indptr)
+        peaks = row_peaks(A, ghosts.extended(scales) if sweep else None)
         peaks = xp.where(peaks > 0, peaks * scales, 1.0)
         scales /= xp.sqrt(peaks)
         if all(ghosts.comm.allgather(bool((abs(peaks - 1) < BALANCED).all()))):

@@ -20,9 +20,8 @@ from ..engines.schedule import schedule_operator
 from ..operators.matrix import SystemMatrix
 from ..operators.operator import diagonal_of
 from ..operators.rows import Rows
-from ..sparse.algebra import product, transposed
+from ..sparse.algebra import product, row_peaks, transposed
 from ..sparse.bsr import Bsr
-from ..sparse.segments import segment_max, segment_sum
 from .amg.cycle import Hierarchy, Level, cycle_schedule
 from .amg.multigrid import multigrid_of
 from .protocol import Preconditioner, SetUp, Traits, Unsuitable
@@ -46,7 +45,7 @@ def has_constraints(matrix: SystemMatrix) -> bool:
 
 def _find_constraints(A: Bsr, rows: Rows) -> tuple[Array, Array, float]:
     """Which rows they are; the magnitudes of the diagonal; and the sign of H's."""
-    comm, diagonal, peaks = rows.ghosts.comm, A.diagonal().real, segment_max(abs(A.data), A.indptr)
+    comm, diagonal, peaks = rows.ghosts.comm, A.diagonal().real, row_peaks(A)
     signs = A.xp.sign(diagonal) * (abs(diagonal) > ROW_SLACK * rows.eps * peaks)
     is_linked = (A.xp.diff(A.indptr) > 1) | (abs(diagonal) < peaks)
     sign = math.copysign(1.0, comm.sum([float((signs * (0.01 + is_linked)).sum())])[0])
@@ -98,8 +97,8 @@ class Saddle(Preconditioner):
 
         # Rows with a zero diagonal may be linked if H has some. Those links count as C's diagonal.
         is_bare = is_constraint & (sizes == 0)
-        bare_links = segment_sum(abs(A.data) * ghosts.extended(is_bare).take(A.indices), A.indptr) * is_bare
-        through_h = segment_sum(abs(A.data) ** 2 * ghosts.extended(inverses).take(A.indices), A.indptr)
+        bare_links = (A.with_values(abs(A.data)) @ ghosts.extended(1.0 * is_bare)) * is_bare
+        through_h = A.with_values(abs(A.data) ** 2) @ ghosts.extended(inverses)
         if setup.is_automatic and any(ghosts.comm.allgather(bool((bare_links > 1e-8 * through_h).any()))):
             raise Unsuitable(NO_BLOCKS.format("those of this matrix are linked to each other"))
         diagonal = sizes + (through_h + bare_links) * is_constraint

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.jit import attempt
+from ..core.jit import attempt, unaliased
 from ..core.libraries import Array, module_of
 from ..core.loops import HostArray, Loop, unsigned
 from . import device
 from .bsr import Bsr, as_indices, checked_count, indptr_of
-from .segments import bounds_of, grouped, segment_sum
+from .segments import bounds_of, grouped, segment_max, segment_sum
 
 HEIGHT = INNER = WIDTH = 1  # of the blocks in a compiled product, which is given its own
 SCRATCH = 2**18  # slots of hash tables that a product on the device may always have at a time
@@ -49,6 +49,29 @@ def plus_diagonal(A: Bsr, diagonal: Array) -> Bsr:
     parts = (A.rows(), own), (A.indices, own), (A.data, diagonal)
     rows, columns, values = map(xp.concatenate, parts)
     return assembled(rows, columns, values, A.shape)
+
+
+@Loop
+def _find_peaks(
+    start: int, stop: int, indptr: HostArray, indices: HostArray, data: HostArray, scales: HostArray,
+    peaks: HostArray,
+) -> bool:  # fmt: skip
+    for i in range(start, stop):
+        peak = 0.0
+        for k in range(indptr[i], indptr[i + 1]):
+            peak = max(peak, abs(data[k]) * (scales[indices[k]] if len(scales) else 1.0))
+        peaks[i] = peak
+    return True
+
+
+def row_peaks(A: Bsr, scales: Array = None) -> Array:
+    """The largest magnitude in each row of a plain matrix, whose columns may be multiplied by `scales`."""
+    if A.xp is np and A.blocks.dtype.char in "fd":
+        peaks, factors = np.empty(A.shape[0]), np.zeros(0) if scales is None else scales
+        arrays = unsigned(A.indptr), unsigned(A.indices), A.data, factors, peaks
+        if attempt(lambda: _find_peaks.over(peaks.size, *arrays)):
+            return peaks
+    return segment_max(abs(A.data) if scales is None else abs(A.data) * scales.take(A.indices), A.indptr)
 
 
 def in_blocks(A: Bsr, size: int) -> Bsr:
@@ -103,6 +126,7 @@ def _count_product(
 
 
 @Loop
+@unaliased
 def _fill_product(
     start: int, stop: int, a_indptr: HostArray, a_indices: HostArray, b_indptr: HostArray,
     b_indices: HostArray, columns: int, a: HostArray, b: HostArray, indptr: HostArray, indices: HostArray,

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..core.libraries import Array, module_of
 from ..core.thresholds import ROW_SLACK
+from .algebra import row_peaks
 from .bsr import Bsr
 from .graphs import compiled_components, components
 from .segments import segment_max, segment_sum, sum_by_label
@@ -68,7 +69,7 @@ def _by_slabs(A: Bsr, scale: float, function: Callable[[_Slab], Array]) -> Array
 def weakly_tied_pieces(A: Bsr, scale: float, eps: float) -> list[Pieces]:
     """Of a Hermitian matrix times `scale`: the pieces for each cut that gives new ones."""
     xp, by_slabs = A.xp, partial(_by_slabs, A, scale)
-    peaks = by_slabs(lambda slab: segment_max(abs(slab.values).astype(np.float32), slab.indptr))
+    peaks = row_peaks(A) * scale
 
     def strong_links(cut: float, slab: _Slab) -> Array:
         """A link that is cut becomes a loop, so that the rows keep their lengths."""

@@ -220,6 +220,13 @@ def test_a_low_memory_engine_makes_no_copy_of_the_values(rng):
     assert same_bits_as_rows(rng, VARIABLE, 100, low_memory=True).kernel_name == "run_product"
 
 
+def test_columns_that_are_far_but_clustered_are_read_in_slices(rng):
+    rows = np.repeat(np.arange(300_000), 4)
+    columns = (rows + 150_000 + rng.integers(500, size=rows.size)) % 300_000
+    A = sp.csr_array((rng.standard_normal(rows.size), (rows, columns)), (300_000, 300_000))
+    assert same_bits_as_rows(rng, A, 60).kernel_name == "sell_product"
+
+
 @pytest.mark.parametrize("kind", ["float64", "whole numbers", "float32", "complex128", "low_memory"])
 def test_the_forms_for_scattered_columns_give_the_same_bits_as_rows(rng, kind):
     n = 600_001

@@ -12,7 +12,7 @@ from support import error
 
 from minares_gpu import Solver, gallery, minares
 from minares_gpu.cli.problems import flow, truss
-from minares_gpu.preconditioners.costs import Demand, ProblemSize, Progress, prefers_factors
+from minares_gpu.preconditioners.costs import Demand, ProblemSize, Progress, pays_to_count, prefers_factors
 from minares_gpu.sparse.fill import Fill
 
 PLANE = ProblemSize(250_000, 1.75e6), Fill(1.1e7, 2.3e9, 500)
@@ -39,6 +39,14 @@ TABLE = {
         False,
     ),
 }
+
+
+@pytest.mark.parametrize(
+    ("steps", "needed", "expected"), [(8, 1e5, False), (64, 150, False), (64, 1e4, True), (1024, 150, True)]
+)
+def test_an_unknown_fill_is_counted_once_a_run_has_taken_or_promises_longer(steps, needed, expected):
+    size = ProblemSize(1e5, 3.5e6)  # whose least factorisation is worth some 125 iterations
+    assert pays_to_count(size, Demand(), Progress(steps, needed, weight=2.5)) is expected
 
 
 @pytest.mark.parametrize("name", TABLE)

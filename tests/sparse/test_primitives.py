@@ -70,6 +70,13 @@ def test_assembly_adds_duplicates_and_blocks_keep_the_entries(put, rng):
     assert np.allclose(to_host(algebra.in_blocks(A, 3).diagonal()), expected.diagonal())
 
 
+def test_the_peaks_of_rows(put, rng):
+    A, scales = random_blocks(rng, 40, 12, (1, 1)), rng.random(12)
+    assert np.array_equal(to_host(algebra.row_peaks(A.moved(put))), abs(dense(A)).max(axis=1))
+    scaled = algebra.row_peaks(A.moved(put), put(scales))
+    assert np.array_equal(to_host(scaled), abs(dense(A) * scales).max(axis=1))
+
+
 def test_graph_algorithms(put, rng):
     weights = rng.random((200, 200)) * (rng.random((200, 200)) < 0.004)
     weights = np.triu(weights, 1) + np.triu(weights, 1).T + np.tril(weights, -1) + np.tril(weights, -1).T
