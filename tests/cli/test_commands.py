@@ -238,7 +238,7 @@ def test_info_check_fails_on_a_wrong_kernel(minares, monkeypatch):
     )
     status, out, _ = minares("info --check")
     assert status == 1
-    assert out.count("FAILED") == 12  # iterative refinement has no directions
+    assert out.count("FAILED") == 13  # iterative refinement has no directions
 
 
 def test_modes_are_read_from_a_file_and_an_accuracy_can_be_asked_for(minares):
