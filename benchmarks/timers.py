@@ -24,12 +24,15 @@ def _pace(stamps: list[float], skip: int, period: int = 1) -> float:
 
 
 def ours(A: Any, b: Any, steps: int, **options: Any) -> tuple[Timer, Solver]:
-    """A run records its iteration graphs in its first six blocks. On a large problem that is negligible."""
+    """A long run that is stopped early. Its first blocks renumber and record graphs, and are not timed."""
     stamps: list[float] = []
-    skip = BLOCK * (6 if A.shape[-1] < 5e4 else 1)
-    solver = Solver(
-        A, rtol=0, maxiter=steps + skip + 1, monitor=lambda _: stamps.append(time.perf_counter()), **options
-    )
+    skip = BLOCK * (6 if A.shape[-1] < 5e4 else 2)
+
+    def monitor(step: Any) -> bool:
+        stamps.append(time.perf_counter())
+        return step.iteration > steps + skip
+
+    solver = Solver(A, rtol=0, monitor=monitor, **options)
 
     def timer() -> float:
         stamps.clear()

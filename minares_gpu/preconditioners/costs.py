@@ -64,9 +64,13 @@ class Progress(NamedTuple):
 
 
 def pays_to_count(size: ProblemSize, demand: Demand, run: Progress) -> bool:
-    """Whether to count the fill by a symbolic analysis, which costs as much as the least factorisation."""
+    """Whether to count the fill by a symbolic analysis, which costs as much as the least factorisation.
+
+    Only under a cycle can a run be trusted to be as short as it promises.
+    """
     least, spent = size.factorisation() / size.iteration(run.weight), run.steps * max(demand)
-    return spent > least or (spent > EARLIEST * least and run.needed * max(demand) > UNKNOWN_FILL * least)
+    is_short = not run.is_local and run.needed * max(demand) <= UNKNOWN_FILL * least
+    return spent > (least if is_short else EARLIEST * least)
 
 
 def prefers_factors(size: ProblemSize, fill: Fill | None, demand: Demand, run: Progress) -> bool:

@@ -46,7 +46,7 @@ TABLE = {
 )
 def test_an_unknown_fill_is_counted_once_a_run_has_taken_or_promises_longer(steps, needed, expected):
     size = ProblemSize(1e5, 3.5e6)  # whose least factorisation is worth some 125 iterations
-    assert pays_to_count(size, Demand(), Progress(steps, needed, weight=2.5)) is expected
+    assert pays_to_count(size, Demand(), MULTIGRID(steps, needed, weight=2.5)) is expected
 
 
 @pytest.mark.parametrize("name", TABLE)
