@@ -6,6 +6,7 @@ is the recorded one. So the Python is the same as on a GPU, and nothing here is 
 
 from __future__ import annotations
 
+import gc
 import statistics
 import sys
 import time
@@ -97,8 +98,10 @@ def counted(
         iterations = solver.solve(b).iterations
         cycle, solve = _cycle_launches(machine), _phase(machine)
     del solver
-    with cupy.cuda.using_allocator(cupy.cuda.MemoryPool().malloc):  # as on a GPU; the first replay fills it
+    with cupy.cuda.using_allocator((pool := cupy.cuda.MemoryPool()).malloc):  # the first replay fills it
         times = [[*_replay(machine, prepare, b, downloads, sums), seconds(other)] for _ in range(repeats + 1)]
+    gc.collect()
+    pool.free_all_blocks()  # or they would count towards the next problem's peak
     first, second, third = map(statistics.median, zip(*times[1:], strict=True))
     set_up, solve = set_up._replace(host_seconds=first), solve._replace(host_seconds=second)
     return Counts(set_up, solve, iterations, cycle, third)
