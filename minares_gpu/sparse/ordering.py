@@ -18,17 +18,18 @@ IDENTITY = np.zeros(0, np.uint32)  # an empty permutation stands for the one tha
 def _breadth_first(indptr: HostArray, indices: HostArray, order: HostArray, place: HostArray) -> int:
     """Fill `order`, which has a spare entry, and its inverse `place`. Returns the bandwidth."""
     size, found, head, bandwidth = len(place), 0, 0, 0
-    seen = np.zeros(size, np.bool_)
+    place[:] = size  # not found yet
     for root in range(size):
-        if not seen[root]:
-            seen[root], order[found], found = True, root, found + 1
+        if place[root] == size:
+            place[root], order[found], found = found, root, found + 1
         while head < found:
             row = order[head]
-            place[row], head = head, head + 1
             for k in range(indptr[row], indptr[row + 1]):  # with no branch, so that cache misses overlap
                 j = indices[k]
-                order[found], found, seen[j] = j, found + 1 - seen[j], True
-            bandwidth = max(bandwidth, found - head)
+                at = min(np.int64(place[j]), found)
+                order[found], place[j], found = j, at, found + (at == found)
+                bandwidth = max(bandwidth, abs(at - head))
+            head += 1
     return bandwidth
 
 

@@ -13,6 +13,7 @@ from minares_gpu.core.libraries import to_host
 from minares_gpu.sparse import algebra
 from minares_gpu.sparse.bsr import Bsr
 from minares_gpu.sparse.graphs import best_neighbours, components, neighbourhood_max, roots_of
+from minares_gpu.sparse.ordering import local_order
 from minares_gpu.sparse.orthonormal import orthonormal_on_groups
 from minares_gpu.sparse.segments import segment_max, segment_sum
 
@@ -68,6 +69,14 @@ def test_assembly_adds_duplicates_and_blocks_keep_the_entries(put, rng):
     A = algebra.assembled(put(rows), put(columns), put(values), (12, 12))
     assert np.allclose(dense(algebra.in_blocks(A, 3)), expected)
     assert np.allclose(to_host(algebra.in_blocks(A, 3).diagonal()), expected.diagonal())
+
+
+def test_the_bandwidth_of_an_ordering_covers_an_entry_whose_mirror_is_not_stored():
+    A = sp.diags_array([1.0, 2.0, 1.0], offsets=[-1, 0, 1], shape=(500, 500)) + sp.eye_array(500, k=-400)
+    with patience(math.inf):
+        order, place, bandwidth = local_order(sp.csr_array(A))
+    assert np.array_equal(place[order], np.arange(500))
+    assert bandwidth == 400
 
 
 def test_the_peaks_of_rows(put, rng):
