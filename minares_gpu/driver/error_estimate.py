@@ -90,9 +90,9 @@ def _along_weak_pieces(context: SolveContext, iterate: Iterate, steps: int) -> f
 
 
 def _on_loose_pieces(context: SolveContext, iterate: Iterate) -> float:
-    """Where a piece's ties are of the order of A's rounding, so may be its eigenvalue, and x is anything.
+    """The error on pieces whose ties are as small as A's rounding errors, so that A leaves x open there.
 
-    A good M leaves no such piece unsolved, unless it has been taken for null.
+    Multigrid and factorisations do solve for such a piece, unless it has been taken for a null vector.
     """
     matrix, nullspace, M, norms = (
         context.matrix,

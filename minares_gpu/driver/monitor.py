@@ -20,7 +20,7 @@ from .stopping import Measurement, Tolerances
 from .units import Units
 
 TRUSTED = 8  # times a run's steps so far: how far ahead its rate of convergence is believed
-SMALL_LIMIT = 30_000  # iterations
+SMALL_LIMIT = 30_000  # the most iterations to which the default limit of a small matrix is raised
 
 
 class Monitor:

@@ -84,7 +84,7 @@ class Engine(ABC):
         """
 
     def restore_order(self, v: Vector) -> None:  # noqa: B027
-        """Of a vector of a scope that `is_renumbered`."""
+        """Move v's entries back to the order that they had before `renumber`."""
 
     # The four passes over vectors.
 

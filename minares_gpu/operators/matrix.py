@@ -48,7 +48,7 @@ class SystemMatrix:
 
     @cached_property
     def least_entry(self) -> float:
-        """Over the largest, in this rank's diagonal block; 1 if its entries are not at hand."""
+        """min |a_ij| / max |a_ij| over the nonzeros of this rank's diagonal block; 1 if they are unknown."""
         A, space = self.given, self.space
         if (
             A.matrix is None
@@ -60,7 +60,7 @@ class SystemMatrix:
 
     @cached_property
     def weak_pieces(self) -> list[Pieces]:
-        """Of that block."""
+        """The weakly tied pieces of this rank's diagonal block, for each cut."""
         if self.least_entry >= CUTS[0]:
             return []
         A = self.given

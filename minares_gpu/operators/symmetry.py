@@ -13,8 +13,8 @@ import numpy as np
 from ..core.libraries import Array, transpose
 from ..core.space import Space
 from ..core.thresholds import DRAWS
+from ..sparse.algebra import row_peaks
 from ..sparse.bsr import Bsr
-from ..sparse.segments import segment_max
 from .operator import Operator
 from .probe import entries_of
 
@@ -119,7 +119,7 @@ def is_complex_symmetric(A: Bsr, eps: float) -> bool:
     mirrors = xp.minimum(xp.searchsorted(keys, wanted), keys.size - 1)
     is_stored = keys.take(mirrors) == wanted
     del keys, wanted
-    gaps, peaks = abs(A.data - A.data.take(mirrors) * is_stored), segment_max(abs(A.data), A.indptr)
+    gaps, peaks = abs(A.data - A.data.take(mirrors) * is_stored), row_peaks(A)
     return bool((gaps <= ROUNDINGS * eps * xp.maximum(peaks.take(rows), peaks.take(A.indices))).all())
 
 

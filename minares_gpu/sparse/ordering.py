@@ -26,7 +26,7 @@ def _breadth_first(indptr: HostArray, indices: HostArray, order: HostArray, plac
             row = order[head]
             for k in range(indptr[row], indptr[row + 1]):  # with no branch, so that cache misses overlap
                 j = indices[k]
-                at = min(np.int64(place[j]), found)
+                at = min(int(place[j]), found)
                 order[found], place[j], found = j, at, found + (at == found)
                 bandwidth = max(bandwidth, abs(at - head))
             head += 1
