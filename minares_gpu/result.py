@@ -77,6 +77,16 @@ class History:
     ar_norm: NDArray[Any]
 
 
+@dataclass(frozen=True)
+class Attempt:
+    """One preconditioner that a solve tried. `seconds` include its set-up and its checks."""
+
+    preconditioner: str | None
+    iterations: int
+    seconds: float
+    outcome: str
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """The outcome of a solve. It unpacks like SciPy's, as ``x, info``.
@@ -112,6 +122,10 @@ class Result:
     columns : tuple of Result, or None
         For b of shape (n, k), each column's own result. The whole then has the worst status, the largest
         `iterations`, `error` and `cond`, and Frobenius norms.
+    attempts : tuple of Attempt
+        What was tried, in order: each has a `preconditioner`, `iterations`, `seconds` and an `outcome`.
+    nullity : int or None
+        The dimension of the null space that the answer assumes; None if it was not counted.
     """
 
     x: Any = field(repr=False)
@@ -130,6 +144,8 @@ class Result:
     cond: float | None = None
     preconditioner: str | None = None
     columns: tuple[Result, ...] | None = field(default=None, repr=False)
+    attempts: tuple[Attempt, ...] = field(default=(), repr=False)
+    nullity: int | None = None
 
     @property
     def converged(self) -> bool:

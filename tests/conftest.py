@@ -1,3 +1,4 @@
+import math
 import os
 from pathlib import Path
 
@@ -13,6 +14,19 @@ os.environ.setdefault("MPLBACKEND", "agg")
 pytest.register_assert_rewrite("support")
 
 from support import Stack, cuda_machine, require  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def fresh_process(monkeypatch):
+    """The default engine and the shared set-ups depend on earlier solves, so each test gets the same past.
+
+    It is that of a long process, in which engine="auto" is the Numba engine. Tests of a short one start their own.
+    """
+    from minares_gpu import engines
+    from minares_gpu.core import kept
+
+    monkeypatch.setattr(engines, "_saved", math.inf)
+    monkeypatch.setattr(kept, "recent", kept.Kept())
 
 
 @pytest.fixture

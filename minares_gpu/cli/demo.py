@@ -16,7 +16,7 @@ from ..driver.prepared import PreparedSolver
 from . import device
 
 _ROW = "{:<18}{:>9}{:>12}{:>13}{:>15}{:>12}  {}"
-TRIAL = 10  # iterations by which a peer's speed is judged
+TRIAL = 10  # A peer's speed is judged from this many iterations.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _exact(b: Any, side: int) -> Any:
-    """The minimum-norm least-squares solution, in closed form: cosines are the eigenvectors."""
+    """Return the minimum-norm least-squares solution in closed form. The eigenvectors are cosines."""
     from scipy.fft import dctn, idctn
 
     line = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
@@ -38,7 +38,10 @@ def _exact(b: Any, side: int) -> Any:
 
 
 def _peers(A: Any, b: Any) -> dict[str, Callable[[int], tuple[Any, int, bool]]]:
-    """For a limit on the iterations: x, the iterations taken, and whether the solver claims success."""
+    """Return the peers.
+
+    Each takes a limit on the iterations, and returns x, its count and whether it claims success.
+    """
     from scipy.sparse.linalg import LinearOperator, lsmr, minres
 
     def run_minres(limit: int) -> tuple[Any, int, bool]:
@@ -98,7 +101,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     for name, peer in _peers(A, b).items():
         started = time.perf_counter()
-        _, iterations, _ = peer(TRIAL)  # lsmr cannot be interrupted, so time is turned into iterations
+        # SciPy's lsmr cannot be interrupted, so the time limit is turned into a number of iterations.
+        _, iterations, _ = peer(TRIAL)
         limit = max(int(time_limit * iterations / (time.perf_counter() - started)), 1)
         started = time.perf_counter()
         x, iterations, success = peer(limit)

@@ -25,7 +25,7 @@ def require(device: str) -> None:
 
 
 def move(array: Any, device: str) -> Any:
-    """A NumPy array or SciPy matrix, on the device. Anything else stays as it is."""
+    """Move a NumPy array or a SciPy matrix to the device. Anything else stays as it is."""
     if device == "cpu" or not hasattr(array, "shape"):
         return array
     import cupy

@@ -12,7 +12,7 @@ from ..modes import rigid_body_modes
 
 
 def truss(*shape: int) -> tuple[Any, Any]:
-    """The stiffness matrix of a free lattice of bars, with all its diagonals; and its rigid-body modes."""
+    """Return the stiffness matrix of a free lattice of bars with all its diagonals, and its rigid-body modes."""
     import scipy.sparse as sp
 
     size, points = len(shape), np.indices(shape).reshape(len(shape), -1).T
@@ -50,7 +50,7 @@ def with_hub(size: int) -> Any:
 
 
 def narrowed(A: Any, index: Any = np.int32) -> Any:
-    """With indices of that dtype."""
+    """Return the matrix with indices of the given dtype."""
     A = A.copy()
     A.sum_duplicates()
     A.indices, A.indptr = A.indices.astype(index), A.indptr.astype(index)

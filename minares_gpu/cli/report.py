@@ -6,6 +6,7 @@ import json
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..result import Result
 
 _FIELDS = (
     "converged", "message", "method", "engine", "iterations", "matvecs", "r_norm", "ar_norm", "a_norm",
-    "min_norm", "error", "cond", "preconditioner",
+    "min_norm", "error", "cond", "preconditioner", "nullity",
 )  # fmt: skip
 _FLAGS = {
     r'\bM=("\w+"(?:(?:, | or )"\w+")*)': lambda match: "--precondition " + match[1].replace('"', ""),
@@ -51,7 +52,10 @@ def _fields(result: Result) -> dict[str, Any]:
 
 def as_json(result: Result, seconds: float, notes: Sequence[str]) -> str:
     columns = result.columns and [_fields(column) for column in result.columns]
-    return json.dumps(_fields(result) | {"seconds": seconds, "notes": notes, "columns": columns})
+    attempts = [asdict(one) | {"outcome": with_flags(one.outcome)} for one in result.attempts]
+    return json.dumps(
+        _fields(result) | {"seconds": seconds, "notes": notes, "columns": columns, "attempts": attempts}
+    )
 
 
 def _figure(estimate: float | None) -> str:
@@ -69,3 +73,11 @@ def as_text(result: Result, seconds: float, notes: Sequence[str]) -> str:
         f"{' (the least possible)' if result.min_norm else ''}\n"
         f"estimated error = {_figure(result.error)}   estimated condition number = {_figure(result.cond)}"
     ) + "".join(f"\nnote: {note}" for note in notes)
+
+
+def attempts_as_text(result: Result) -> str:
+    return "\n".join(
+        f"attempt {number}: {one.preconditioner or 'no preconditioner'}, {one.iterations} iterations, "
+        f"{one.seconds:.3g} s. {with_flags(one.outcome)}"
+        for number, one in enumerate(result.attempts, 1)
+    )

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-INTERRUPTED, BROKEN_PIPE = 130, 141  # as a shell reports those signals
+INTERRUPTED, BROKEN_PIPE = 130, 141  # A shell reports these two signals by these exit statuses.
 
 
 @contextmanager

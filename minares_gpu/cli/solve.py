@@ -54,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="write x, as .npy, .mtx, .mtx.gz, .mat, .txt or .csv",
     )
     add("--json", action="store_true", help="print the result as JSON")
+    add("--verbose", action="store_true", help="also print what was tried, and why it was left")
     add("--plot", type=Path, metavar="FILE", help="plot the convergence, as .png, .svg or .pdf")
 
 
@@ -142,4 +143,6 @@ def run(arguments: argparse.Namespace) -> int:
     if is_stopped := result.status is Status.STOPPED:
         result, notes = replace(result, message="Stopped by Ctrl-C."), [*notes, _how_to_go_on(arguments)]
     print((report.as_json if arguments.json else report.as_text)(result, seconds, notes))
+    if arguments.verbose and not arguments.json:
+        print(report.attempts_as_text(result))
     return signals.INTERRUPTED if is_stopped else 0 if result.converged else 1

@@ -30,7 +30,7 @@ def _source_key() -> str:
 
 
 def folders() -> list[Path]:
-    """All are read, and the first that can be is written."""
+    """Return the cache's folders. All are read, and the first that can be written is written."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, PREFIX + _source_key())]
     user = (
@@ -44,7 +44,7 @@ def is_stored(name: str) -> bool:
 
 
 def load(name: str, target: str) -> bytes | None:
-    """What was stored for this processor and compiler, unless it is missing or damaged."""
+    """Return what was stored for this processor and compiler, unless it is missing or damaged."""
     for folder in folders():
         with suppress(OSError):
             data = (folder / name / target).read_bytes()

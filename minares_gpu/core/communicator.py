@@ -15,7 +15,7 @@ class Communicator:
     """Sums and decisions over all processes. Every method but `fail` and `poll` is collective."""
 
     rank, size = 0, 1
-    local_ranks = 1  # the processes on this machine, which share its cores
+    local_ranks = 1  # So many of the processes are on this machine, and share its cores.
     distributed = False
     mpi: Any = None
 
@@ -26,7 +26,7 @@ class Communicator:
         return shares
 
     def allgather(self, value: Any) -> list[Any]:
-        """Everyone's `value`, by rank."""
+        """Return the `value` of every rank, in their order."""
         return [value]
 
     def alltoall(self, parts: list[Any]) -> list[Any]:
@@ -46,7 +46,7 @@ class Communicator:
 
     @contextmanager
     def sharing_errors(self) -> Iterator[None]:
-        """Around local work: if it raises anywhere, it raises everywhere."""
+        """Wrap local work, so that an error on one rank is raised on all."""
         try:
             yield
         except Exception as error:
@@ -54,7 +54,10 @@ class Communicator:
         self.sum(())
 
     def require_same(self, **values: Any) -> None:
-        """Ranks that differ in these would take different paths, and wait for each other for ever."""
+        """Raise unless all ranks have the same values.
+
+        Otherwise they could take different paths and wait for ever.
+        """
         everyone = self.allgather(values)
         for name in values if self.distributed else ():
             found = [theirs[name] for theirs in everyone]

@@ -1,6 +1,6 @@
 """Compiling by Numba, for callers that say how long they are willing to wait for it.
 
-All compiled code has an equivalent in array operations. A caller sets its `patience` to the seconds that the
+All compiled code has an equivalent in array operations. A caller sets its `compile_budget` to the seconds that the
 compiled code would save it, and tries that code by `attempt`, which gives up before any longer wait.
 """
 
@@ -25,9 +25,9 @@ from . import cache
 
 # Seconds: to import Numba and load a solve's kernels; to load one more kernel; to compile a solve's kernels.
 START, LOAD, COMPILE = 0.5, 0.01, 8.0
-NEVER = -1.0  # the patience of a caller that must not run compiled code at all
+NEVER = -1.0  # the compile budget of a caller that must not run compiled code at all
 
-_patience = ContextVar("patience", default=math.inf)
+_budget = ContextVar("compile budget", default=math.inf)
 _loaded: dict[str, Any] = {}
 
 
@@ -55,18 +55,18 @@ def _warn_of(failure: str) -> None:
 
 
 @contextmanager
-def patience(seconds: float) -> Iterator[None]:
-    token = _patience.set(seconds)
+def compile_budget(seconds: float) -> Iterator[None]:
+    token = _budget.set(seconds)
     try:
         yield
     finally:
-        _patience.reset(token)
+        _budget.reset(token)
 
 
-def extend_patience(seconds: float) -> None:
-    """Until the end of the `patience` around this call."""
-    if _patience.get() != NEVER:
-        _patience.set(max(_patience.get(), seconds))
+def extend_compile_budget(seconds: float) -> None:
+    """Until the end of the `compile_budget` around this call."""
+    if _budget.get() != NEVER:
+        _budget.set(max(_budget.get(), seconds))
 
 
 def least_wait() -> float:
@@ -80,7 +80,7 @@ def _has_cache() -> bool:
 
 def attempt(work: Callable[[], Any]) -> Any:
     """What `work` returns; or None, as soon as it needs code that would take too long to get."""
-    if (seconds := _patience.get()) < (0.0 if _loaded else START) or seconds < least_wait():
+    if (seconds := _budget.get()) < (0.0 if _loaded else START) or seconds < least_wait():
         return None
     if failure := numba_failure():
         _warn_of(failure)
@@ -112,7 +112,7 @@ class _DiskCache:
             self._log("loaded")
             rtsys.initialize(context)
             return CompileResult._rebuild(context, *pickle.loads(data))
-        if _patience.get() < COMPILE:
+        if _budget.get() < COMPILE:
             raise _NotReady
         return None
 
@@ -154,7 +154,7 @@ def native(
     name = "_".join([function.__name__, label, *map(str, constants.values())])
     if name in _loaded:
         return _loaded[name]
-    if _patience.get() < (LOAD if cache.is_stored(name) else COMPILE):
+    if _budget.get() < (LOAD if cache.is_stored(name) else COMPILE):
         raise _NotReady
     import numba
     from numba.core import sigutils

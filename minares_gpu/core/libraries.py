@@ -1,4 +1,8 @@
-"""The one module that tells array libraries apart. It imports none that is not already in use."""
+"""What differs among the array libraries: their names, devices, dtypes and contexts.
+
+No library is imported that is not already in use. Conversions of PyTorch's and JAX's matrices are in
+`operators/`, and their derivatives in `interop/`.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +15,10 @@ from typing import Any, TypeAlias
 import array_api_compat as compat
 import numpy as np
 
-Array: TypeAlias = Any  # of any library, which share no static type
-Matrix: TypeAlias = Any  # dense or sparse
+Array: TypeAlias = Any  # Arrays of different libraries share no static type.
+Matrix: TypeAlias = Any  # It is dense or sparse.
 
-FRAMEWORKS = ("torch", "jax")  # the libraries that differentiate
+FRAMEWORKS = ("torch", "jax")  # These libraries differentiate.
 HOW_TO_MOVE = {
     "cupy": "cupy.asarray(v) and cupyx.scipy.sparse.csr_matrix(A) copy to the GPU, and .get() copies back",
     "torch": "torch.as_tensor(v) makes a tensor, and .to(device) moves it",
@@ -144,7 +148,7 @@ def allowing_autograd(product: Callable[[Array], Array]) -> Callable[[Array], Ar
 
 
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Hidden from torch.compile, which then runs it as it is, between its graphs."""
+    """Hide a function from torch.compile, which then runs it unchanged between its graphs."""
     dynamo = sys.modules.get("torch._dynamo")
     return function if dynamo is None else dynamo.disable(function)
 

@@ -16,10 +16,10 @@ import numpy as np
 from .jit import native
 from .resources import cores
 
-HostArray: TypeAlias = Any  # a NumPy array
+HostArray: TypeAlias = Any  # This is a NumPy array.
 
-PART = 32_768  # rows that repay a thread of their own
-MAX_PARTS = 16  # each part may need a scratch array of full length
+PART = 32_768  # This many rows repay a thread of their own.
+MAX_PARTS = 16  # Each part may need a scratch array of full length, so their number is bounded.
 
 
 def _kind(argument: Any) -> str:
@@ -36,7 +36,7 @@ class Loop:
         self._function, self._constants = function, constants
 
     def given(self, **constants: int) -> Loop:
-        """With other values of some global names, which the compiler then knows."""
+        """Return the loop with other values of some global names, which the compiler then knows."""
         return Loop(self._function, **constants)
 
     def compiled_for(self, arguments: tuple[Any, ...]) -> Any:
@@ -70,7 +70,10 @@ class Loop:
 
 
 def in_threads(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
-    """Their results. Unlike an executor's, these threads also start after the main thread has ended."""
+    """Run the jobs in threads, and return their results.
+
+    Unlike an executor's, these threads can start after the main one has ended.
+    """
     results: list[Any] = [None] * len(jobs)
     queue, errors, workers = list(enumerate(jobs))[::-1], list[Exception](), []
 
@@ -85,7 +88,7 @@ def in_threads(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
             except Exception as error:
                 errors.append(error)
 
-    with suppress(RuntimeError):  # no more threads are granted
+    with suppress(RuntimeError):  # The system may grant no more threads.
         for _ in range(min(len(jobs), allowed_threads()) - 1 if jobs[1:] else 0):
             (worker := threading.Thread(target=work, name="minares", daemon=True)).start()
             workers.append(worker)
@@ -108,7 +111,7 @@ def allowed_threads(neighbours: int = 1) -> int:
     try:
         numba.threading_layer()
         return min(numba.get_num_threads(), share)
-    except ValueError:  # there are none, so the user has not called `set_num_threads` either
+    except ValueError:  # Numba has started no threads, so the user has not called `set_num_threads` either.
         return min(numba.config.NUMBA_NUM_THREADS, share)
 
 

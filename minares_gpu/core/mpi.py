@@ -28,7 +28,7 @@ def _key() -> int:
 
 
 def _private(comm: Any) -> tuple[Any, int]:
-    """A duplicate, whose messages cannot meet the user's, and the number of ranks on this machine.
+    """Return a duplicate communicator, whose messages cannot meet the user's, and the ranks on this machine.
 
     MPI has few communicators to give, so the duplicate is kept on the original, and is freed with it.
     """
@@ -99,5 +99,5 @@ class MpiCommunicator(Communicator):
 
 
 def communicator_of(comm: Any) -> Communicator:
-    """From the option `comm`: an mpi4py communicator, or None for this process alone."""
+    """Return the communicator for the option `comm`, which is mpi4py's, or None for this process alone."""
     return Communicator() if comm is None else MpiCommunicator(comm)

@@ -35,7 +35,7 @@ class Space:
 
     @cached_property
     def native_dtype(self) -> Any:
-        """`dtype` as the array library spells it."""
+        """This is `dtype`, as the array library spells it."""
         return native_dtype(self.dtype, self.xp)
 
     @cached_property
@@ -112,7 +112,10 @@ class Space:
         return array
 
     def dot(self, u: Array, v: Array) -> float:
-        """The real part of u^H v. Not by BLAS, whose threads would spin on into the iterations."""
+        """Return the real part of u^H v.
+
+        BLAS is avoided, since its threads would spin on into the iterations.
+        """
         xp = self.xp
         terms = xp.real(xp.conj(u) * v) if self.is_complex else u * v
         return self.comm.sum([self.scalar(xp.sum(terms))])[0]

@@ -1,59 +1,72 @@
-"""Once the residual is settled: further runs until the estimated error is small, and the final status."""
+"""The accuracy stage: once the residual is settled, run on until the estimated error is small as well."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
-from ..core.options import Settings
-from ..core.thresholds import DOUBTFUL, ERROR_AIM, FLOOR, MAX_IMPROVEMENTS, ONE_DIGIT
-from ..nullspace.search import NullSpaceSearch
-from ..result import CONVERGED, Status
-from .monitor import Monitor
-from .restarts import RestartLoop
+from ..core.thresholds import DOUBTFUL, ERROR_AIM, GAIN, MAX_IMPROVEMENTS, ONE_DIGIT
+from ..engines.base import Update
+from ..nullspace.context import SolveContext
+from ..preconditioners.auto import End
+from ..result import Status
+from .column import Budget, Column, Estimate, Outcome
+from .error_estimate import ErrorEstimate
+from .status import is_by_floor, is_by_rcond
+from .stopping import improvement_goal
 
-_LIMITS = (Status.STAGNATED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
+
+def _improve(context: SolveContext, column: Column, reduction: float, budget: Budget) -> Outcome | bool:
+    """Make one run to reduce the residual by this factor. Tell whether it gained, or that it was too slow."""
+    system, asked, engine, (x, _, start) = column.system, column.asked, context.engine, column.current
+    column.monitor.renew_limit()
+    residual, promise = system.measure(context, x).residual, None
+    if column.monitor.stop or not 0 < residual.size < math.inf:
+        return False
+    if context.is_direct:
+        (x,) = context.invert([residual.r])
+        engine.combine([Update(x, 1.0, column.current.x, residual.size)])
+        column.monitor.step(start.norms.r, start.norms.ar, lambda y: engine.assign(y, x))
+    else:
+        goal = improvement_goal(start, asked, reduction)._replace(is_too_slow=budget)
+        result = context.run(column.runner, context.deflated(), x, residual, goal)
+        x, promise = result.x, result.promise
+    norms, weighted, _ = (new := system.measure(context, x)).measured
+    is_as_good = norms.deflated <= max(asked.r, start.norms.deflated) or (
+        norms.at_floor and start.norms.deflated > asked.r
+    )
+    if gained := is_as_good and weighted.r < GAIN * start.weighted.r:
+        column.advance(new, is_comparable=False)
+        column.searched = False
+    return Outcome(End.OVER_BUDGET, promise=promise) if promise and not gained else gained
 
 
-def reach_accuracy(
-    loop: RestartLoop, status: Status, estimate: Callable[..., tuple[float | None, float | None]],
-    search: NullSpaceSearch, settings: Settings, monitor: Monitor,
-) -> tuple[Status, float | None, float | None]:  # fmt: skip
-    """The status, and the estimates of the error and the condition number. `loop.current` is the answer."""
-    context, xtol, norms = loop.context, settings.xtol, loop.current.measured.norms
-    if xtol is None and not settings.owns_accuracy:
-        return status, *estimate(loop.current, loop.state, status)
-    # Where no tolerance for the residual was given, one that is rounding alone will do.
-    by_floor = status in _LIMITS and norms.at_floor and not settings.has_residual_tolerance
-    if by_floor and loop.asked.search and not (context.complete or loop.current.measured.known.x_in_range):
-        loop.search_nullspace()
-    may_succeed = by_floor or status in CONVERGED
-    if (
-        xtol is not None
-        and may_succeed
-        and context.spectrum.smallest == math.inf
-        and norms.x
-        and not context.is_direct
-    ):
-        loop.probe_spectrum()  # x0 needed no iteration, so nothing is known of the spectrum
+def accuracy_stage(context: SolveContext, column: Column, budget: Budget) -> Outcome | None:
+    """Set the column's estimate. Return an outcome if its budget ran out first.
 
-    aim, judged = xtol or context.space.eps**0.25, Status.SOLVED if by_floor else status
-    error, cond = estimate(loop.current, loop.state, judged)
-    for _ in range(MAX_IMPROVEMENTS if may_succeed and search.finished else 0):
-        if error is None or error <= aim:
+    If x has changed and must be searched for null vectors again, the estimate is left unset.
+    """
+    assert column.outcome and column.outcome.status
+    asked, status, was_searched = column.asked, column.outcome.status, column.searched
+    by_floor = is_by_floor(status, column.current.measured.norms, asked)
+    estimator = ErrorEstimate(
+        context, column, is_by_rcond(status, column.current.measured, column.state, asked)
+    )
+    judged = Status.SOLVED if by_floor else status
+    estimate = Estimate(*estimator(judged))
+    while asked.error and (by_floor or column.outcome.end is End.CONVERGED):
+        error, smallest = estimate.error, context.spectrum.smallest
+        if error is None or error <= asked.error or column.improvements >= MAX_IMPROVEMENTS:
             break
-        smallest = context.spectrum.smallest
-        gained = loop.improve(max(min(ERROR_AIM * aim / error, ONE_DIGIT), context.space.eps**0.5))
+        column.improvements += 1
+        reduction = max(min(ERROR_AIM * asked.error / error, ONE_DIGIT), context.space.eps**0.5)
+        if isinstance(gained := _improve(context, column, reduction, budget), Outcome):
+            return gained
+        if gained and was_searched and not context.deflation.complete:
+            return None
         # A run that has not gained may have met a slow mode, which matters unless x is doubtful already.
         if gained or (context.spectrum.smallest < smallest and error <= DOUBTFUL):
-            error, cond = estimate(loop.current, loop.state, judged)
+            estimate = Estimate(*estimator(judged))
         if not gained:
             break
-
-    norms, accurate = loop.current.measured.norms, error is not None and error <= (xtol or DOUBTFUL)
-    if by_floor and accurate:
-        inconsistent = norms.null_part > max(loop.asked.r, FLOOR * norms.noise)
-        status = Status.LEAST_SQUARES if inconsistent else Status.SOLVED
-    elif xtol is not None and status in CONVERGED and not accurate:
-        status = monitor.stop or Status.STAGNATED
-    return status, error, cond
+    column.estimate = estimate
+    return None

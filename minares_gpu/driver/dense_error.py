@@ -24,15 +24,15 @@ def is_small_and_hard(context: SolveContext, condition: float) -> bool:
     return is_at_hand and space.size <= LARGEST and (condition > ILL_CONDITIONED or matrix.is_uneven)
 
 
-def dense_error(system: System, iterate: Iterate) -> float:
+def dense_error(context: SolveContext, system: System, iterate: Iterate) -> float:
     """||A^+ r||; or ||x||, if a vector has been taken for null that is not so once A is equilibrated."""
-    context, engine = system.context, system.engine
+    engine = system.engine
     rows = context.matrix.rows("auto")
     A = rows.shifted().moved(to_host)
     scales = ruiz(A, rows.ghosts)
     values, vectors = np.linalg.eigh(scales[:, None] * A.to_scipy().toarray() * scales)
     is_null = abs(values) <= NULL_ROUNDINGS * context.matrix.null_eps * abs(values).max()
-    if is_null.sum() < len(context.nullspace) and not context.inexact:
+    if is_null.sum() < len(context.deflation) and not context.deflation.inexact:
         return iterate.measured.norms.x
     basis, null = (
         scales[:, None] * vectors[:, ~is_null],
@@ -40,8 +40,8 @@ def dense_error(system: System, iterate: Iterate) -> float:
     )
     with engine.scope():
         r = system.b_minus_a(iterate.x)
-        if is_null.sum() != len(context.nullspace):  # otherwise these null vectors show how ours are tilted
-            context.nullspace.remove_from(r)
+        if is_null.sum() != len(context.deflation):  # otherwise these null vectors show how ours are tilted
+            context.deflation.remove_from(r)
         r = to_host(engine.array(r)).astype(np.complex128)
     error = basis @ (basis.conj().T @ (r - null @ (null.conj().T @ r)) / values[~is_null])
     return float(np.linalg.norm(error - null @ (null.conj().T @ error)))

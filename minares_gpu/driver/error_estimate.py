@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
 
 from ..core.libraries import Array
 from ..core.thresholds import (
@@ -22,17 +21,17 @@ from ..core.thresholds import (
 )
 from ..engines.base import Engine, Update
 from ..engines.store import Vector
-from ..methods.runner import Goal, Runner, unit_residual
+from ..methods import METHODS
+from ..methods.runner import Goal, unit_residual
 from ..methods.spectrum import SpectralEstimates
 from ..nullspace.context import SolveContext
 from ..nullspace.sparse_basis import Constant
 from ..result import CONVERGED, Status
 from ..sparse.pieces import Pieces
 from ..sparse.segments import sum_by_label
+from .column import Column
 from .dense_error import dense_error, is_small_and_hard
-from .monitor import Monitor
-from .residuals import Iterate, System
-from .stopping import RestartState
+from .residuals import Iterate
 
 PIECE_STEPS = 30
 
@@ -50,7 +49,7 @@ def _small_rows(context: SolveContext, iterate: Iterate) -> tuple[float, float]:
     distance = iterate.residual.size * space.norm(engine.array(iterate.residual.r) * inverses)
     with engine.scope():
         v = engine.copy(engine.wrap(context.products.random().data * inverses))
-        context.nullspace.orthonormalise_against(v)
+        context.deflation.orthonormalise_against(v)
         (alpha,) = engine.read([engine.multiply(p := engine.empty(), v)])
         engine.combine([Update(p, -alpha, v)])
         beta = engine.normalise(p)
@@ -96,12 +95,14 @@ def _on_loose_pieces(context: SolveContext, iterate: Iterate) -> float:
     """
     matrix, nullspace, M, norms = (
         context.matrix,
-        context.nullspace,
-        context.chain.current,
+        context.deflation,
+        context.preconditioner,
         iterate.measured.norms,
     )
     is_global = M.modes is not None or (isinstance(nullspace.sparse, Constant) and not nullspace.basis)
-    is_in_doubt = (M.traits.leaves_slow_modes and not context.complete) or (nullspace and not is_global)
+    is_in_doubt = (M.traits.leaves_slow_modes and not context.deflation.complete) or (
+        nullspace and not is_global
+    )
     cuts = matrix.weak_pieces if is_in_doubt and matrix.least_entry < ROW_SLACK * matrix.null_eps else []
     if not (rows := context.space.comm.sum([max((pieces.loose_rows for pieces in cuts), default=0.0)])[0]):
         return 0.0
@@ -114,7 +115,7 @@ def _rounding_of_product(context: SolveContext, x: Vector) -> Vector:
     engine, random = context.engine, context.products.random
     engine.multiply(terms := engine.empty(), engine.wrap(random().data * engine.array(x)))
     noise = engine.copy(engine.wrap(random().data * engine.array(terms)), context.matrix.null_eps)
-    context.nullspace.remove_from(noise)
+    context.deflation.remove_from(noise)
     return noise
 
 
@@ -126,10 +127,10 @@ def _preconditioned_noise(context: SolveContext, x: Vector) -> float:
 
 def _by_factors(context: SolveContext, iterate: Iterate) -> float:
     """The length of one more step of refinement, and what the tilt of the null vectors could add to it."""
-    engine: Any = context.deflated()
+    engine = context.engine
     norms = iterate.measured.norms
     with engine.scope():
-        r, step = _rounding_of_product(context, iterate.x), engine.empty()
+        r = _rounding_of_product(context, iterate.x)
         engine.combine(
             [
                 Update(
@@ -140,17 +141,17 @@ def _by_factors(context: SolveContext, iterate: Iterate) -> float:
                 )
             ]
         )
-        engine.invert(step, r)
+        (step,) = context.invert([r])
         distance = engine.norm(step)
-        if context.nullspace.basis and context.nullspace.defect:
+        if context.deflation.basis and context.deflation.defect:
             z = engine.zeros()
-            engine.combine([Update(z, 1.0, one) for one in context.nullspace.basis])
+            engine.combine([Update(z, 1.0, one) for one in context.deflation.basis])
             engine.multiply(r, z)
-            context.nullspace.remove_from(r)
-            engine.invert(step, r)
+            context.deflation.remove_from(r)
+            (step,) = context.invert([r])
             distance += engine.norm(step) * norms.x
             if norms.null_part > FLOOR * norms.noise:
-                engine.invert(r, step)
+                (r,) = context.invert([step])
                 distance += engine.norm(r) * norms.null_part
     return distance
 
@@ -170,8 +171,10 @@ def _least_error(engine: Engine, r: Vector, spectrum: SpectralEstimates) -> floa
 class ErrorEstimate:
     """Of the iterates of one solve. `runner` is that of the probe."""
 
-    def __init__(self, system: System, runner: Runner, monitor: Monitor) -> None:
-        self._system, self._context, self._runner, self._monitor = system, system.context, runner, monitor
+    def __init__(self, context: SolveContext, column: Column, by_rcond: bool) -> None:
+        self._system, self._context, self._monitor = column.system, context, column.monitor
+        self._runner, self._column = column.runner._replace(method=METHODS["minares"]), column
+        self._by_rcond = by_rcond
         self._probed = 0  # iterations so far
 
     def _may_miss_a_mode(self, x_norm: float) -> bool:
@@ -199,20 +202,24 @@ class ErrorEstimate:
             self._probed += monitor.iterations - before
             if result.singular or result.breakdown:
                 return 0.0
-            context.nullspace.remove_from(result.x)
+            context.deflation.remove_from(result.x)
             engine.multiply(left := engine.empty(), result.x, -1.0, -size, iterate.residual.r)
             return engine.norm(result.x) + _least_error(engine, left, seen)
 
-    def __call__(
-        self, iterate: Iterate, state: RestartState, status: Status, by_rcond: bool
-    ) -> tuple[float | None, float | None]:
+    def __call__(self, status: Status) -> tuple[float | None, float | None]:
         """The relative error and the condition number. `by_rcond`: r was taken for a null vector."""
+        iterate, state, by_rcond = self._column.current, self._column.state, self._by_rcond
         context, b_norm, (norms, weighted, known) = self._context, self._system.b_norm, iterate.measured
         spectrum, matrix, eps = context.spectrum, context.matrix, context.space.eps
         smallest = spectrum.smallest
         if not norms.x and norms.deflated <= eps * b_norm:
             return 0.0, None
-        if context.is_direct and context.complete and 0 < norms.x < math.inf and math.isfinite(norms.r):
+        if (
+            context.is_direct
+            and context.deflation.complete
+            and 0 < norms.x < math.inf
+            and math.isfinite(norms.r)
+        ):
             return float(
                 max(_by_factors(context, iterate), _on_loose_pieces(context, iterate)) / norms.x
             ), 1.0
@@ -223,15 +230,15 @@ class ErrorEstimate:
             return None, float(largest / smallest)  # x is not meant to be A^+ b
 
         # A computed residual may be small by the luck of its rounding, and that of A blurs a null vector.
-        noise = norms.noise * (matrix.null_eps / eps if context.nullspace else 1.0) / root_n
-        looks_further = context.chain.current.traits.leaves_slow_modes and not by_rcond
+        noise = norms.noise * (matrix.null_eps / eps if context.deflation else 1.0) / root_n
+        looks_further = context.preconditioner.traits.leaves_slow_modes and not by_rcond
         if by_rcond:
             defect = max(state.candidate.rcond / RUN_SHARE * spectrum.a_norm, eps * spectrum.a_norm)
             distance = (defect * norms.deflated / smallest + norms.noise) / smallest
         elif known.preconditioned:
             distance = weighted.mr / smallest
             if FLOOR * noise > norms.deflated:
-                moved = noise * context.chain.current.norm  # M's norm may be far larger than is known
+                moved = noise * context.preconditioner.norm  # M's norm may be far larger than is known
                 if moved * root_n**2 > eps**0.5 * norms.x * smallest:
                     moved = _preconditioned_noise(context, iterate.x)
                 distance += moved * max(1.0, 1 / (root_n * smallest))
@@ -242,7 +249,11 @@ class ErrorEstimate:
             if matrix.small_row_norm**2 < SMALL_ROW_SHARE * spectrum.a_norm * smallest:
                 by_rows, least = _small_rows(context, iterate)
                 distance, smallest = max(distance, by_rows), min(smallest, least)
-        if looks_further and iterate.residual.size > 0 and not (spectrum.probed and context.complete):
+        if (
+            looks_further
+            and iterate.residual.size > 0
+            and not (spectrum.probed and context.deflation.complete)
+        ):
             if (along := _along_weak_pieces(context, iterate, 0)) > distance:
                 steps = min(PIECE_STEPS, self._monitor.iterations // 3)
                 distance, self._probed = (
@@ -253,12 +264,12 @@ class ErrorEstimate:
                 distance = max(distance, self._probe(iterate))
         is_trusted = status in CONVERGED and not by_rcond and distance < DOUBTFUL * norms.x
         if is_trusted and is_small_and_hard(context, largest / smallest):
-            distance = max(distance, dense_error(self._system, iterate))
+            distance = max(distance, dense_error(context, self._system, iterate))
         distance = max(distance, _on_loose_pieces(context, iterate))
-        if context.nullspace.defect:
+        if context.deflation.defect:
             # A tilted null vector takes a part of x with it, and lets a part of b's null component in.
             inverse = 1 / smallest
             if known.preconditioned:
                 inverse = max(norms.x / b_norm, weighted.mr / (norms.deflated or 1.0) / smallest)
-            distance += context.nullspace.defect * inverse * (norms.x + inverse * norms.null_part)
+            distance += context.deflation.defect * inverse * (norms.x + inverse * norms.null_part)
         return float(distance / norms.x), float(largest / smallest)

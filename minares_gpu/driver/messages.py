@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from ..core.options import Settings
 from ..core.thresholds import DOUBTFUL
+from ..preconditioners.auto import End
 from ..result import CONVERGED, AccuracyWarning, ConvergenceWarning, Result, Status
+from .column import Outcome
+from .status import BEST_TO_WORST
 
 _MESSAGES = {
     Status.SOLVED: "Solved: {residual} meets the tolerance.",
@@ -54,17 +59,29 @@ NAMED = 20  # columns in one message
 _STUCK = (Status.STAGNATED, Status.MAX_ITERATIONS, Status.BAD_PRECONDITIONER, Status.NOT_DEFINITE)
 
 
-def explain(
-    status: Status,
-    method: str,
-    settings: Settings,
-    hints: tuple[str, ...],
-    residual: float,
-    error: float | None,
-    by_rcond: bool,
-    unfinished: bool,
-    at_floor: bool,
-) -> str:
+class Findings(NamedTuple):
+    """What a message tells of a solve, besides its status."""
+
+    residual: float  # This is ||r|| / ||b||.
+    error: float | None
+    hints: tuple[str, ...]  # These are likely causes of a failure.
+    by_rcond: bool  # The residual was taken for a null vector by the paper's rule.
+    unfinished: bool  # The search for null vectors did not reach its end.
+    at_floor: bool  # The residual is rounding alone, and above the default tolerance.
+
+
+def describe(outcome: Outcome) -> str:
+    """Return the outcome of an attempt in words."""
+    if outcome.end is End.OVER_BUDGET:
+        steps, needed = outcome.promise or (0, math.inf)
+        further = f"about {needed:,.0f} more" if needed < math.inf else "no end"
+        return f"Left for a cheaper choice: after {steps} steps, its rate of convergence promised {further}."
+    assert outcome.status is not None
+    return f"{'Converged' if outcome.end is End.CONVERGED else 'Not converged'}: {outcome.status.name}."
+
+
+def explain(status: Status, method: str, settings: Settings, findings: Findings) -> str:
+    residual, error, hints, by_rcond, unfinished, at_floor = findings
     preconditioner = (
         "a better preconditioner M" if settings.M is not None else 'a preconditioner, such as M="auto"'
     )
@@ -125,10 +142,10 @@ def _named(columns: list[int]) -> str:
     return f"Column{'s' * (len(columns) > 1)} {shown}"
 
 
-def explain_columns(columns: Sequence[Result], rank: Callable[[Status], int]) -> str:
+def explain_columns(columns: Sequence[Result]) -> str:
     """For each status, from the worst on: its columns, and the message of the one that is least accurate."""
     parts = []
-    for status in sorted({column.status for column in columns}, key=rank, reverse=True):
+    for status in sorted({column.status for column in columns}, key=BEST_TO_WORST.index, reverse=True):
         places = [j for j, column in enumerate(columns) if column.status is status]
         worst = max(places, key=lambda j: columns[j].error or 0.0)
         example = f" (the figures are column {worst}'s)" if places[1:] else ""

@@ -9,15 +9,15 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..core.deadline import Deadline
-from ..core.jit import extend_patience
+from ..core.jit import extend_compile_budget
 from ..core.options import Settings
 from ..engines import saving
-from ..engines.base import Engine
 from ..engines.store import Vector
+from ..nullspace.context import SolveContext
 from ..result import History, Status, Step
 from .progress import ProgressBar
+from .residuals import System
 from .stopping import Measurement, Tolerances
-from .units import Units
 
 TRUSTED = 8  # times a run's steps so far: how far ahead its rate of convergence is believed
 SMALL_LIMIT = 30_000  # the most iterations to which the default limit of a small matrix is raised
@@ -26,8 +26,9 @@ SMALL_LIMIT = 30_000  # the most iterations to which the default limit of a smal
 class Monitor:
     """`stop` is None for as long as the solve may go on."""
 
-    def __init__(self, engine: Engine, units: Units, settings: Settings, started: float) -> None:
-        self._engine, self._settings, self._comm, self._units = engine, settings, engine.space.comm, units
+    def __init__(self, system: System, settings: Settings, started: float) -> None:
+        self._engine = engine = system.engine
+        self.settings, self._comm, self._units = settings, engine.space.comm, system.units
         self._allowance = max(10 * engine.space.total, 100)
         if settings.owns_accuracy and all(self._comm.allgather(engine.A.matrix is not None)):
             # With rounding, the count follows the condition number and not n; and small products are cheap.
@@ -43,15 +44,16 @@ class Monitor:
         self._request: Status | None = None
         self._given_up: Status | None = None
         self.offsets = (0.0, 0.0)  # the parts of ||r|| and ||Ar|| that the current run's estimates leave out
-        self.iterations = 0
+        self.iterations = self.m_exponent = 0
         self.stop: Status | None = None
 
-    def begin(self, first: Measurement, asked: Tolerances) -> Status | None:
+    def begin(self, context: SolveContext, first: Measurement, asked: Tolerances) -> Status | None:
         """Note iteration 0, and return the reason, if any, to stop there."""
+        self.m_exponent = context.preconditioner.exponent
         if self._held_x is None:
             self._shown = first.weighted.r, first.weighted.ar
-            self._estimates.append(self._units.estimates_out(*self._shown))
-            if self._settings.progress and self._comm.rank == 0:
+            self._estimates.append(self._units.estimates_out(*self._shown, self.m_exponent))
+            if self.settings.progress and self._comm.rank == 0:
                 self._bar = ProgressBar(first, asked, self._maxiter)
         self._check_limits()
         return self.stop
@@ -73,8 +75,10 @@ class Monitor:
         Compiled code is used from now on, if they make it pay.
         """
         expected = min(needed / 2, TRUSTED * steps, self._maxiter - self.iterations)
-        if self._settings.engine == "auto" and not self._comm.distributed:
-            extend_patience(saving(self._engine.space, self._engine.A, max(expected, self.iterations / 2)))
+        if self.settings.engine == "auto" and not self._comm.distributed:
+            extend_compile_budget(
+                saving(self._engine.space, self._engine.A, max(expected, self.iterations / 2))
+            )
             self._engine.upgrade()
         return expected
 
@@ -86,7 +90,7 @@ class Monitor:
             self.stop = Status.MAX_ITERATIONS
 
     def _show(self, form_x: Callable[[Vector], Vector]) -> None:
-        settings, estimates = self._settings, self._units.estimates_out(*self._shown)
+        settings, estimates = self.settings, self._units.estimates_out(*self._shown, self.m_exponent)
         if settings.history:
             self._estimates.append(estimates)
         if self._bar is not None:
@@ -108,7 +112,7 @@ class Monitor:
 
     def renew_limit(self) -> None:
         """The default limit is meant for one system, and a search for the null space solves many."""
-        if self._settings.maxiter is None and self._settings.finds_nullspace:
+        if self.settings.maxiter is None and self.settings.finds_nullspace:
             self._maxiter = self.iterations + self._allowance
             self._check_limits()
 
@@ -138,7 +142,7 @@ class Monitor:
             self._bar.close(self.iterations, status)
 
     def history(self) -> History | None:
-        if not self._settings.history:
+        if not self.settings.history:
             return None
         r_norm, ar_norm = np.array(self._estimates, dtype=np.float64).T.copy()
         r_norm.flags.writeable = ar_norm.flags.writeable = False

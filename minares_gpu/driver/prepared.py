@@ -13,13 +13,15 @@ from typing import Any
 import numpy as np
 
 from .. import engines
-from ..core.jit import patience
+from ..core.jit import compile_budget
+from ..core.kept import Kept, shared_store
 from ..core.libraries import Array, is_sparse, library_of, representable, untracked
 from ..core.mpi import communicator_of
 from ..core.options import LanczosOptions, Options, Settings, parse, real
 from ..core.space import Space, space_of
+from ..engines.batch import ColumnBatch
 from ..methods import LANCZOS_METHODS, METHODS
-from ..nullspace.context import SolveContext
+from ..nullspace.context import SolveContext, first_estimates
 from ..operators.arrays import as_array, as_columns, conform, numpy_dtype
 from ..operators.fingerprint import Fingerprint, fingerprint
 from ..operators.operator import (
@@ -34,9 +36,10 @@ from ..operators.symmetry import NotHermitian
 from ..preconditioners.costs import Demand
 from ..preconditioners.table import finds_nullspace
 from ..result import Result
+from .batches import solve_columns
 from .reformulated import Reformulation
-from .set_up import Kept, expected_work, recent_set_ups, set_up
-from .solve import solve_column
+from .set_up import Prepared, expected_work, set_up
+from .solve import Driver
 
 _SAME_ON_ALL_RANKS = "rtol atol ar_rtol ar_atol rcond shift maxiter min_norm check xtol block".split()  # noqa: SIM905
 
@@ -77,12 +80,12 @@ def _right_hand_sides(b: Any, x0: Any) -> dict[str, Array]:
 
 def _preconditioned(context: SolveContext, b: Array) -> Array:
     """M b, which SciPy's solvers know as x0="Mb"."""
-    space, M = context.space, context.chain.current.M
-    if M is None or context.is_direct or 0 in b.shape:  # a factorisation needs no guess
-        return b if M is None else 0 * b
+    space, M = context.space, context.preconditioner.M
+    if M is None or 0 in b.shape:
+        return 0 * b if context.is_direct else b  # A factorisation needs no guess.
     if b.ndim == 2:
         return space.xp.stack([_preconditioned(context, b[:, j]) for j in range(b.shape[1])], axis=1)
-    return space.scaled(M.scale * M(space.cast(b)), context.chain.current.exponent)
+    return space.scaled(M.scale * M(space.cast(b)), context.preconditioner.exponent)
 
 
 class PreparedSolver:
@@ -91,10 +94,10 @@ class PreparedSolver:
     def __init__(self, A: Any, method: str, options: Mapping[str, Any], **internal: Any) -> None:
         """`internal` are fields of `Settings` that are no options."""
         self.method, self.comm, self._lock = method, communicator_of(options.get("comm")), threading.RLock()
-        self.context: SolveContext | None = None
+        self.state: Prepared | None = None
         self._hermitian: tuple[Reformulation, PreparedSolver] | None = None  # in place of a context
         self._kind: tuple[Any, ...] = ()  # of the vectors for which that was set up
-        self._is_reused, self._served = False, 0
+        self._is_reused, self._is_shared, self._served = False, False, 0
         self._fingerprint = Fingerprint()
         with self.comm.sharing_errors(), untracked():
             if method not in METHODS:
@@ -141,8 +144,8 @@ class PreparedSolver:
                 self._fingerprint = self._fingerprint._replace(values=object())
                 if all(self.comm.allgather(is_matrix(self._operand))):
                     self._set_up_now()
-                elif self.context:
-                    with (space := self.context.space).activate(), np.errstate(all="ignore"):
+                elif self.state:
+                    with (space := self.state.context.space).activate(), np.errstate(all="ignore"):
                         self._set_up_for(space)
             except BaseException:
                 vars(self).update(before)
@@ -159,12 +162,17 @@ class PreparedSolver:
             self.settings = replace(self.settings, shift=real("shift", shift))
 
     @property
+    def context(self) -> SolveContext:
+        assert self.state is not None
+        return self.state.context
+
+    @property
     def is_hermitian(self) -> bool:
         """Whether A itself is, as far as the last set-up has shown."""
         return self._hermitian is None
 
     def _sharing_key(self, kind: tuple[Any, ...]) -> Any:
-        """All on which the kept parts of a set-up depend, if it is one to share."""
+        """Return the key under which this set-up is cached, or None if it must not be shared."""
         settings = self.settings
         if not (settings.shares_set_up and settings.m_finds_nullspace) or self.comm.distributed:
             return None
@@ -172,22 +180,20 @@ class PreparedSolver:
         return pattern and (kind, pattern, settings.M, settings.rcond, settings.near_nullspace is None)
 
     def _set_up_for(self, space: Space, started: float | None = None, columns: int = 1) -> None:
-        """Unless the last set-up was for such vectors, and A has not been changed in place since."""
+        """Set up for these vectors. Do nothing if the last set-up had their kind, and A is unchanged."""
         kind = space.library, space.size, space.dtype, str(space.device)
         now = fingerprint(self._operand) if self._is_reused else Fingerprint()
         if all(self.comm.allgather((kind, now) == (self._kind, self._fingerprint))):
             return
         is_alike = all(self.comm.allgather((kind, now.pattern) == (self._kind, self._fingerprint.pattern)))
-        earlier = Kept.of(self.context) if is_alike and self.context else None
         inner, key = self._hermitian if is_alike else None, self._sharing_key(kind)
-        earlier = earlier or (key and recent_set_ups.take(key))
-        self.context, self._hermitian, self._kind = None, None, ()  # frees the old workspace first
+        kept = (
+            self.state.setup.kept if is_alike and self.state else shared_store(repr(key)) if key else Kept()
+        )
+        self.state, self._hermitian, self._kind = None, None, ()  # This frees the old workspace first.
+        self._is_shared = bool(key)
         try:
-            self.context = set_up(self._operand, self.settings, space, started, earlier, columns)
-            if self._is_reused or key:
-                self.context.chain.remember_values()
-            if key:
-                recent_set_ups.put(key, self.context)
+            self._keep(set_up(self._operand, self.settings, space, started, kept, columns))
         except NotHermitian as error:
             may = self.settings.reformulates and error.name == "A"
             if not (may and (form := Reformulation.of(self._operand, self.settings, space, self.method))):
@@ -224,42 +230,60 @@ class PreparedSolver:
             with space.activate():
                 with comm.sharing_errors():
                     vectors = {name: conform(name, vector, space) for name, vector in vectors.items()}
-                earlier, products = self.context, self.context.engine.A.products if self.context else 0
+                earlier, products = self.state, self.context.engine.A.products if self.state else 0
                 self._set_up_for(space, started, *columns)
                 if self._hermitian:
                     form, solver = self._hermitian
                     solve = partial(solver.solve, method=method)
                     return form.solve(solve, settings, vectors["b"], vectors.get("x0", x0))
-                kept = self.context
-                assert kept is not None
                 if isinstance(x0, str):
-                    vectors["x0"] = _preconditioned(kept, vectors["b"])
-                kept.chain.demand = Demand(max(*columns, 1), self._served)
-                waits = engines.patience_for(
-                    settings.engine, kept.space, kept.engine.A, expected_work(settings, *columns)
-                )
-                with patience(waits), kept.engine.running(*columns):
-                    if vectors["b"].ndim == 1:
-                        context, cast = kept.fork(kept.engine), map(kept.space.cast, vectors.values())
-                        result = solve_column(context, method, settings, started, *cast)
-                    else:
-                        from .columns import ManyColumns
+                    vectors["x0"] = _preconditioned(self.context, vectors["b"])
+                return self._run(method, settings, started, vectors, products if self.state is earlier else 0)
 
-                        many = ManyColumns(kept, method, settings, started)
-                        context, result = many.context, many.solve(**vectors)
-                matvecs = kept.engine.A.products - (products if kept is earlier else 0)
-                self._remember(kept, context, matvecs, *columns)
-                return replace(result, matvecs=matvecs)
-
-    def _remember(self, kept: SolveContext, used: SolveContext, matvecs: int, columns: int) -> None:
-        """Keep a complete null space, so that its search is not repeated."""
-        self._served += columns
-        engines.note_work(
-            kept.space,
-            kept.engine.A,
-            max(matvecs * kept.chain.current.traits.weight, expected_work(self.settings, columns)),
+    def _run(
+        self, method: str, settings: Settings, started: float, vectors: dict[str, Array], products: int
+    ) -> Result:
+        """Solve with the current set-up. Its engine has made so many `products` for earlier calls."""
+        state = self.state
+        assert state is not None
+        engine, space, columns = state.context.engine, state.context.space, (*vectors["b"].shape, 1)[1]
+        state.facts.demand = Demand(max(columns, 1), self._served)
+        budget = engines.compile_budget_for(
+            settings.engine, space, engine.A, expected_work(settings, columns)
         )
-        if kept.chain.out_of_time:
-            self.context, self._kind = None, ()
-        elif used.complete and (not kept.complete or (used.spectrum.probed and not kept.spectrum.probed)):
-            self.context = used.fork(kept.engine)
+        # An interrupt may come while the engine changes its M, so the set-up is valid again only at the end.
+        kind, self._kind = self._kind, ()
+        with compile_budget(budget), engine.running(columns):
+            if vectors["b"].ndim == 1:
+                driver = Driver(state, engine, settings, started)
+                (result,) = driver.solve(
+                    method, [driver.column(method, settings, *map(space.cast, vectors.values()))]
+                )
+            else:
+                driver = Driver(state, ColumnBatch(engine), settings, started)
+                result = solve_columns(driver, method, settings, **vectors)
+        result = replace(
+            result, matvecs=engine.A.products - products, attempts=driver.attempts(result.status)
+        )
+        self._served += columns
+        work = result.matvecs * driver.context.preconditioner.traits.weight
+        engines.note_work(space, engine.A, max(work, expected_work(self.settings, columns)))
+        if driver.choice.out_of_time:
+            self.state = None
+            return result
+        # A complete null space is kept, so that its search is not repeated.
+        used, old = driver.context, state.context
+        if not used.deflation.complete:
+            spectrum = first_estimates(used.preconditioner, old.matrix.norm)
+            used = replace(used, deflation=old.deflation, spectrum=spectrum)
+        self._keep(
+            state._replace(
+                context=used.for_call(engine), choice=driver.choice._replace(attempts=(), seconds=0.0)
+            )
+        )
+        self._kind = kind
+        return result
+
+    def _keep(self, state: Prepared) -> None:
+        is_wanted = self._is_reused or self._is_shared
+        self.state = state.keep(with_null_vectors=self._is_reused) if is_wanted else state

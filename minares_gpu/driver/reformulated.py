@@ -15,8 +15,9 @@ from ..operators.distributed import operator_on
 from ..operators.operator import Operator
 from ..operators.reformulations import FixedValues, RealForm
 from ..operators.symmetry import adjoint_product
-from ..result import Result, Status, with_x
-from .columns import combined
+from ..result import Result, with_x
+from .results import combined
+from .status import restated_status
 
 
 class Reformulation:
@@ -68,10 +69,10 @@ class Reformulation:
         error = inner.error and float(inner.error * space.norm(inner.x) / (x_norm or 1.0))
         result = replace(result, r_norm=float(r_norm), ar_norm=float(ar_norm), error=error)
         slack = FLOOR * inner.ar_norm + space.eps**0.5 * result.a_norm * r_norm
-        if result.status is not Status.LEAST_SQUARES or ar_norm <= slack:
+        if (status := restated_status(result.status, ar_norm <= slack)) is result.status:
             return result
         message = (
             "Not converged: no x has the fixed values and satisfies the other equations. This x has them, "
             "and is the least-squares solution of the others. For that of all rows, use SciPy's lsmr."
         )
-        return replace(result, status=Status.STAGNATED, message=message, min_norm=False, error=None)
+        return replace(result, status=status, message=message, min_norm=False, error=None)

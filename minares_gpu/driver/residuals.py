@@ -11,6 +11,7 @@ from ..engines.base import Update
 from ..engines.store import Vector
 from ..methods.runner import Residual, unit_residual
 from ..nullspace.context import SolveContext
+from ..nullspace.deflation import Deflation
 from .stopping import Measurement, ProblemState, ResidualNorms, WeightedNorms
 from .units import Units
 
@@ -25,8 +26,8 @@ class System:
     """If `anchored`, x keeps the null component of x0."""
 
     def __init__(self, context: SolveContext, b: Array, x0: Array = None, anchored: bool = False) -> None:
-        self.context, self.engine, self.space = context, context.engine, context.space
-        self.units = Units(context, b)
+        self.engine, self.space = context.engine, context.space
+        self.units = Units(context.engine, context.matrix.exponent, b)
         self._b, self._b_factor = self.units.b_in(b)
         self.b_norm = self._b_factor * self.engine.norm(self._b)
         self.x0 = x0 if x0 is not None and self.b_norm and self.space.peak(x0) else None
@@ -34,36 +35,34 @@ class System:
         self.tolerance = 0.0  # a residual below this ends the solve, so no more need be known of it
         self.needs_ar = False  # whether the caller watches ||Ar||
 
-    def start(self) -> Iterate:
+    def start(self, context: SolveContext) -> Iterate:
         if self.x0 is None:
             # A run begins by finding ||Ar|| in M's norm, so only a caller who asks needs it sooner.
-            return self.measure(
-                self.engine.zeros(), with_ar=self.needs_ar or self.context.deflated().M is None
-            )
+            return self.measure(context, self.engine.zeros(), with_ar=self.needs_ar or self.engine.M is None)
         x = self.units.x_in(self.x0)
         if not math.isfinite(self.engine.norm(x)):
             raise ValueError("x0 is so much larger than ||b|| / ||A|| that A x0 overflows. Leave x0 out.")
-        return self.measure(x)
+        return self.measure(context, x)
 
     def ab_norm(self) -> float:
         with self.engine.scope():
             return self.engine.product_norm(self.engine.copy(self._b, self._b_factor))
 
-    def _finalise(self, x: Vector) -> None:
+    def _finalise(self, deflation: Deflation, x: Vector) -> None:
         """Make x exactly what the user would be given."""
-        engine, nullspace = self.engine, self.context.nullspace
-        if self.anchored and nullspace:
+        engine = self.engine
+        if self.anchored and deflation:
             with engine.scope():
                 engine.combine([Update(x, -1.0, x0 := self.units.x_in(self.x0))])
-                nullspace.remove_from(x)
+                deflation.remove_from(x)
                 engine.combine([Update(x, 1.0, x0)])
         else:
-            nullspace.remove_from(x)
+            deflation.remove_from(x)
         self.units.round_trip(x)
 
-    def _noise(self, x: Vector, x_norm: float, deflated: float) -> float:
+    def _noise(self, context: SolveContext, x: Vector, x_norm: float, deflated: float) -> float:
         """eps (||A|| ||x|| + ||b||). That is far too large for a badly scaled A, so near it, measure."""
-        context, eps = self.context, self.space.eps
+        eps = self.space.eps
         terms = (context.spectrum.a_norm + context.matrix.shift) * x_norm
         if 0 < deflated <= FLOOR**2 * eps * terms < math.inf and FLOOR**2 * eps * terms > self.tolerance:
             terms = min(terms, 2 * context.products.magnitude(x, DRAWS if self.space.total < 1000 else 1))
@@ -73,36 +72,33 @@ class System:
         self.engine.multiply(r := self.engine.empty(), x, -1.0, -self._b_factor, self._b)
         return r
 
-    def residual(self, x: Vector, with_ar: bool) -> tuple[Vector, ResidualNorms, float]:
+    def residual(
+        self, context: SolveContext, x: Vector, with_ar: bool
+    ) -> tuple[Vector, ResidualNorms, float]:
         """Finalise x. Returns the deflated residual as a unit vector, the norms, and ||Ar|| / ||r||."""
-        engine, context = self.engine, self.context
+        engine = self.engine
         if x_norm := engine.norm(x):
-            self._finalise(x)
+            self._finalise(context.deflation, x)
             x_norm = engine.norm(x)
         r = self.b_minus_a(x) if 0 < x_norm < math.inf else engine.copy(self._b, self._b_factor)
         r_norm = deflated = engine.normalise(r)
         ratio = (engine.product_norm(r) if with_ar else math.inf) if 0 < r_norm < math.inf else 0.0
         context.spectrum.include(a_norm=ratio)
-        if context.nullspace and 0 < r_norm < math.inf:
-            deflated *= context.nullspace.orthonormalise_against(r)
+        if context.deflation and 0 < r_norm < math.inf:
+            deflated *= context.deflation.orthonormalise_against(r)
         return (
             r,
-            ResidualNorms(x_norm, r_norm, ratio * r_norm, deflated, self._noise(x, x_norm, deflated)),
+            ResidualNorms(
+                x_norm, r_norm, ratio * r_norm, deflated, self._noise(context, x, x_norm, deflated)
+            ),
             ratio,
         )
 
-    def measure(self, x: Vector, with_ar: bool = True) -> Iterate:
+    def measure(self, context: SolveContext, x: Vector, with_ar: bool = True) -> Iterate:
         """Finalise x, and measure its true residual in both norms."""
-        context, engine, chain = self.context, self.context.deflated(), self.context.chain
-        r, norms, ratio = self.residual(x, with_ar)
-        known = ProblemState(
-            preconditioned=engine.M is not None,
-            is_direct=context.is_direct,
-            has_fallback=chain.has_more,
-            nullity=len(context.nullspace),
-            complete=context.complete,
-            x_in_range=self.x0 is None and not context.used_m,
-        )
+        engine = context.deflated()
+        r, norms, ratio = self.residual(context, x, with_ar)
+        known = ProblemState(engine.M is not None, len(context.deflation), context.deflation.complete)
         a_norm, least_rcond = context.spectrum.split_norm, context.least_rcond
         residual, defect = unit_residual(engine, r, norms.deflated), 0.0
         size, z_norm = residual.size, engine.norm(residual.z) if known.preconditioned else 1.0
@@ -116,6 +112,6 @@ class System:
                     az_norm = engine.normalise(image)
                     ratio = unit_residual(engine, image, az_norm).size
                     defect = az_norm / (z_norm * context.spectrum.a_norm or 1.0)
-        noise = norms.noise * chain.current.norm**0.5
+        noise = norms.noise * context.preconditioner.norm**0.5
         weighted = WeightedNorms(size, ratio * size, noise, a_norm, least_rcond, z_norm * size, defect)
         return Iterate(x, residual, Measurement(norms, weighted, known))

@@ -38,6 +38,10 @@ class Tolerances(NamedTuple):
     min_norm: bool = True
     search: bool = False  # whether to look for null vectors that M or x0 may have put into x
     backward_stable: bool = False  # whether to stop at the rounding floor, without further restarts
+    angle: float = 0.0  # Null vectors are wanted to within this angle.
+    error: float = 0.0  # The solve aims at this relative error, unless it is 0.
+    requires_error: bool = False  # A success must meet that aim.
+    accepts_floor: bool = False  # No tolerance for the residual was given, so one that is rounding will do.
 
 
 class ResidualNorms(NamedTuple):
@@ -74,11 +78,8 @@ class ProblemState(NamedTuple):
     """What was known of A and M when a residual was measured."""
 
     preconditioned: bool = False
-    is_direct: bool = False  # M is a factorisation, which needs the whole null space to be known
-    has_fallback: bool = False
     nullity: int = 0  # the null vectors that are known ...
     complete: bool = False  # ... and whether they are all
-    x_in_range: bool = False  # neither M nor x0 can have put a null vector into x
 
 
 class Measurement(NamedTuple):
@@ -105,8 +106,6 @@ class RestartState:
     runs: int = 0
     stagnant: int = 0  # restarts in a row that did not gain
     obstacle: Status | None = None  # a breakdown, or a limit that has been reached
-    too_slow: bool = False  # the last run predicted more iterations than its budget
-    searched: bool = False  # the null vectors in x have been looked for
     corrected: bool = False  # x has had the minimum-norm correction since its last run
     corrections: int = 0
     candidate: NullCandidate = field(default_factory=NullCandidate)
@@ -117,9 +116,6 @@ class Action(Enum):
     TEST_RESIDUAL = auto()  # for being a null vector
     TEST_BEST_RESIDUAL = auto()
     CORRECT_NORM = auto()
-    SEARCH_NULLSPACE = auto()
-    SEARCH_BY_FACTORS = auto()
-    SWITCH_PRECONDITIONER = auto()
 
 
 def decide(now: Measurement, state: RestartState, asked: Tolerances) -> Status | Action:
@@ -127,12 +123,8 @@ def decide(now: Measurement, state: RestartState, asked: Tolerances) -> Status |
     (norms, _, known), candidate = now, state.candidate
     if not math.isfinite(norms.x + norms.r):
         return Status.NOT_FINITE
-    if known.is_direct and not known.complete and (norms.x or (norms.r > asked.r and not state.obstacle)):
-        return Action.SEARCH_BY_FACTORS
     if status := tolerance_met(norms, state, asked):
-        in_doubt = not (known.x_in_range or known.complete)
-        searches = asked.search and norms.x and in_doubt and not state.searched
-        return Action.SEARCH_NULLSPACE if searches and status is not Status.A_RESIDUAL else status
+        return status
     trusts_rcond = not asked.deflate and (asked.explicit_rcond or candidate.verified)
     if trusts_rcond and _looks_null(now, candidate.confirmed, max(asked.rcond, now.weighted.least_rcond)):
         if asked.min_norm and not state.corrected:
@@ -143,18 +135,12 @@ def decide(now: Measurement, state: RestartState, asked: Tolerances) -> Status |
     if may_test and (candidate.suspected or _looks_null(now, False, _rconds(now, candidate, asked)[1])):
         return Action.TEST_RESIDUAL
     if (failure := _failure(now, state, asked)) is None:
-        return Action.SWITCH_PRECONDITIONER if state.too_slow else Action.RUN
+        return Action.RUN
     if failure not in (Status.STAGNATED, Status.BAD_PRECONDITIONER) or norms.at_floor:
         return failure
     if may_test and asked.deflate and not candidate.last_resort:
         return Action.TEST_BEST_RESIDUAL
-    return Action.SWITCH_PRECONDITIONER if known.has_fallback else failure
-
-
-def changes_context(action: Action, asked: Tolerances) -> bool:
-    """Whether the action may change the null space or M, which all columns share."""
-    tests = action in (Action.TEST_RESIDUAL, Action.TEST_BEST_RESIDUAL)
-    return asked.deflate if tests else action not in (Action.RUN, Action.CORRECT_NORM)
+    return failure
 
 
 def tolerance_met(norms: ResidualNorms, state: RestartState, asked: Tolerances) -> Status | None:

@@ -4,20 +4,16 @@ from __future__ import annotations
 
 from ..core.libraries import Array
 from ..core.space import exponent_of
+from ..engines.base import Engine
 from ..engines.store import Vector
-from ..nullspace.context import SolveContext
 
 
 class Units:
     """Every factor is a power of two, so nothing is rounded. No other part of the driver knows one."""
 
-    def __init__(self, context: SolveContext, b: Array) -> None:
-        self._engine, self._space = context.engine, context.space
-        self._a, self._chain, self._b = (
-            context.matrix.exponent,
-            context.chain,
-            exponent_of(self._space.peak(b)),
-        )
+    def __init__(self, engine: Engine, a_exponent: int, b: Array) -> None:
+        self._engine, self._space = engine, engine.space
+        self._a, self._b = a_exponent, exponent_of(self._space.peak(b))
         self._x = self._b - self._a
 
     def b_in(self, b: Array) -> tuple[Vector, float]:
@@ -48,9 +44,9 @@ class Units:
         exponents = self._b, self._b + self._a, self._a
         return [float(self._space.ldexp(*pair)) for pair in zip((r, ar, a), exponents, strict=True)]
 
-    def estimates_out(self, r: float, ar: float) -> tuple[float, float]:
+    def estimates_out(self, r: float, ar: float, m: int) -> tuple[float, float]:
         """These are in M's norm, which carries half of M's exponent; and ||Ar|| holds one more M."""
-        half, odd = divmod(m := self._chain.current.exponent, 2)
+        half, odd = divmod(m, 2)
         factor, exponent = 2**0.5 if odd else 1.0, self._b + half
         ldexp = self._space.ldexp
         return float(ldexp(factor * r, exponent)), float(ldexp(factor * ar, exponent + self._a + m))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.jit import LOAD, NEVER, attempt, least_wait, numba_failure, patience
+from ..core.jit import LOAD, NEVER, attempt, compile_budget, least_wait, numba_failure
 from ..core.space import Space
 from ..operators.operator import Operator
 from .adaptive import AdaptiveEngine
@@ -80,7 +80,7 @@ def _can_compile(space: Space) -> bool:
     return space.library == "numpy" and space.scalar is not np.longdouble
 
 
-def patience_for(name: str, space: Space, A: Operator, iterations: float) -> float:
+def compile_budget_for(name: str, space: Space, A: Operator, iterations: float) -> float:
     """Of a call with the engine of that name. It is collective: ranks cannot give up on code one by one."""
     if name not in ("auto", "numba") or not _can_compile(space):
         seconds = NEVER
@@ -111,7 +111,7 @@ def _local(name: str, space: Space, A: Operator, M: Operator | None, low_memory:
             return _numba(space, A, M, low_memory) or ArrayEngine(space, A, M)
         return AdaptiveEngine(space, A, M, partial(_numba, space, A, low_memory=low_memory))
     if name == "numba" and _can_compile(space) and not numba_failure():
-        with patience(math.inf):
+        with compile_budget(math.inf):
             if engine := _numba(space, A, M, low_memory):
                 return engine
     if name == "auto":

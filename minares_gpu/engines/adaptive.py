@@ -16,7 +16,8 @@ from .base import Call, Engine, IterationGraph, Wrapper
 from .fused import BLOCK
 from .store import Vector
 
-BLOCK_FROM = 20_000  # unknowns from which a run keeps a block of steps, since it may go on in compiled code
+# From this many unknowns, a run keeps a block of steps, since it may go on in compiled code.
+BLOCK_FROM = 20_000
 
 
 class AdaptiveEngine(Wrapper):
@@ -36,7 +37,8 @@ class AdaptiveEngine(Wrapper):
         self.block, self.runs_ahead = engine.block, engine.runs_ahead
         if isinstance(engine, ArrayEngine) and self.A.csr is not None and self.space.size >= BLOCK_FROM:
             self.block, self.runs_ahead = BLOCK, False
-        for vector in list(self._vectors):  # the array engine rebinds their arrays, and needs no addresses
+        # The array engine rebinds the vectors' arrays, and does not keep their addresses.
+        for vector in list(self._vectors):
             wrapped = engine.wrap(vector.data)
             vector.data, vector.address = wrapped.data, wrapped.address
         if self._columns:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -19,7 +19,7 @@ from ..operators.operator import Operator
 from .scalars import Scalar
 from .store import Scope, Store, Vector
 
-MAX_WIDTH = 16  # columns in a batch: more would cost memory, and share little more
+MAX_WIDTH = 16  # A batch has at most this many columns. More would cost memory, and share little more.
 
 
 class Update(NamedTuple):
@@ -34,7 +34,7 @@ class Update(NamedTuple):
 # One step of `Engine.update_directions`: v, and the coefficients (d1, d2, step, w1, w2).
 DirectionUpdate: TypeAlias = tuple[Vector, tuple[float, float, float, float, float]]
 Pair: TypeAlias = tuple[Vector, Vector]
-Call: TypeAlias = tuple[Any, ...]  # all the arguments of one pass
+Call: TypeAlias = tuple[Any, ...]  # These are all the arguments of one pass.
 
 
 @dataclass(eq=False)
@@ -45,8 +45,8 @@ class IterationGraph:
     """
 
     steps: Callable[..., Sequence[Scalar]]
-    products: int  # by A
-    executions: int = 0  # these two are the engine's
+    products: int  # This counts its products by A.
+    executions: int = 0  # The engine owns this field and the next.
     recording: Any = None
 
 
@@ -60,10 +60,11 @@ class Engine(ABC):
     """The vector work of a solve with the operators A and M, each with its scale and shift applied."""
 
     name: str
-    block = 1  # how many Lanczos steps it pays to keep, for one pass to update x by all of them
-    runs_ahead = True  # whether to take them all before the host sees any, though the last may go unused
-    records = False  # whether it executes a graph without calling its steps
-    remote = False  # whether each pass, and each visit to the host, has a latency that is worth sharing
+    block = 1  # It pays to keep this many Lanczos steps, so that one pass can update x by all of them.
+    # All steps of a block are taken before the host sees any, though the last may go unused.
+    runs_ahead = True
+    records = False  # It can execute a graph without calling the graph's steps.
+    remote = False  # Each pass and each visit to the host has a latency, which columns do well to share.
 
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:
         self.space, self.A, self.M = space, A, M
@@ -75,10 +76,12 @@ class Engine(ABC):
         self.M = M
 
     def upgrade(self) -> None:  # noqa: B027
-        """Between passes: change to compiled code, if there is any that the caller will now wait for."""
+        """Change to compiled code, if the compile budget now allows it. Call this only between passes."""
 
     def renumber(self, *others: Vector) -> None:  # noqa: B027
-        """Between passes: change to an order of the rows in which products are faster, if there is one.
+        """Change to an order of the rows in which products are faster, if there is one.
+
+        Call this only between passes.
 
         That moves the entries of the innermost scope's vectors and of the `others`, and marks the scope.
         """
@@ -129,7 +132,7 @@ class Engine(ABC):
         return MAX_WIDTH if shared else 1
 
     def batched(self, name: str, calls: Sequence[Call]) -> list[Any]:
-        """The method of that name, for several columns, which share one pass over A or M."""
+        """Call the method with this name for several columns, which share one pass over A or M."""
         operator = self.A if name == "multiply" else self.M if name == "precondition" else None
         if operator is None or operator.apply_all is None or len(calls) == 1:
             return self._each(name, calls)
@@ -143,23 +146,19 @@ class Engine(ABC):
         return [getattr(self, name)(*call) for call in calls]
 
     def subtract_first(self, calls: Sequence[Call]) -> None:
-        """The first half of some calls of `precondition`."""
+        """Make the subtractions y <- y - c u of some calls of `precondition`."""
         updates = [[Update(y, self.negative(c), u)] for _, y, c, u in calls if u is not None]
         if updates:
             self.batched("combine", [(update, ()) for update in updates])
 
     def stack(self, vectors: Sequence[Vector]) -> Array:
-        """As the rows of a new array."""
+        """Return the vectors as the rows of a new array."""
         return self.space.xp.stack([vector.data for vector in vectors])
-
-    def exclusive(self) -> AbstractContextManager[Any]:
-        """The context in which a solve may change what all columns rely on; see `ColumnBatch`."""
-        return nullcontext()
 
     # Scalars.
 
     def compile(self, recurrence: Recurrence) -> Callable[[float, float, float], Any]:
-        """Its `advance`, or a faster equal, which may then work on a copy of the object."""
+        """Return the recurrence's `advance`, or a faster equivalent that may work on a copy of the object."""
         return recurrence.advance
 
     def read(self, scalars: Sequence[Scalar]) -> Sequence[float]:
@@ -167,7 +166,7 @@ class Engine(ABC):
         return scalars
 
     def quotient(self, a: Scalar, b: Scalar) -> Scalar:
-        """a / b, or 0 if b is 0: steps that are taken ahead, past a breakdown must stay harmless."""
+        """Return a / b, or 0 if b is 0. Steps that are taken ahead, past a breakdown, must stay harmless."""
         return a / b if b else 0.0
 
     def negative(self, a: Scalar) -> Scalar:

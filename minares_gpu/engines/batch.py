@@ -8,8 +8,7 @@ a second time. The order depends on the requests alone, and is therefore the sam
 from __future__ import annotations
 
 import contextvars
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from greenlet import getcurrent, greenlet
@@ -22,24 +21,14 @@ from .store import Vector
 _Value = TypeVar("_Value")
 
 # Cheap requests are served first, which lets stragglers catch up before an expensive one.
-_ORDER = (
-    "combine",
-    "update_directions",
-    "read",
-    "precondition",
-    "multiply",
-    "execute",
-    "barrier",
-    "turn",
-    "rejoin",
-)
+_ORDER = ("combine", "update_directions", "read", "precondition", "multiply", "execute", "barrier")
 
 
 class _Column(greenlet):
     def __init__(self, solve: Callable[[], Any]) -> None:
         super().__init__(solve)
-        self.gr_context = contextvars.copy_context()  # NumPy keeps its error state there
-        self.request: Any = None  # a name and its arguments; in the end, what the solve returned
+        self.gr_context = contextvars.copy_context()  # NumPy keeps its error state in the context.
+        self.request: Any = None  # This is a name and its arguments, and in the end what the solve returned.
         self.scope: Any = None
         self.products = 0
 
@@ -54,7 +43,7 @@ class ColumnBatch(Wrapper):
         self.records = self.inner.records
 
     def run(self, solves: Sequence[Callable[[], _Value]]) -> list[tuple[_Value, int]]:
-        """What each solve returns, and how many products by A it took."""
+        """Run the solves in step. Return what each returned, and how many products by A it took."""
         live = columns = [_Column(solve) for solve in solves]
         self._scheduler, self._sharing, outer = getcurrent(), len(columns) > 1, self.store.innermost
         try:
@@ -65,7 +54,7 @@ class ColumnBatch(Wrapper):
                 self._serve(live)
         finally:
             self._sharing = False
-            for column in live:  # after an error in one, the others unwind
+            for column in live:  # After an error in one column, the others unwind.
                 self.store.innermost = column.scope
                 column.throw()
             self.store.innermost = outer
@@ -81,11 +70,9 @@ class ColumnBatch(Wrapper):
         name = min({column.request[0] for column in live}, key=_ORDER.index)
         group = [column for column in live if column.request[0] == name]
         calls, replies = [column.request[1] for column in group], [None] * len(group)
-        if name == "turn":
-            group = group[:1]
-        elif name == "barrier":
+        if name == "barrier":
             calls[0][0]()
-        elif name != "rejoin":
+        else:
             replies = self._together(name, calls, group)
         for column, reply in zip(group, replies, strict=False):
             self._resume(column, reply)
@@ -128,14 +115,3 @@ class ColumnBatch(Wrapper):
             self._scheduler.switch(("barrier", (action,)))
         else:
             action()
-
-    @contextmanager
-    def exclusive(self) -> Iterator[None]:
-        """Begins once no other column is within a run, and they go on once all that wait have had a turn."""
-        if self._sharing:
-            self._scheduler.switch(("turn", ()))
-        sharing, self._sharing = self._sharing, False
-        yield
-        if sharing:
-            self._sharing = True
-            self._scheduler.switch(("rejoin", ()))

@@ -36,7 +36,7 @@ class Distributed(Wrapper):
         self.runs_ahead = all(self.space.comm.allgather(self.runs_ahead))
 
     def width(self) -> int:
-        return MAX_WIDTH // 2  # what one launch takes, if the local engine is CUDA's
+        return MAX_WIDTH // 2  # One launch takes this many, if the local engine is CUDA's.
 
     def _share(self, local: Scalar, of_halo: float = 0.0) -> _Share:
         self._waiting.append(_Share(local, of_halo))
@@ -113,4 +113,4 @@ class Distributed(Wrapper):
         return Engine.sqrt(self, self._value(a))
 
     def compile(self, recurrence: Recurrence) -> Callable[[float, float, float], Any]:
-        return recurrence.advance  # ranks may have different local engines, but must round alike
+        return recurrence.advance  # Ranks may have different local engines, but must round alike.

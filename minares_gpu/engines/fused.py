@@ -13,9 +13,10 @@ from .scalars import DEFERRED, Quotient, Root, Scalar, as_quotient
 from .schedule import Schedule
 from .store import Vector
 
+# An iteration moves 7 + 10 / BLOCK words for each unknown, so a longer block would gain under a tenth.
 BLOCK = 7
-LONGEST_GRAPH = 16  # products; a longer one is not recorded
-Program: TypeAlias = Callable[[Sequence[tuple[int, int]]], None]  # takes each column's target and source
+LONGEST_GRAPH = 16  # A graph with more products than this is not recorded.
+Program: TypeAlias = Callable[[Sequence[tuple[int, int]]], None]  # It takes each column's target and source.
 
 
 class Product(Protocol):
@@ -106,7 +107,7 @@ class FusedEngine(Engine):
         if operator is not None and operator.csr is not None:
             return self._each(name, calls)
         if operator is not None and operator.diagonal is None and operator.apply_all is None:
-            return Engine._each(self, name, calls)  # a function may return the same array every time
+            return Engine._each(self, name, calls)  # A function may return the same array every time.
         return super().batched(name, calls)
 
     def _each(self, name: str, calls: Sequence[Call]) -> list[Any]:

@@ -13,7 +13,7 @@ from ..operators.operator import Operator
 from ..sparse.bsr import Bsr
 from ..sparse.sell import Sell
 
-SOURCE, TARGET = 0, 1  # the slots of the map's argument and of its result, seen as real vectors
+SOURCE, TARGET = 0, 1  # These are the slots of the map's argument and result, seen as real vectors.
 
 
 class SparsePass(NamedTuple):
@@ -22,13 +22,13 @@ class SparsePass(NamedTuple):
     Vectors are named by their slots, and any but v may be absent. y may be b, but not v. Without y, K is 0.
     """
 
-    K: Sell | Bsr  # with blocks larger than 1 by 1, as `Bsr.rounded` leaves it
+    K: Sell | Bsr  # Blocks larger than 1 by 1 are stored as `Bsr.rounded` leaves them.
     v: int
     a: float = 1.0
     b: int | None = None
     y: int | None = None
     scaled: int | None = None
-    weights: Array = None  # in single precision
+    weights: Array = None  # They are in single precision.
     smooths: bool = False
 
 
@@ -41,17 +41,17 @@ class Exchange(NamedTuple):
 
 class Schedule(NamedTuple):
     steps: Sequence[SparsePass | Exchange]
-    sizes: Sequence[int]  # of the vectors in the slots after TARGET
+    sizes: Sequence[int]  # These are the sizes of the vectors in the slots after TARGET.
 
 
 def once_each(convert: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`convert` for the arrays of a schedule, many of which recur. None stays None."""
+    """Return a version of `convert` that converts each array once, since many recur. None stays None."""
     done: dict[int, Any] = {id(None): None}
     return lambda item: done[id(item)] if id(item) in done else done.setdefault(id(item), convert(item))
 
 
 def _product(K: Sell | Bsr, xp: Any) -> Callable[[Array], Array]:
-    """By columns, into a new array."""
+    """Return a function that multiplies columns by K, into a new array."""
     if xp is np:
         return K.to_scipy().__matmul__
     assert isinstance(K, Bsr)
@@ -76,14 +76,14 @@ class ArrayProgram:
         return self.apply_all(source[None])[0]
 
     def apply_all(self, sources: Array) -> Array:
-        """To each row."""
+        """Apply the schedule to each row."""
         space, xp, count = self._space, self._space.xp, sources.shape[0]
         source = xp.ascontiguousarray(sources).view(space.real_dtype).T.astype(np.float64, copy=False)
         sizes = [len(source), len(source), *self._schedule.sizes]
         slots: list[Any] = [source, *[None] * (len(sizes) - 1)]
 
         def put(slot: int, t: Array) -> None:
-            spare = sizes[slot] - len(t)  # for ghosts
+            spare = sizes[slot] - len(t)  # The spare entries are for ghosts.
             slots[slot] = xp.concatenate([t, xp.zeros((spare, count))]) if spare else t
 
         for step in self._schedule.steps:

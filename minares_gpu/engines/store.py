@@ -14,24 +14,32 @@ class Vector:
 
     def __init__(self, data: Array, address: int = 0) -> None:
         self.data = data
-        self.address = address  # of the first entry, on engines that have kernels
+        self.address = address  # Engines with kernels keep the address of the first entry here.
 
 
 class Scope:
-    """Owns the vectors that are taken while it is the innermost, and hands them back when it ends."""
+    """It owns the vectors that are taken while it is the innermost, and hands them back when it ends.
 
-    def __init__(self, store: Store) -> None:
-        self.outer, self._store = store.innermost, store
+    A scope that `outlives` its `with` block may be entered again, and keeps its vectors until `release`.
+    """
+
+    def __init__(self, store: Store, *, outlives: bool = False) -> None:
+        self.outer, self._store, self._outlives = None if outlives else store.innermost, store, outlives
         self.owned: list[Vector] = []
-        self.is_renumbered = False  # see `Engine.renumber`
+        self.is_renumbered = False  # See `Engine.renumber`.
 
     def __enter__(self) -> Scope:
-        self._store.innermost = self
+        self._around, self._store.innermost = self._store.innermost, self
         return self
 
     def __exit__(self, *error: object) -> None:
+        self._store.innermost = self._around
+        if not self._outlives:
+            self.release()
+
+    def release(self) -> None:
         self._store.spare += self.owned
-        self._store.innermost = self.outer
+        self.owned = []
 
     def keep(self, *vectors: Vector) -> None:
         """Let these outlive the scope: they pass to the one around it, or else to the caller."""

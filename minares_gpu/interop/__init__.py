@@ -12,6 +12,6 @@ from .framework_solver import FrameworkSolver
 
 
 def prepared_solver(A: Any, method: str, options: Mapping[str, Any], **internal: Any) -> PreparedSolver:
-    """The plain one for a NumPy, SciPy or CuPy matrix. Any other A may involve PyTorch or JAX."""
+    """Return a prepared solver. Unless A is a NumPy, SciPy or CuPy matrix, it may involve PyTorch or JAX."""
     is_plain = library_of(A) in ("numpy", "cupy") and is_matrix(A)
     return (PreparedSolver if is_plain else FrameworkSolver)(A, method, options, **internal)

@@ -62,20 +62,23 @@ class FrameworkSolver(PreparedSolver):
     def solve_values(
         self, b: Any, x0: Any, method: str | None = None, settings: Settings | None = None
     ) -> Result:
-        """Without gradients."""
+        """Solve for the values alone, without gradients."""
         if not (view := self._view):
             return super().solve(b, x0, method, settings)
         with view.context():
             if self._version != (
                 version := fingerprint(self.A)
-            ):  # the view may hold a copy of the old values
+            ):  # The view may hold a copy of the old values.
                 self._operand, self._version = view.operand("A", self.A), version
             result = super().solve(*view.vectors(b, x0), method, settings)
             return with_x(result, view.back(result.x, b))
 
     @cached_property
     def _adjoint_settings(self) -> Settings:
-        """A cotangent has no scale in common with b, may well be outside the range, and has no observers."""
+        """Return the settings of a gradient's solves.
+
+        A cotangent has its own scale, may be outside the range, and has no observers.
+        """
         return replace(
             self.settings, rtol=self.settings.rtol or None, atol=0.0, ar_rtol=0.0, ar_atol=0.0, min_norm=True,
             callback=None, monitor=None, history=False, progress=False,

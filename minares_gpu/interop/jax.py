@@ -21,11 +21,11 @@ from .views import compressed
 
 
 class _Operand(NamedTuple):
-    """An argument of `pinv`, apart from its arrays: so many `leaves`, of which it can be made again."""
+    """This is an argument of `pinv` without its arrays. It can be made again from so many `leaves`."""
 
     leaves: int
     on_host: Callable[..., Any]
-    product: Callable[..., Array] | None = None  # of columns, and then the leaves
+    product: Callable[..., Array] | None = None  # It takes columns, and then the leaves.
 
 
 class _Jitted:
@@ -95,7 +95,7 @@ class _Host:
         self._last: tuple[list[Any], Any] | None = None
 
     def product(self, leaves: Sequence[Array], v: Array) -> Array:
-        """By A - shift I. The shift is the first leaf, and those of A follow."""
+        """Multiply by A - shift I. The shift is the first leaf, and those of A follow."""
         A: Any = self._operands["A"]
         return (A.product(v, *leaves[1 : 1 + A.leaves]) - leaves[0] * v).astype(v.dtype)
 
@@ -107,7 +107,8 @@ class _Host:
             return np.full_like(b, np.nan)
         with self._turn:
             if self._last is None or not all(map(np.array_equal, self._last[0], arrays)):
-                self._last, arrays = None, [array.copy() for array in arrays]  # XLA will reuse its buffers
+                # The arrays are copied because XLA will reuse its buffers.
+                self._last, arrays = None, [array.copy() for array in arrays]
                 rest = iter(arrays)
                 given = {
                     name: it.on_host(*(next(rest) for _ in range(it.leaves)))
@@ -118,7 +119,7 @@ class _Host:
             return np.asarray(x if is_finite.all() else np.where(is_finite, x, np.nan), b.dtype)
 
 
-_pinv = Primitive("minares_pinv")  # of columns b, and then the leaves
+_pinv = Primitive("minares_pinv")  # Its operands are the columns b, and then the leaves.
 
 
 def _call_host(b: Array, *leaves: Array, host: _Host, in_gradient: bool) -> Array:
@@ -157,7 +158,7 @@ def _transpose(g: Array, b: Any, *leaves: Array, host: _Host, in_gradient: bool)
 
 def _batch(arguments: Any, axes: Any, **parameters: Any) -> tuple[Array, int]:
     b, *leaves = arguments
-    if all(axis is None for axis in axes[1:]):  # more columns
+    if all(axis is None for axis in axes[1:]):  # Only b is batched, so the batch is just more columns.
         b = jnp.moveaxis(b, axes[0], 2)
         return _pinv.bind(b.reshape(b.shape[0], -1), *leaves, **parameters).reshape(b.shape), 2
     mapped = {k: jnp.moveaxis(arguments[k], axis, 0) for k, axis in enumerate(axes) if axis is not None}
@@ -193,7 +194,8 @@ class Transformable:
         }
         parts = {name: _take_apart(name, value, columns) for name, value in given.items()}
         host = _Host(self._build, {name: operand for name, (operand, _) in parts.items()})
-        if hasattr(A, "todense") or isinstance(A, jax.Array):  # a function may be traced otherwise next time
+        # A function is not kept, since it may be traced differently the next time.
+        if hasattr(A, "todense") or isinstance(A, jax.Array):
             host = self._hosts.setdefault(
                 (columns.dtype, *(operand.leaves for operand, _ in parts.values())), host
             )

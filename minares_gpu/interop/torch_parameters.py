@@ -45,7 +45,7 @@ class Parametrised(NamedTuple):
     parameters: Sequence[Tensor]
     product: Callable[[Sequence[Tensor], Tensor], Tensor]
     rebuilt: Callable[[Sequence[Tensor]], Any]
-    obstacle: str = ""  # to a second derivative
+    obstacle: str = ""  # This is the reason, if any, why there is no second derivative.
 
 
 def by_columns(A: Any, v: Tensor) -> Tensor:
@@ -74,14 +74,17 @@ def _sparse(A: Tensor) -> Parametrised:
 
 
 def unwrapped(tensor: Tensor) -> Tensor:
-    """A constant, without the wrappers that torch.func has put around it."""
+    """Return a constant without the wrappers that torch.func has put around it."""
     while torch._C._functorch.is_gradtrackingtensor(tensor):
         tensor = torch._C._functorch.get_unwrapped(tensor)
     return tensor
 
 
 def _function(A: Any, v: Tensor) -> Parametrised | None:
-    """None if some gradient takes a way that cannot be followed: through TorchScript, or autograd itself."""
+    """Parametrise a function.
+
+    Return None if a gradient passes through TorchScript or autograd itself, where it cannot be followed.
+    """
     with torch.no_grad(), _Closure(argument=v) as closure:
         by_columns(A, v)
 
@@ -108,7 +111,8 @@ def parametrised(A: Any, v: Tensor) -> Parametrised | None:
         return Parametrised(
             [A], lambda parameters, v: parameters[0].to(v.dtype) @ v, lambda parameters: parameters[0]
         )
-    if is_in_torch_func() and not _is_variable(A):  # whose layout torch.func may be unable to take apart
+    # Within torch.func, a constant A is left whole, since its layout may not be open to inspection.
+    if is_in_torch_func() and not _is_variable(A):
         with torch._C._DisableFuncTorch():
             return _sparse(A)
     return _sparse(A)

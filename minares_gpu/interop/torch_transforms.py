@@ -35,7 +35,7 @@ class _System:
 
 
 class _Pinv(torch.autograd.Function):
-    """Of columns b."""
+    """This is the product of the pseudoinverse with columns b."""
 
     @staticmethod
     def forward(system: _System, in_gradient: bool, b: Tensor, *parameters: Tensor) -> Tensor:
@@ -71,7 +71,10 @@ class _Pinv(torch.autograd.Function):
             return (image + adjoint(v)[0]) / 2
 
         def dA(v: Tensor) -> Tensor:
-            """Forward mode cannot be nested here, but the adjoint of an adjoint is the same."""
+            """Multiply by the tangent of A.
+
+            Forward mode cannot be nested here, so take the adjoint of the adjoint.
+            """
             pull_back = torch.func.vjp(partial(hermitian_product, v), *parameters)[1]
             return torch.func.vjp(pull_back, torch.zeros_like(v))[1](changes)[0]
 
@@ -82,7 +85,7 @@ class _Pinv(torch.autograd.Function):
         info: Any, axes: Any, system: _System, in_gradient: bool, *tensors: Tensor
     ) -> tuple[Tensor, int]:
         (b, *parameters), axes = tensors, axes[2:]
-        if all(axis is None for axis in axes[1:]):  # more columns
+        if all(axis is None for axis in axes[1:]):  # Only b is batched, so the batch is just more columns.
             b = b.movedim(axes[0], 2)
             return _Pinv.apply(system, in_gradient, b.flatten(1), *parameters).reshape(b.shape), 2
         each = (

@@ -37,7 +37,7 @@ def compressed(
     else:
         check_range(name, "row", rows, shape[0])
         check_range(name, "column", columns, shape[1])
-    index = np.int32 if max(*shape, values.shape[0]) < 2**31 else np.int64  # narrow ones multiply faster
+    index = np.int32 if max(*shape, values.shape[0]) < 2**31 else np.int64  # Narrow indices multiply faster.
     rows, columns = rows.astype(index, copy=False), columns.astype(index, copy=False)
     if not by_rows and bool((rows[1:] < rows[:-1]).any()):
         return coo((values, (rows, columns)), shape=shape)
@@ -46,14 +46,14 @@ def compressed(
 
 
 class ZeroCopyView:
-    """For the library and the device of one matrix."""
+    """It converts the arrays that share one matrix's library and device."""
 
     def __init__(self, like: Matrix, gpu: int | None) -> None:
         self.like, self._matrices, self._gpu = like, matrices_of(like), gpu
 
     @classmethod
     def of(cls, A: Matrix) -> ZeroCopyView | None:
-        """None unless A is on the CPU, or on a GPU that CuPy can use."""
+        """Return the view for A, or None unless A is on the CPU or on a GPU that CuPy can use."""
         kind, index = matrices_of(A).place(A) if library_of(A) in FRAMEWORKS and is_matrix(A) else (None, 0)
         if kind == "cuda" and not cuda_failure():
             return cls(A, index)
@@ -101,7 +101,10 @@ class ZeroCopyView:
             return compressed(name, tuple(matrix.shape), values.astype(dtype, copy=False), *pattern)
 
     def settings(self, settings: Settings) -> Settings:
-        """With views in place of their arrays. Their functions still get the caller's kind of array."""
+        """Return the settings with views in place of their arrays.
+
+        The user's functions still get the user's kind of array.
+        """
         M, nullspace, callback = settings.M, settings.nullspace, settings.callback
         if not (M is None or isinstance(M, str) or is_hierarchy(M)):
             if is_matrix(given := normalise("M", M)):

@@ -1,6 +1,7 @@
 """The mathematics: host arithmetic on scalars, and calls to an engine. No method knows which engine."""
 
-from .conjugate import car, cg, cr
+from .car import car
+from .conjugate import cg, cr
 from .minares import minares
 from .minres import minres, minres_qlp
 from .run import Method

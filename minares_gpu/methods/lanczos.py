@@ -23,7 +23,9 @@ END = 4
 def _steps(
     vectors: Sequence[tuple[Vector, ...]], engine: Engine, square: Scalar, square_old: Scalar
 ) -> list[Scalar]:
-    """From the squared norms of p and p_old: each step's dot(z, A z) / beta, and its next squared norm.
+    """Take some steps, given the squared norms of p and p_old.
+
+    Each returns dot(z, A z) / beta and the next squared norm.
 
     No pass is spent on normalising: p_k has norm beta_k, z_k = M p_k is beta_k v_k, and the factors go into
     the next product.
@@ -57,7 +59,7 @@ def lanczos(run: Run, before_overwrite: Callable[[], None] = lambda: None) -> It
     groups = [rotation[first : first + stride] for first in range(0, len(rotation), stride)]
     graphs = [(IterationGraph(partial(_steps, group), stride), group) for group in groups]
     note_alpha, note_beta = run.t.alphas.append, run.t.betas.append
-    square, square_old, beta = 1.0, 0.0, 0.0  # beta is the entry of T above alpha
+    square, square_old, beta = 1.0, 0.0, 0.0  # Here beta is the entry of T above alpha.
 
     for taken, (graph, group) in zip(itertools.count(0, stride), itertools.cycle(graphs)):
         if not taken % run.block:

@@ -24,19 +24,22 @@ class Minares:
         self.pi_bbar = self.pi_bar = 0.0
 
     def advance(self, alpha: float, beta: float, floor: float) -> tuple[bool, float, float, Coefficients]:
-        """From alpha_{k+1} and beta_{k+2}: whether T is singular; or else ||r||, ||Ar|| and the step."""
+        """Take alpha_{k+1} and beta_{k+2}.
+
+        Return whether T is singular, and if it is not, ||r||, ||Ar|| and the step.
+        """
         qr_t, qr_n, lq_u, beta_next = self.qr_t, self.qr_n, self.lq_u, self.qr_t.beta
         lambda_, gamma, epsilon, chi = qr_t.advance(alpha, beta)
-        if lambda_ <= floor:  # at the end of the process: x_{k-1} is final
+        if lambda_ <= floor:  # The process has ended, and x_{k-1} is final.
             return True, 0.0, 0.0, NO_STEP
         rho, phi, mu, zeta = qr_n.advance(lambda_, gamma, epsilon)
         step = self.weights.advance((lambda_, gamma, epsilon), (rho, phi, mu), zeta, beta_next)
-        if not beta_next:  # T is nonsingular at the end of the process: x_k solves the system
+        if not beta_next:  # The process has ended with a nonsingular T, so x_k solves the system.
             return False, 0.0, 0.0, step
 
         far, near = lq_u.advance(rho, phi, mu, zeta)
         self.pi_bbar, self.pi_bar = near.apply(self.pi_bar, far.s * self.pi_bbar - far.c * chi)
-        # How far it is behind MINRES, whose ||r|| is chi_bar.
+        # This is how far the residual is behind that of MINRES, whose norm is chi_bar.
         lag = hypot(self.pi_bbar - lq_u.tau_bbar, self.pi_bar - lq_u.tau_bar)
         return False, hypot(lag, qr_t.chi_bar), hypot(qr_n.zeta_bbar, qr_n.zeta_bar), step
 

@@ -14,7 +14,7 @@ from .run import Estimates, Run
 
 
 class QlpOfT:
-    """T = Q R and R = L P, advanced batched."""
+    """The factorisations T = Q R and R = L P, which advance together."""
 
     def __init__(self, alpha: float, beta: float) -> None:
         self.qr, self.lq = QrOfT(alpha, beta), LqOfU()
@@ -40,7 +40,7 @@ class Minres:
     def advance(
         self, alpha: float, beta: float, floor: float
     ) -> tuple[bool, tuple[float, float], Coefficients]:
-        """Whether T is singular; or else the estimates and the step."""
+        """Return whether T is singular, and if it is not, the estimates and the step."""
         factors, beta_next = self.factors, self.factors.qr.beta
         row_of_r, chi, _, _ = factors.advance(alpha, beta)
         if abs(factors.lq.psi_bar) <= floor:
@@ -99,7 +99,8 @@ def minres_qlp(run: Run) -> Estimates:
             ]
         )
         w_older, w_last, v = v, w_older, w_last
-        if run.singular:  # the direction left out is a null vector, so the last estimates still stand
+        # The direction that is left out is a null vector, so the last estimates still stand.
+        if run.singular:
             tau_bbar, tau_bar = lq.tau_bbar, 0.0
         else:
             tau_bbar, tau_bar, estimates = lq.tau_bbar, lq.tau_bar, factors.estimates()

@@ -30,14 +30,14 @@ class Run:
 
     engine: Engine
     r: Vector
-    z: Vector  # M r; r itself if there is no M
+    z: Vector  # This is M r, or r itself if there is no M.
     x: Vector
-    a_norm: float  # a lower bound, which the method raises as it learns more
+    a_norm: float  # This is a lower bound, which the method raises as it learns more.
     rcond: float
-    eps: float  # the relative rounding error of a product
+    eps: float  # This is the relative rounding error of a product.
     block: int
-    singular: bool = False  # set by a method that ends because it found A singular to within rcond
-    t: Tridiagonal = field(default_factory=Tridiagonal)  # filled by the method, if it can
+    singular: bool = False  # A method sets this if it ends because A is singular to within rcond.
+    t: Tridiagonal = field(default_factory=Tridiagonal)  # The method fills this if it can.
     form_x: Callable[[], None] = lambda: None
 
     def vector(self, like: Vector | None = None) -> Vector:
@@ -45,11 +45,11 @@ class Run:
         return self.engine.zeros() if like is None else self.engine.copy(like)
 
     def image(self, vector: Vector, like: Vector | None = None) -> Vector:
-        """Room for M times `vector`; without an M, the vector itself."""
+        """Return room for M times `vector`. Without an M, that is the vector itself."""
         return vector if self.engine.M is None else self.vector(like)
 
     def root(self, square: float) -> float:
-        """A norm from its square, which a sound M leaves negative only by rounding."""
+        """Return a norm from its square, which a positive definite M leaves negative only by rounding."""
         if 0 <= square < math.inf:
             return square**0.5
         if not math.isfinite(square):

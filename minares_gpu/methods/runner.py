@@ -1,4 +1,4 @@
-"""One run of a method: from a residual to a correction of x, until its estimates meet a goal."""
+"""|Ar|| / (|A looks singular once ||Ar|| / (||A|| ||r||) is below this."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..result import Status
 from .run import Breakdown, Method, Run
 from .spectrum import SpectralEstimates
 
-RENUMBERING = 40  # further steps that repay `Engine.renumber`
+RENUMBERING = 40  # This many further steps repay `Engine.renumber`.
 
 
 class Goal(NamedTuple):
@@ -20,11 +20,11 @@ class Goal(NamedTuple):
 
     r: float
     ar: float = -1.0
-    floor: float = 0.0  # no goal for r may be set below this
+    floor: float = 0.0  # No goal for r may be set below this.
     rcond: float = 0.0  # ||Ar|| / (||A|| ||r||) at which A looks singular. The run still goes on ...
-    range_part: float = 0.0  # ... until the part of r in the range seems to be below this ...
-    least_rcond: float = 0.0  # ... or until that ratio is below this
-    # Given its steps so far and the further ones that its rate of convergence promises: whether to stop.
+    range_part: float = 0.0  # The run then goes on until the part of r in the range seems to be below this.
+    least_rcond: float = 0.0  # It ends in any case once ||Ar|| / (||A|| ||r||) is below this.
+    # This is told the steps so far and the further ones that their rate promises, and says whether to stop.
     is_too_slow: Callable[[int, float], bool] | None = None
 
 
@@ -38,29 +38,33 @@ class Residual(NamedTuple):
 
 class RunResult(NamedTuple):
     x: Vector
-    estimate: float  # of ||r||, in M's norm
-    least: float  # the least that that estimate has been
-    singular: bool  # whether the run ended because A looked singular ...
-    rcond: float  # ... at this threshold
+    estimate: float  # |r|This estimates ||r||, in M's norm.
+    least: float  # This is the least value that the estimate has had.
+    singular: bool  # The run ended because A looked singular.
+    rcond: float  # This is the threshold at which it did.
     breakdown: Status | None
-    too_slow: bool
+    promise: tuple[int, float] | None  # If the run was too slow, these are its steps and those still needed.
     steps: int
 
 
 class Observer(Protocol):
-    stop: Status | None  # the limit that has been reached, if any
+    stop: Status | None  # This is the limit that has been reached, if any.
 
     def step(self, r_norm: float, ar_norm: float, form_x: Callable[[Vector], Vector]) -> None: ...
 
     def expect(self, steps: int, needed: float) -> float: ...
 
 
-# Given a way to form x in a vector, the goal, and the estimates that have met it: a lower goal, if any.
+# This takes a way to form x in a vector, the goal, and the estimates that have met it. It returns a lower
+# goal, or None.
 Extend: TypeAlias = Callable[[Callable[[Vector], Vector], Goal, float, float], Goal | None]
 
 
 def unit_residual(engine: Engine, r: Vector, norm: float) -> Residual:
-    """From an r of Euclidean norm 1, and the norm that it had. The size is 0 if M is not positive there."""
+    """Normalise r in M's norm, given that it has Euclidean norm 1 and had `norm`.
+
+    The size is 0 if M is not positive on r.
+    """
     if engine.M is None or not 0 < norm < math.inf:
         return Residual(r, r, norm)
     z = engine.empty()
@@ -96,7 +100,7 @@ class Runner(NamedTuple):
         """Return `base` plus the correction, and update `spectrum`. `eps` is a product's rounding error."""
         observer, (r, z, size) = self.observer, residual
         x, rcond, r_norm, least, breakdown = engine.zeros(), goal.rcond, 1.0, 1.0, None
-        step, checkpoint, before, too_slow = 0, 8, (1.0, 1.0), False
+        step, checkpoint, before, promise = 0, 8, (1.0, 1.0), None
         run = Run(engine, r, z, x, spectrum.split_norm, rcond, eps, self.block)
 
         def form_x(y: Vector) -> Vector:
@@ -127,7 +131,8 @@ class Runner(NamedTuple):
                     if step == checkpoint:
                         needed = steps_needed(goal, step, before, (r_norm, ar_norm))
                         expected = observer.expect(step, needed)
-                        if too_slow := bool(goal.is_too_slow and goal.is_too_slow(step, needed)):
+                        if goal.is_too_slow and goal.is_too_slow(step, needed):
+                            promise = step, needed
                             break
                         if max(expected, step / 2) >= RENUMBERING and not scope.is_renumbered:
                             engine.renumber(x, r, z)
@@ -135,7 +140,8 @@ class Runner(NamedTuple):
             except Breakdown as error:
                 breakdown = error.status
             run.form_x()
-            del run.form_x  # it refers back to the run, and would keep x alive until the collector came
+            # It refers back to the run, and would keep x alive until the garbage collector came.
+            del run.form_x
         if scope.is_renumbered:
             engine.restore_order(x)
         engine.combine([Update(x, 1.0, base, size)])
@@ -145,7 +151,7 @@ class Runner(NamedTuple):
             spectrum.largest = max(spectrum.largest, run.t.largest(run.a_norm) if run.t.alphas else 0.0)
             spectrum.include(smallest=_smallest(run, goal) if run.singular or breakdown else run.t.smallest())
             spectrum.is_indefinite |= run.t.is_indefinite
-        return RunResult(x, size * r_norm, size * least, run.singular, rcond, breakdown, too_slow, step)
+        return RunResult(x, size * r_norm, size * least, run.singular, rcond, breakdown, promise, step)
 
 
 def _smallest(run: Run, goal: Goal) -> float:

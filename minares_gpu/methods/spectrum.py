@@ -21,6 +21,12 @@ class SpectralEstimates:
     def __post_init__(self) -> None:
         self.include()
 
+    def merge(self, other: SpectralEstimates) -> None:
+        """Add what other runs with the same preconditioner have shown."""
+        self.include(other.split_norm, other.a_norm, other.smallest)
+        self.largest = max(self.largest, other.largest)
+        self.is_indefinite |= other.is_indefinite
+
     def include(self, split_norm: float = 0.0, a_norm: float = 0.0, smallest: float = math.inf) -> None:
         self.a_norm = max(self.a_norm, a_norm if a_norm < math.inf else 0.0)
         self.split_norm, self.smallest = max(self.split_norm, split_norm), min(self.smallest, smallest)

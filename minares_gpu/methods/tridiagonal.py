@@ -9,23 +9,25 @@ from typing import Any
 import numpy as np
 
 _TINY = 1e-300
-TOLERANCES = (1e-8, 1e-16, _TINY)  # of a bisection, until one gives two digits; T has a norm near 1
-NEIGHBOURS = 3  # Ritz values to look at on each side of zero: rounding may leave copies of a null one
+# A bisection tries these tolerances until one gives two digits. T has a norm near 1.
+TOLERANCES = (1e-8, 1e-16, _TINY)
+# So many Ritz values are examined on each side of zero, since rounding may leave copies of a null one.
+NEIGHBOURS = 3
 
 
 class Tridiagonal:
-    """Two numbers an iteration. Nothing is computed from them until it is asked for."""
+    """It stores two numbers an iteration, and computes nothing from them until it is asked."""
 
     def __init__(self) -> None:
-        self.alphas, self.betas = array("d"), array("d")  # each beta lies below its alpha
-        self.is_indefinite = False  # as far as `smallest` has seen
+        self.alphas, self.betas = array("d"), array("d")  # Each beta lies below its alpha.
+        self.is_indefinite = False  # This is what `smallest` has seen.
 
     def append(self, alpha: float, beta: float) -> None:
         self.alphas.append(alpha)
         self.betas.append(beta)
 
     def _pivots(self) -> list[float]:
-        """Of T = L D L^T. As many are negative as eigenvalues are."""
+        """Return the pivots of T = L D L^T. As many of them are negative as eigenvalues are."""
         pivots, carried = [], 0.0
         for alpha, beta in zip(self.alphas, self.betas, strict=True):
             pivots.append(pivot := alpha - carried or _TINY)
@@ -33,7 +35,7 @@ class Tridiagonal:
         return pivots
 
     def _eigenvalues(self, diagonal: Any, first: int, last: int, tolerance: float = _TINY) -> Any:
-        """The magnitudes of those at some places in ascending order, by bisection."""
+        """Return the magnitudes of the eigenvalues `first` to `last`, in ascending order, by bisection."""
         from scipy.linalg.lapack import dstebz
 
         size = len(diagonal)
@@ -72,7 +74,9 @@ class Tridiagonal:
         return values[1] if values[1:] else math.inf
 
     def smallest_above(self, cut: float) -> float:
-        """The same for a T that has become singular, whose Ritz values up to `cut` stand for zero.
+        """Return the least nonzero magnitude for a T that has become singular.
+
+        Ritz values up to `cut` stand for zero.
 
         Harmonic ones are then unsound. But a wandering Ritz value is not near zero at two steps in a row.
         """
@@ -81,6 +85,6 @@ class Tridiagonal:
             below = sum(pivot < 0 for pivot in pivots[:size])
             values = self._eigenvalues(self.alphas[:size], below - NEIGHBOURS, below + NEIGHBOURS - 1)
             found.append(float(values[values > cut].min(initial=math.inf)))
-        if not found or not self.betas[-1] or math.inf in found:  # the process has ended, so T is exact
+        if not found or not self.betas[-1] or math.inf in found:  # If the process has ended, then T is exact.
             return found[-1] if found else math.inf
         return max(found)

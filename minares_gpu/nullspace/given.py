@@ -18,7 +18,7 @@ from ..operators.operator import Operator
 from ..operators.row_summary import RowSummary
 from ..sparse.bsr import Bsr
 from ..sparse.csr import to_csr
-from .basis import NullSpace
+from .deflation import Deflation
 from .sparse_basis import SparseBasis, SparseColumns, orthonormalise
 from .structure import structural_null_vectors
 
@@ -105,21 +105,20 @@ class GivenNullVectors:
         )
 
 
-def initial_nullspace(
-    matrix: SystemMatrix, summary: RowSummary | None, settings: Settings
-) -> tuple[NullSpace, bool]:
-    """What the user or the matrix's structure tells of the null space, and whether that is all of it."""
+def initial_deflation(matrix: SystemMatrix, summary: RowSummary | None, settings: Settings) -> Deflation:
+    """Return what the user or the structure of the matrix tells of the null space."""
     A, space = matrix.scaled, matrix.space
-    nullspace = NullSpace(engines.plain(space, A))
+    known = Deflation(engines.plain(space, A), inexact=matrix.null_eps > space.eps)
     if not space.total or not (settings.gives_nullspace or settings.deflates):
-        return nullspace, False
+        return known
     if not settings.gives_nullspace:
         sparse, complete = structural_null_vectors(A, matrix.norm, summary, space)
-        return replace(nullspace, sparse=sparse), complete and settings.rcond is None
+        return replace(known, sparse=sparse, complete=complete and settings.rcond is None)
     given = GivenNullVectors(settings.nullspace, A, matrix.norm, settings.rcond or 0.0, space)
-    # Mere rounding errors spread over all eigenvectors, and so tilt a null vector little.
-    exact = given.defect <= NULL_ROUNDINGS * max(space.comm.allgather(A.eps)) * matrix.norm
-    nullspace = replace(nullspace, sparse=given.sparse, defect=0.0 if exact else given.defect)
+    # Mere rounding errors spread over all eigenvectors, and so turn a null vector by a tiny angle only.
+    if given.defect > NULL_ROUNDINGS * max(space.comm.allgather(A.eps)) * matrix.norm:
+        known = replace(known, defect=given.defect, inexact=True)
+    known = replace(known, sparse=given.sparse)
     for z in given.dense:
-        nullspace = nullspace.plus(nullspace.engine.wrap(z))
-    return nullspace, False
+        known = known.plus(known.engine.wrap(z))
+    return known

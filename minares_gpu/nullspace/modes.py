@@ -15,8 +15,8 @@ from ..operators.operator import diagonal_of
 from ..sparse.bsr import Bsr, as_indices
 from ..sparse.orthonormal import orthonormal_on_groups
 from ..sparse.segments import bounds_of, sum_by_label
-from .basis import NullSpace
 from .context import SolveContext
+from .deflation import Deflation
 from .rounding import is_rounding
 from .sparse_basis import SparseColumns
 from .structure import local_components
@@ -65,14 +65,16 @@ def _verdicts(context: SolveContext, basis: Array, labels: Array, count: int) ->
     return space.xp.stack(passed, axis=1)
 
 
-def add_null_modes(context: SolveContext) -> None:
-    """The ranks of a distributed matrix count as one body."""
-    modes = context.chain.current.modes
-    A = context.matrix.scaled
-    space = context.space
-    known = context.nullspace
-    if modes is None or context.complete or A.csr is None:
-        return
+def with_null_modes(context: SolveContext) -> Deflation:
+    """Return the deflation with those modes as well. The ranks of a distributed matrix count as one body."""
+    modes, A, space, known = (
+        context.preconditioner.modes,
+        context.matrix.scaled,
+        context.space,
+        context.deflation,
+    )
+    if modes is None or known.complete or A.csr is None:
+        return known
     xp, modes = space.xp, space.xp.asarray(modes)
     count, labels = 1, xp.zeros(space.size, dtype=np.int32)
     if not space.comm.distributed:
@@ -82,16 +84,13 @@ def add_null_modes(context: SolveContext) -> None:
     passed = _verdicts(context, modes, labels, count)
     if (found := int(passed.sum())) <= MAX_DEFLATED:
         for body, j in zip(*(to_host(places).tolist() for places in xp.nonzero(passed)), strict=True):
-            z = context.engine.wrap(space.cast(modes[:, j] * (labels == body)))
-            context.nullspace = context.nullspace.plus(z)
-    elif found > len(known):  # the vectors that were known may lie in their span, and so make way
+            known = known.plus(context.engine.wrap(space.cast(modes[:, j] * (labels == body))))
+    elif found > len(known):
         places = xp.where(passed, bounds_of(passed.ravel())[:-1].reshape(passed.shape), -1)[labels]
         indptr = xp.arange(space.size + 1, dtype=np.int32) * modes.shape[1]
         columns = Bsr((space.size, found), indptr, as_indices(places.ravel()), modes.reshape(-1, 1, 1))
-        context.nullspace = NullSpace(
-            context.engine, SparseColumns(columns.kept(columns.indices >= 0), 0, space)
-        )
-        for z in known.vectors(MAX_DEFLATED):
-            context.nullspace = context.nullspace.plus(context.engine.wrap(z), known.defect)
-    if context.initial_nullspace is known:  # they are as exact as given ones, and need no more care
-        context.initial_nullspace = context.nullspace
+        # The vectors that were known may lie in the span of the new ones, so they are added last.
+        known = replace(known, sparse=SparseColumns(columns.kept(columns.indices >= 0), 0, space), basis=())
+        for z in context.deflation.vectors(MAX_DEFLATED):
+            known = known.plus(context.engine.wrap(z))
+    return known

@@ -12,8 +12,8 @@ from typing import NamedTuple
 from ..core.thresholds import MAX_STEPS, NULL_ROUNDINGS, PROGRESS, RESTART_AIM, RUN_SHARE, SHORT_STEP
 from ..engines.store import Vector
 from ..methods.runner import Goal, Runner, unit_residual
-from .basis import DeflatedEngine, NullSpace
 from .context import SolveContext
+from .deflation import DeflatedEngine, Deflation
 from .rounding import is_rounding
 
 
@@ -36,6 +36,21 @@ def null_test(context: SolveContext, z: Vector, rcond: float = 0.0) -> tuple[boo
     return exact or defect <= rcond * a_norm, defect, magnitude
 
 
+def sparsify(context: SolveContext, z: Vector, rcond: float = 0.0) -> bool:
+    """Drop z's tiny entries if that makes it a null vector, and tell whether it does.
+
+    Where the null vector meets only zeros of A, as with an empty row, all of A z comes from the error of z,
+    and so does its rounding. No number of steps would change their ratio.
+    """
+    engine, space = context.engine, context.space
+    entries = engine.array(z)
+    large = space.xp.abs(entries) > space.eps**0.5 * space.peak(entries)
+    trial = engine.wrap(space.xp.where(large, entries, space.zeros()))
+    if is_null := null_test(context, trial, rcond)[0]:
+        engine.assign(z, trial)
+    return is_null
+
+
 class Refinement(NamedTuple):
     """`angle` is how closely a null vector is wanted. ||Az|| <= `rcond` ||A|| counts as null too."""
 
@@ -52,8 +67,8 @@ class Refinement(NamedTuple):
     def test(self, z: Vector) -> tuple[bool, float, float]:
         return null_test(self.context, z, self.rcond)
 
-    def refine(self, *candidates: Vector) -> tuple[Vector, float] | None:
-        """The null vector to which the most promising candidate leads, and its `NullSpace.defect`."""
+    def refine(self, *candidates: Vector) -> Deflation | None:
+        """Return the deflation with the null vector to which the most promising candidate leads, if any."""
         context, engine = self.context, self.context.engine
         with engine.scope() as scope:
             units = [z for z in map(engine.copy, dict.fromkeys(candidates)) if self._is_new(z)]
@@ -64,11 +79,11 @@ class Refinement(NamedTuple):
             for _ in range(MAX_STEPS):
                 scope.drop_all_but(z)
                 is_null, defect, magnitude = self.test(z)
-                if defect > context.matrix.null_eps**0.5 * magnitude and self.sparsify(z):
+                if defect > context.matrix.null_eps**0.5 * magnitude and sparsify(context, z, self.rcond):
                     (is_null, defect, magnitude), step = self.test(z), _NewtonStep(z, 0.0, 0.0)
                 if is_null and step.length <= SHORT_STEP:
-                    scope.keep(z)
-                    return z, max(step.defect, self._rounding_per_mode(magnitude))
+                    defect = max(step.defect, self._rounding_per_mode(magnitude))
+                    return context.deflation.plus(z, defect, is_found=True)
                 # In M's norm a step may look done while the Euclidean one has hardly begun to fall.
                 levelled = not is_null and not defect <= PROGRESS * last
                 if (levelled and (retry or engine.M is None)) or (self.runner.observer.stop and not is_null):
@@ -81,7 +96,7 @@ class Refinement(NamedTuple):
 
     def _is_new(self, z: Vector) -> bool:
         """Make z a unit vector outside the known null space, and tell whether enough of it was left."""
-        engine, nullspace = self.context.engine, self.context.nullspace
+        engine, nullspace = self.context.engine, self.context.deflation
         return (
             0 < engine.normalise(z) < math.inf and nullspace.orthonormalise_against(z) > engine.space.eps**0.5
         )
@@ -90,27 +105,12 @@ class Refinement(NamedTuple):
         """The share of a product's rounding errors that falls on any one eigenvector."""
         return self.context.space.eps * magnitude / self.context.space.total**0.5
 
-    def sparsify(self, z: Vector) -> bool:
-        """Drop z's tiny entries, if that makes it a null vector.
-
-        Where the null vector meets only zeros of A, as with an empty row, all of A z comes from the error of
-        z, and so does its rounding. No number of steps would change their ratio.
-        """
-        engine, space = self.context.engine, self.context.space
-        entries = engine.array(z)
-        large = space.xp.abs(entries) > space.eps**0.5 * space.peak(entries)
-        trial = engine.wrap(space.xp.where(large, entries, space.zeros()))
-        if not self.test(trial)[0]:
-            return False
-        engine.assign(z, trial)
-        return True
-
     def _step(self, z: Vector, magnitude: float, is_null: bool, deep: bool) -> _NewtonStep:
         context, observer, eps = self.context, self.runner.observer, self.context.space.eps
-        span, smallest = NullSpace(context.engine).plus(z), context.spectrum.smallest
+        span, smallest = Deflation(context.engine).plus(z), context.spectrum.smallest
         engine = DeflatedEngine(context.deflated(), span)
         engine.multiply(image := engine.empty(), z, -1.0)
-        context.nullspace.remove_from(image)
+        context.deflation.remove_from(image)
         defect = span.orthonormalise_against(image)
         residual = unit_residual(engine, image, defect)
         if not 0 < residual.size < math.inf or observer.stop:

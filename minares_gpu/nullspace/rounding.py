@@ -1,4 +1,7 @@
-"""The rounding error of a product, measured by products with random vectors so that operators work too."""
+"""|A|| over|Return ||A|| over the largest row norm.
+
+If long rows add up, |A| |v| exceeds `magnitude` by that factor.
+"""
 
 from __future__ import annotations
 
@@ -30,14 +33,17 @@ class RandomProducts:
         self._long_row_factor = 0.0
 
     def random(self) -> Vector:
-        """Entries with a variance of 1. On the host, they do not depend on how ranks share the rows."""
+        """Return a vector whose entries have a variance of 1.
+
+        On the host, it does not depend on how ranks share the rows.
+        """
         space, bits = self._space, np.random.PCG64([0x4E554C, next(self._draws)])
         bits.advance(space.first * (1 + space.is_complex))
         entries = space.random(np.random.Generator(bits))
         return self._engine.wrap(entries * (6 if space.is_complex else 12) ** 0.5)
 
     def row_norms(self) -> Array:
-        """Estimates."""
+        """Estimate each row's norm, from products with random vectors."""
         engine, squares = self._engine, 0.0
         with engine.scope():
             image = engine.empty()

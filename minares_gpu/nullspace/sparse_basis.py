@@ -17,7 +17,7 @@ class SparseBasis(Protocol):
     count: int
 
     def project(self, vector: Array) -> Array:
-        """The part of `vector` in their span; a number, if that is constant."""
+        """Return the part of `vector` in the span of the basis, as a number if that part is constant."""
 
     def column(self, j: int) -> Array: ...
 
@@ -72,7 +72,7 @@ def orthonormalise(columns: Matrix, space: Space) -> Matrix:
     import scipy.sparse as sp
     from scipy.sparse.csgraph import connected_components
 
-    for _ in range(2):  # the Gram matrix squares the condition number, and a second pass mends that
+    for _ in range(2):  # The Gram matrix squares the condition number, and a second pass mends that.
         gram = sp.csr_array(sum(space.comm.allgather(columns.conj().T @ columns)))
         _, labels = connected_components(abs(gram), directed=False)
         alone = np.bincount(labels)[labels] == 1

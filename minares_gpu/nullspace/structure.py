@@ -18,7 +18,7 @@ from ..sparse.segments import bounds_of, sum_by_label
 from .rounding import is_rounding
 from .sparse_basis import Constant, SparseBasis, SparseColumns
 
-GOLDEN = 0.6180339887498949  # its multiples have fractional parts that all differ
+GOLDEN = 0.6180339887498949  # The multiples of the golden ratio have fractional parts that all differ.
 
 
 class Structure(NamedTuple):
@@ -29,7 +29,10 @@ class Structure(NamedTuple):
 
 
 def local_components(A: Operator, sizes: Array) -> tuple[int, Array]:
-    """An entry that is below the rounding error of both its rows, such as a stored zero, connects nothing."""
+    """Return this rank's connected components.
+
+    An entry below the rounding error of both its rows connects nothing.
+    """
     graph, xp = Bsr.of(A.csr), module_of(sizes)
     if found := compiled_components(graph, sizes, A.eps / 2, votes=1):
         return found
@@ -41,7 +44,10 @@ def local_components(A: Operator, sizes: Array) -> tuple[int, Array]:
 
 
 def _across_ranks(A: Operator, count: int, labels: HostArray, space: Space) -> tuple[HostArray, int]:
-    """The labels, renamed so that the lowest are shared with other ranks; and how many those are."""
+    """Rename the labels so that the lowest are those shared with other ranks.
+
+    Return them, and how many are shared.
+    """
     if not space.comm.distributed:
         return labels, 0
     import scipy.sparse as sp
@@ -73,7 +79,10 @@ def _ignores_constants(A: Operator, a_norm: float, space: Space) -> bool:
 def structural_null_vectors(
     A: Operator, a_norm: float, inspected: RowSummary | None, space: Space
 ) -> Structure:
-    """Of A - shift I, whose scaled norm is about `a_norm`. Only a sparse matrix shows its components."""
+    """Find those of A - shift I, whose scaled norm is about `a_norm`.
+
+    Only a sparse matrix shows its components.
+    """
     if not all(space.comm.allgather(A.csr is not None)):
         return Structure(Constant(space) if _ignores_constants(A, a_norm, space) else None)
     sizes, relative_sums, signs = inspected or by_products(A, space)

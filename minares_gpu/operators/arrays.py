@@ -42,7 +42,7 @@ def as_array(name: str, value: Any) -> Array:
 
 
 def as_columns(name: str, value: Any) -> Array:
-    """`value`, of shape (n,) or (n, k). The shape (n, 1) becomes (n,)."""
+    """Return `value` as an array of shape (n,) or (n, k). The shape (n, 1) becomes (n,)."""
     array = as_array(name, value)
     if array.ndim not in (1, 2):
         raise ValueError(f"{name} must have shape (n,) or (n, k), but has shape {tuple(array.shape)}.")
@@ -50,7 +50,7 @@ def as_columns(name: str, value: Any) -> Array:
 
 
 def as_vector(name: str, value: Any) -> Array:
-    """`value`, of shape (n,) or (n, 1), with shape (n,)."""
+    """Return `value`, whose shape is (n,) or (n, 1), as an array of shape (n,)."""
     array = as_array(name, value)
     if array.ndim != 1 and tuple(array.shape[1:]) != (1,):
         raise ValueError(f"{name} must have shape (n,) or (n, 1), but has shape {tuple(array.shape)}.")
@@ -70,7 +70,7 @@ def require_library(name: str, array: Array, wanted: str) -> None:
 
 
 def require_place(name: str, array: Array, space: Space) -> None:
-    """The same, and on b's device."""
+    """Raise unless an array or sparse matrix is in b's library and on b's device."""
     require_library(name, array, library := space.library)
     if library == "numpy":
         return

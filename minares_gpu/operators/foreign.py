@@ -56,7 +56,7 @@ def product_of(operator: Any) -> Callable[[Array], Array] | None:
 
 
 def matmat_of(operator: Any) -> Callable[[Array], Array] | None:
-    """Its product by several columns, unless that is just a loop, as a LinearOperator's is by default.
+    """Return the operand's product by several columns, unless that is only LinearOperator's default loop.
 
     That loop would hand (n, 1) arrays to a function that may expect vectors.
     """

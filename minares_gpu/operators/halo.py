@@ -22,12 +22,14 @@ class Halo:
         self._coupling = sparse_like(coupling, self._rows)
 
     def links(self, labels: HostArray) -> HostArray:
-        """The distinct pairs of a row's label and a ghost's that a nonzero entry joins, as two rows."""
+        """Return the distinct pairs of a row's label and a ghost's label that a nonzero entry joins, as two
+        rows.
+        """
         rows, ghosts = self.coupling.nonzero()
         return np.unique([labels[self.rows[rows]], self.ghosts.fetch(labels)[ghosts]], axis=1)
 
     def transposed_parts(self, v: Array) -> list[HostArray]:
-        """For each rank, what these rows add to its entries of A^T v."""
+        """Return, for each rank, what this rank's rows add to its entries of A^T v."""
         own = to_host(v[self._rows])
         return self.ghosts.by_owner(self.coupling.T @ own if self.ghosts.count else own[:0])
 

@@ -15,7 +15,7 @@ from ..core.space import Space
 
 def coordinates(name: str, matrix: Matrix) -> Matrix:
     if hasattr(matrix, "to_bcoo"):
-        if is_traced():  # or XLA would spend seconds on expanding a constant indptr while it compiles
+        if is_traced():  # Otherwise XLA would spend seconds on expanding a constant indptr while it compiles.
             parts = matrix.data, matrix.indices, jax.lax.optimization_barrier(matrix.indptr)
             matrix = type(matrix)(parts, shape=matrix.shape)
         matrix = matrix.to_bcoo()
@@ -37,7 +37,7 @@ def unpadded(name: str, shape: tuple[int, int], values: Array, indices: Array) -
 
 
 def entries(name: str, matrix: Matrix, view: Callable[[Array], Array]) -> tuple[Array, Array, Array, bool]:
-    """The last arguments of `views.compressed`."""
+    """Return the matrix's arrays, as the last arguments of `views.compressed`."""
     if hasattr(matrix, "indptr") and (getattr(matrix, "n_batch", 0), getattr(matrix, "n_dense", 0)) == (0, 0):
         used = int((indptr := view(matrix.indptr))[-1])
         return view(matrix.data)[:used], view(matrix.indices)[:used], indptr, True
@@ -46,7 +46,7 @@ def entries(name: str, matrix: Matrix, view: Callable[[Array], Array]) -> tuple[
 
 
 def convert_sparse(name: str, matrix: Matrix, space: Space) -> Matrix:
-    """For the array engine: BCOO, with valid indices and the space's dtype."""
+    """Convert the matrix for the array engine: to BCOO, with valid indices and the space's dtype."""
     matrix = coordinates(name, matrix)
     unpadded(
         name, matrix.shape, matrix.data, jnp.where(matrix.indices < 0, max(matrix.shape), matrix.indices)
@@ -66,7 +66,7 @@ def place(array: Array) -> tuple[str, int]:
 
 
 def stream(gpu: int) -> None:
-    """JAX shows none. DLPack orders the work on both sides."""
+    """Return None, since JAX does not expose its stream. DLPack orders the work on both sides."""
 
 
 def plain(array: Array, dtype: np.dtype[Any]) -> Array:

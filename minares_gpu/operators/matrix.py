@@ -32,14 +32,14 @@ class SystemMatrix:
     given: Operator
     scaled: Operator
     exponent: int = 0
-    norm: float = 0.0  # a lower bound
-    small_row_norm: float = math.inf  # see `Sizes`
-    null_eps: float = 0.0  # of the precision in which A was given, which decides what is null
-    hints: tuple[str, ...] = ()  # likely causes, for the message of a solve that fails
+    norm: float = 0.0  # This is a lower bound.
+    small_row_norm: float = math.inf  # See `Sizes`.
+    null_eps: float = 0.0  # The precision in which A was given decides what is null.
+    hints: tuple[str, ...] = ()  # These are likely causes, for the message of a solve that fails.
 
     @cached_property
     def shift(self) -> float:
-        """Its magnitude, scaled."""
+        """The magnitude of the shift, in the units of the scaled matrix."""
         return self.space.ldexp(abs(self.given.shift), -self.exponent)
 
     @property
@@ -69,7 +69,10 @@ class SystemMatrix:
         return weakly_tied_pieces(entries, scale, self.null_eps)
 
     def rows(self, name: str) -> Rows:
-        """For the preconditioner of that name. It is collective."""
+        """Return the entries for the preconditioner with this name, or raise if there are none.
+
+        The call is collective.
+        """
         require_rows(name, self.given, self.space)
         return rows_of_operator(self.given, self.space.ldexp(1.0, -self.exponent), self.space)
 

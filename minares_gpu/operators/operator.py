@@ -41,19 +41,23 @@ class Operator:
 
     name: str
     apply: Callable[[Array], Array]
-    matrix: Any = None  # when the entries are known; `apply` then returns a new array
-    diagonal: Array = None  # when that is all there is; real
-    halo: Any = None  # under MPI, the columns of other ranks; `matrix` is then the local square block
-    schedule: Any = None  # when it is a `Schedule`, which the fused engines run with their own kernels
-    eps: float = 0.0  # of the dtype in which it was given, if that is narrower than the space's
+    matrix: Any = None  # This is set if the entries are known, and `apply` then returns a new array.
+    diagonal: Array = None  # This is set if the operator is a real diagonal matrix.
+    # Under MPI, this holds the columns of other ranks, and `matrix` is the local square block.
+    halo: Any = None
+    # This is set if it is a `Schedule`, which the fused engines run with their own kernels.
+    schedule: Any = None
+    # This is the eps of the dtype in which it was given, if that is narrower than the space's.
+    eps: float = 0.0
     shift: float = 0.0
     scale: float = 1.0
     products: int = 0
-    apply_all: Callable[[Array], Array] | None = None  # `apply` to each row, if that is faster than a loop
-    ready: Iterator[Array] | None = None  # products that `precomputed` has made ahead
+    # This applies it to each row of an array, if that is faster than a loop.
+    apply_all: Callable[[Array], Array] | None = None
+    ready: Iterator[Array] | None = None  # `precomputed` has made these products ahead of their use.
 
     def __post_init__(self) -> None:
-        self.csr: Any = self.matrix if is_sparse(self.matrix) else None  # of SciPy or CuPy
+        self.csr: Any = self.matrix if is_sparse(self.matrix) else None  # It is a matrix of SciPy or CuPy.
 
     @contextmanager
     def precomputed(self, rows: Array) -> Iterator[None]:
@@ -172,7 +176,7 @@ def as_operator(name: str, operand: Any, space: Space) -> Operator:
 
 
 def _by_rows(product: Callable[[Array], Array], space: Space) -> Callable[[Array], Array]:
-    """From a product by columns."""
+    """Turn a product with columns into one with rows."""
     contiguous = space.xp.ascontiguousarray if space.library in ("numpy", "cupy") else lambda array: array
 
     def apply_all(rows: Array) -> Array:

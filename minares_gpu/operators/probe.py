@@ -14,7 +14,8 @@ from ..core.space import Space, unit_vector
 from .operator import Operator
 from .row_summary import Sizes
 
-# Relative defects of symmetry: in rounding errors, one that is not worth a word; and those that are refused.
+# A relative defect of symmetry below NOISE rounding errors is ignored. One above the two STRUCTURAL limits is
+# refused. An operator gets more room, since it may be a finite difference.
 NOISE = 1000
 STRUCTURAL_IN_MATRIX, STRUCTURAL_IN_OPERATOR = 1e-3, 2e-2
 
@@ -27,7 +28,7 @@ def entries_of(operator: Operator, space: Space) -> Any:
 
     try:
         return scipy.sparse.coo_array(to_host(operator.matrix))
-    except (TypeError, ValueError, RuntimeError):  # a library that does not lend NumPy its entries
+    except (TypeError, ValueError, RuntimeError):  # The library does not lend NumPy its entries.
         return None
 
 
@@ -99,7 +100,7 @@ class Probe:
         )
 
     def sizes(self, operator: Operator, steps: int = 2) -> Sizes:
-        """From some steps of the power method."""
+        """Estimate the norm and the small rows' norm by some steps of the power method."""
         space, xp = self._space, self._space.xp
         vector, norm, rows = self._random(), 1.0, None
         for _ in range(steps):
@@ -118,7 +119,10 @@ class Probe:
         return Sizes(norm, norm * space.total / (space.norm(space.cast(inverses)) or 1.0))
 
     def split_norm(self, A: Operator, M: Operator) -> tuple[float, float]:
-        """Lower bounds of ||M|| and, over that, of the norm of M^(1/2) A M^(1/2); 0 if M hides it."""
+        """Return lower bounds of ||M||, and of ||M^(1/2) A M^(1/2)|| / ||M||.
+
+        The second is 0 if M hides that norm.
+        """
         space, u = self._space, self._random()
         z, norm = self._image(M, u)
         if not norm:

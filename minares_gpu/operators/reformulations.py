@@ -28,7 +28,7 @@ def _entries(A: Operator, space: Space) -> Bsr | None:
 
 
 def _like(A: Operator, entries: Bsr, space: Space) -> Matrix:
-    """Without its zeros, in A's precision, and dense if A is."""
+    """Return the entries as a matrix like A: in its precision, and dense if it is. Zeros are dropped."""
     entries = entries.kept(entries.data != 0)
     if A.eps > max(space.eps, 1e-10):
         dtype = np.complex64 if entries.blocks.dtype.kind == "c" else np.float32
@@ -65,7 +65,7 @@ class FixedValues:
 
     @classmethod
     def of(cls, A: Operator, space: Space) -> FixedValues | None:
-        """None unless some row fixes a value and its column holds other entries."""
+        """Return the reformulation, or None unless some row fixes a value and its column holds other entries."""
         if (entries := _entries(A, space)) is None:
             return None
         entries, diagonal = entries.kept(entries.data != 0), diagonal_of(A, space)
@@ -103,7 +103,7 @@ class FixedValues:
 class RealForm:
     """A complex symmetric P + iQ is the real symmetric [[P, Q], [Q, -P]] on (Re x, -Im x), interleaved."""
 
-    shift = 0.0  # it is part of P
+    shift = 0.0  # The shift is part of P.
 
     def __init__(self, A: Operator, S: Bsr, space: Space) -> None:
         self._xp, xp = space.xp, S.xp
@@ -112,7 +112,7 @@ class RealForm:
         indptr = indptr_of(2 * xp.diff(S.indptr).take(xp.arange(2 * space.size) // 2))
         indices, values = xp.empty(4 * S.nnz, np.int32), xp.empty(4 * S.nnz, space.real_dtype)
         rows, P, Q = S.rows(), S.data.real, S.data.imag
-        for half, ends in enumerate((S.indptr[:-1], S.indptr[1:])):  # the two rows that a row becomes
+        for half, ends in enumerate((S.indptr[:-1], S.indptr[1:])):  # Each row becomes two.
             places = 2 * (xp.arange(S.nnz, dtype=np.int32) + ends.take(rows))
             for column in range(2):
                 indices[places + column] = 2 * S.indices + column
@@ -135,7 +135,7 @@ class RealForm:
         return y[::2] - 1j * y[1::2]
 
     def null_vectors(self, given: Any) -> Any:
-        """Each gives two: z and i z."""
+        """Return the real form of some null vectors. Each vector z gives two, z and i z."""
         z = given.toarray() if is_sparse(given) else as_array("nullspace", given)
         return self.unknowns(self._xp.column_stack([z, 1j * z]))
 

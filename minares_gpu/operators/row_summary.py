@@ -15,22 +15,23 @@ from .operator import Operator, diagonal_of
 
 
 class RowSummary(NamedTuple):
-    """Of this rank's rows of A - shift I."""
+    """This describes this rank's rows of A - shift I."""
 
-    sizes: Array  # what each row of |A| would sum to, if A were a Laplacian
-    relative_sums: Array  # each row's sum over its size; NaN where that is more than rounding
-    signs: set[int]  # those s for which s A has no positive entry off the diagonal, and no negative row sum
+    sizes: Array  # Each row of |A| would sum to this, if A were a Laplacian.
+    relative_sums: Array  # This is each row's sum over its size, or NaN where the sum is more than rounding.
+    signs: set[int]  # For these s, s A has no positive entry off the diagonal and no negative row sum.
 
 
 class Inspection(NamedTuple):
     summary: RowSummary
     sizes: Sizes
-    is_symmetric: bool  # to the last bit
+    is_symmetric: bool  # It is symmetric to the last bit.
 
 
 class Sizes(NamedTuple):
-    norm: float  # a lower bound of ||A - shift I||
-    small_row_norm: float  # the harmonic mean square of the nonzero rows' norms: the smallest count most
+    norm: float  # This is a lower bound of ||A - shift I||.
+    # This is the harmonic root mean square of the nonzero rows' norms, in which the smallest count most.
+    small_row_norm: float
 
 
 @Loop
@@ -40,7 +41,7 @@ def _inspect(
 ) -> tuple[HostArray, Any]:  # fmt: skip
     largest = inverses = squares = 0.0
     checksum = np.int64(0)
-    above = below = 0  # entries and row sums that rule out each sign
+    above = below = 0  # These count the entries and the row sums that rule out each sign.
     for i in range(start, stop):
         diagonal = total = square = 0.0
         for k in range(indptr[i], indptr[i + 1]):
@@ -65,7 +66,10 @@ def _inspect(
 
 
 def inspect(A: Operator) -> Inspection | None:
-    """Of a real SciPy matrix. None unless it is finite, and safe to square."""
+    """Inspect a real SciPy matrix in one pass.
+
+    Return None unless its entries are finite and safe to square.
+    """
     csr, size = A.csr, A.csr.shape[0]
     sizes = np.empty(size)
     relative_sums = np.empty(size, np.float32)
@@ -86,7 +90,7 @@ def inspect(A: Operator) -> Inspection | None:
 
 
 def by_products(A: Operator, space: Space) -> RowSummary:
-    """Of any SciPy or CuPy matrix, across ranks too."""
+    """Summarise the rows of any SciPy or CuPy matrix by products, which also works across ranks."""
     xp, sums, diagonal = space.xp, A(space.zeros() + 1) - A.shift, diagonal_of(A, space)
     sizes = 2 * (abs(diagonal) + abs(A.shift))
     slack = A.eps * (ROW_SLACK + xp.sqrt(xp.diff(A.csr.indptr))) * sizes

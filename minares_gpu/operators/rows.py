@@ -16,14 +16,14 @@ from ..sparse.ghosts import Ghosts
 from ..sparse.segments import bounds_of
 from .operator import Operator
 
-SAMPLE = 256  # rows
+SAMPLE = 256  # So many random rows tell the kind of a matrix, and cost nothing to bring from a GPU.
 
 
 class Sample(NamedTuple):
     """The entries of some rows, on the host. `rows` counts from 0 within the sample."""
 
     rows: HostArray
-    own: HostArray  # the column of the row's diagonal
+    own: HostArray  # This is the column of each entry's diagonal.
     columns: HostArray
     values: HostArray
 
@@ -39,7 +39,10 @@ class Rows(NamedTuple):
 
     @classmethod
     def assembled(cls, rows: Array, columns: Array, values: Array, ghosts: Ghosts) -> Rows:
-        """From entries whose rows and columns may both be ghosts. Each goes to the rank that has its row."""
+        """Assemble entries whose rows and columns may both be ghosts.
+
+        Each goes to the rank that has its row.
+        """
         size, comm = ghosts.size, ghosts.comm
         if not comm.distributed:
             return cls(assembled(rows, columns, values, (size, size)), ghosts)
@@ -53,7 +56,7 @@ class Rows(NamedTuple):
         return cls(assembled(rows - ghosts.first, columns, values, (size, size + ghosts.count)), ghosts)
 
     def shifted(self) -> Bsr:
-        """scale (A - shift I) itself, as new values in double precision."""
+        """Return scale (A - shift I), with new values in double precision."""
         A = self.entries
         A = replace(A, blocks=A.blocks.astype(np.complex128 if A.blocks.dtype.kind == "c" else np.float64))
         A = plus_diagonal(A, A.xp.full(A.shape[0], -self.shift)) if self.shift else A
@@ -61,7 +64,7 @@ class Rows(NamedTuple):
         return A
 
     def sample(self) -> Sample:
-        """Of A itself."""
+        """Return some random rows of A, with neither shift nor scale."""
         A, size = self.entries, self.entries.shape[0]
         picked = (
             np.unique(np.random.default_rng(0).integers(size, size=SAMPLE))
@@ -105,7 +108,7 @@ def _with_halo(A: Operator, space: Space) -> tuple[Bsr, Ghosts]:
 
 
 def require_rows(name: str, A: Operator, space: Space) -> None:
-    """For the preconditioner of that name."""
+    """Raise unless A's entries are known, which the preconditioner with this name needs."""
     if not has_rows(A, space):
         raise TypeError(
             f'M="{name}" needs the entries of A, as a matrix of NumPy, SciPy or CuPy; or of PyTorch or JAX, '
@@ -114,7 +117,7 @@ def require_rows(name: str, A: Operator, space: Space) -> None:
 
 
 def rows_of_operator(A: Operator, scale: float, space: Space) -> Rows:
-    """A complex matrix with no imaginary part comes back real. It is collective."""
+    """Return the rows of an operator, as real ones if they have no imaginary part. The call is collective."""
     entries, ghosts = (
         _with_halo(A, space) if space.comm.distributed else (Bsr.of(A.matrix), Ghosts.none(space.size))
     )

@@ -18,8 +18,11 @@ from ..sparse.bsr import Bsr
 from .operator import Operator
 from .probe import entries_of
 
-ROUNDINGS = 1000  # of its rows' norms, by which an entry may differ from its mirror image
-EXAMINED = 4  # rows that are read out, of those with the largest relative and the largest absolute defects
+# An entry may differ from its mirror image by this many rounding errors of its rows' norms, as after a long
+# assembly.
+ROUNDINGS = 1000
+# So many rows are read out, among those with the largest relative and the largest absolute defects.
+EXAMINED = 4
 
 
 class NotHermitian(ValueError):
@@ -44,7 +47,10 @@ def adjoint_product(A: Operator, v: Array, space: Space) -> Array:
 
 
 def _row_and_column(A: Operator, i: int, space: Space) -> tuple[Array, Array]:
-    """Of a global index. Both are spread over the ranks, and the row is conjugated."""
+    """Return the row and the column with a given global index.
+
+    Both are spread over the ranks, and the row is conjugated.
+    """
     first = space.first
     unit = space.cast(space.xp.arange(first, first + space.size, device=space.device) == i)
     return adjoint_product(A, unit, space), A(unit)
@@ -69,11 +75,11 @@ def _defects(A: Operator, space: Space, row_norms: Array) -> tuple[Array, Array]
     xp = space.xp
     rng = np.random.default_rng([0x53594D, space.comm.rank])
     eps = max(space.comm.allgather(A.eps))
-    v = space.random(rng) + 1  # no entry is small, so no column is overlooked
+    v = space.random(rng) + 1  # No entry of v is small, so no column is overlooked.
     image = A(v)
     defects = xp.abs(image - adjoint_product(A, v, space))
     row_norms = xp.abs(image) if row_norms is None else xp.maximum(row_norms, xp.abs(image))
-    for draw in range(DRAWS + 1):  # a random product may understate a row's norm, so it gets a few chances
+    for draw in range(DRAWS + 1):  # A random product may understate a row's norm, so several are drawn.
         flagged = defects > ROUNDINGS / 2 * eps * row_norms
         if not any(space.comm.allgather(bool(xp.any(flagged)))):
             return None
@@ -83,7 +89,9 @@ def _defects(A: Operator, space: Space, row_norms: Array) -> tuple[Array, Array]
 
 
 def _entries(A: Operator, space: Space) -> Bsr | None:
-    """Those on a GPU stay there: a reformulation may yet serve, and the message never be read."""
+    """Return the entries for an error message, unless they are on a GPU: a reformulation may yet serve, and
+    the message never be read.
+    """
     if space.library == "cupy" and not space.comm.distributed:
         return Bsr.of(A.matrix)
     return None if (entries := entries_of(A, space)) is None else Bsr.of(entries.tocsr())
@@ -107,7 +115,8 @@ def _message(A: Operator, space: Space, i: int, j: int, entry: complex, mirror: 
     if entries is not None and is_complex and is_complex_symmetric(entries, A.eps):
         return f"{fault}; it is complex symmetric. Only minares, minres, minres_qlp and pinv take that."
     general = "scipy.sparse.linalg.gmres or lsmr"
-    if gap > 1e-2 and entries is not None:  # averaging would then change the answer
+    # Averaging the two entries would change the answer, so it is not advised.
+    if gap > 1e-2 and entries is not None:
         return f"{fault}. Mend the entry if it is a mistake. For an unsymmetric matrix, use {general}."
     return f"{fault}. If that is only noise, pass ({name} + {adjoint}) / 2. Otherwise use {general}."
 

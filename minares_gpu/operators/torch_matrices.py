@@ -44,17 +44,18 @@ def triplets(name: str, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def entries(name: str, matrix: Tensor, view: Callable[[Tensor], Any]) -> tuple[Any, Any, Any, bool]:
-    """The last arguments of `views.compressed`."""
+    """Return the matrix's arrays, as the last arguments of `views.compressed`."""
     if (matrix := matrix.detach()).layout == torch.sparse_csr and not matrix.dense_dim():
         return view(matrix.values()), view(matrix.col_indices()), view(matrix.crow_indices()), True
-    if matrix.layout == torch.sparse_coo and not matrix.dense_dim():  # coalesce() would trust the indices
+    # The method coalesce() would trust the indices, so they are taken as they are.
+    if matrix.layout == torch.sparse_coo and not matrix.dense_dim():
         return view(matrix._values()), view(matrix._indices()[1]), view(matrix._indices()[0]), False
     values, rows, columns = triplets(name, matrix)
     return view(values.reshape(-1)), view(columns), view(rows), False
 
 
 def convert_sparse(name: str, matrix: Tensor, space: Space) -> Tensor:
-    """For the array engine: CSR, with valid indices and the space's dtype."""
+    """Convert the matrix for the array engine: to CSR, with valid indices and the space's dtype."""
     if matrix.layout == torch.sparse_csr:
         _compressed(name, matrix)
         return matrix.to(space.native_dtype)

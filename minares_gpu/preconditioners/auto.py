@@ -1,131 +1,199 @@
-"""M="auto": the choices for a matrix, in the order in which they are tried.
-
-No test of a matrix tells how fast a preconditioner will converge. So an iterative choice goes first, and is
-left as soon as its first steps promise to take longer than a factorisation would; see `costs`.
-"""
+"""Which preconditioner to try next: a pure function of facts about A and of the attempts so far."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from functools import cached_property
+from typing import NamedTuple
 
 from ..core.options import Settings
 from ..core.thresholds import UNEVEN
-from ..operators.matrix import SystemMatrix
-from ..operators.operator import Operator, diagonal_of
+from ..operators.operator import diagonal_of
 from ..operators.rows import has_rows
 from ..sparse.algebra import row_peaks
 from .amg.multigrid import Multigrid
 from .amg.nodes import find_nodes
-from .chain import Candidate, FallbackChain, built
-from .costs import MOST_ITERATIONS
+from .costs import EARLIEST, MOST_ITERATIONS, Demand, Progress, pays_to_count, prefers_factors
 from .diagonal import Equilibration, Jacobi
 from .direct import Direct
-from .factorisation import FactorCosts, library_failure
+from .factorisation import library_failure
 from .ldl import DefiniteLdl
 from .protocol import Preconditioner, SetUp
 from .saddle import Saddle, has_constraints
 from .table import PRECONDITIONERS
-from .user import UserPreconditioner
 
-SMALL = 2000  # rows up to which a factorisation beats multigrid
-EVEN = 32  # the ratio of row sizes that is not worth scaling away
-BRIEF, MULTIGRID, LONG = 300, 1000, 5000  # iteration budgets
-SADDLE_STEPS = 250  # that its set-up, a solve and the search for null vectors usually amount to
-
-
-def _spread(matrix: SystemMatrix) -> float:
-    """The ratio of the highest to the lowest peak of the rows that are not empty."""
-    rows = matrix.rows("auto")
-    A = rows.shifted() if rows.shift else rows.entries
-    peaks = row_peaks(A)
-    own = (float(peaks.min()), float(peaks.max())) if (peaks := peaks[peaks > 0]).size else (math.inf, 0.0)
-    lows, highs = zip(*matrix.space.comm.allgather(own), strict=True)
-    return max(highs) / min(lows)
+SMALL = 2000  # Up to this many rows, a factorisation beats multigrid.
+EVEN = 32  # Rows whose sizes are within this ratio gain nothing from scaling.
+BRIEF, MULTIGRID, LONG = 300, 1000, 5000  # These are budgets of iterations.
+SADDLE_STEPS = 250  # The blocks' set-up, a solve and the search for null vectors usually amount to this.
 
 
-def _floats_in_space(setup: SetUp) -> bool:
-    """Under multigrid, each rotation of a free body in 3-D costs two solves to find. With no M, none does."""
-    if setup.modes is not None or not setup.may_float:
-        return False
-    rows = setup.matrix.rows("auto")
-    is_real = rows.entries.blocks.dtype.kind == "f"
-    return is_real and find_nodes(rows.sample(), rows.ghosts).size == 3 and _spread(setup.matrix) <= EVEN
+class End(Enum):
+    """How an attempt, or one stage of it, has ended."""
+
+    CONVERGED = auto()
+    NULL_CANDIDATE = auto()
+    OVER_BUDGET = auto()
+    FAILED = auto()
+    REFUSED = auto()
 
 
-def _saddle_may_win(costs: FactorCosts) -> bool:
-    seconds = 0.02 + SADDLE_STEPS * costs.size.iteration(Saddle.traits.weight)
-    if not costs.is_possible or library_failure() or seconds < costs.size.factorisation():
-        return True
-    return costs.guessed is None or seconds < costs.size.factorisation(costs.guessed)
+class Candidate(NamedTuple):
+    kind: type[Preconditioner]
+    iterations: float = math.inf  # It is left once it is predicted to need more.
+    until_factors: bool = False  # It is also left once a factorisation is predicted to be faster.
+    is_required: bool = False  # The user has named it, so it is an error if it does not suit.
+    is_last: bool = False
+    rank: int = 0
 
 
-def _after_direct(is_even: bool) -> Iterator[Candidate]:
-    """A large null space is no obstacle to plain iteration, nor to the definite factorisation."""
-    yield Candidate(Preconditioner, BRIEF if is_even else BRIEF / 2)
-    yield Candidate(DefiniteLdl, LONG)
+class Trial(NamedTuple):
+    candidate: Candidate
+    end: End
+    run: Progress | None = None
 
 
-def _automatic(chain: FallbackChain, may_be_direct: bool) -> Iterator[Candidate]:
-    matrix, costs = chain.setup.matrix, chain.setup.costs
-    A, space = matrix.given, matrix.space
-    if has_rows(A, space):
-        is_large = all(space.comm.allgather(A.csr is not None)) and space.total > SMALL
-        if is_large and _floats_in_space(chain.setup):
-            yield Candidate(Preconditioner, 2 * MULTIGRID, until_factors=True)
-        if is_large and not chain.wants_factors:
-            yield Candidate(Multigrid, MULTIGRID, until_factors=True)
-        has_diagonal = all(space.comm.allgather(bool(space.xp.all(diagonal_of(A, space) != A.shift))))
-        if is_large and not chain.wants_factors and has_constraints(matrix) and _saddle_may_win(costs):
-            yield Candidate(Saddle, MULTIGRID, until_factors=True)
-        # Where scaling has nothing to mend, no M is better: it spares the search for null vectors in x.
-        is_even = (spread := _spread(matrix)) <= EVEN
-        diagonal = Preconditioner if is_even else Jacobi if has_diagonal else Equilibration
-        # Under a mere scaling, the rows of large scale could meet the tolerance long before x is right.
-        is_cheap = costs.is_possible and spread * UNEVEN > 1 and (not is_large or costs.is_quick)
-        if not (chain.wants_factors or is_cheap):
-            # For a small matrix, factors cost less than the search for null vectors that scaling entails.
-            is_scaled = is_large or not costs.is_possible
-            yield Candidate(diagonal if is_scaled else Preconditioner, MOST_ITERATIONS, until_factors=True)
-        if may_be_direct:
-            yield Candidate(Direct)
-        if chain.current.traits.is_direct:
-            yield from _after_direct(is_even)
-        elif not may_be_direct:
-            yield Candidate(DefiniteLdl, LONG)
-        if is_large:
-            yield from (Candidate(kind, MOST_ITERATIONS) for kind in (Multigrid, Saddle))
-        yield Candidate(diagonal, MOST_ITERATIONS)
-        yield Candidate(Equilibration)
-    yield Candidate(Preconditioner, is_last=True)
+class Facts:
+    """What `plan` may ask about a solve. Each fact is measured when it is first asked for."""
+
+    def __init__(self, setup: SetUp, settings: Settings) -> None:
+        self._setup, self._matrix, self._space = setup, setup.matrix, setup.matrix.space
+        self.named = PRECONDITIONERS.get(settings.M) if isinstance(settings.M, str) else None
+        # Pivoted factors know no other null vectors than those of rounding.
+        self.may_be_direct = settings.rcond is None and not settings.needs_definite_m
+        self.demand = Demand()
+
+    @cached_property
+    def has_entries(self) -> bool:
+        return has_rows(self._matrix.given, self._space)
+
+    @cached_property
+    def is_large(self) -> bool:
+        return (
+            all(self._space.comm.allgather(self._matrix.given.csr is not None)) and self._space.total > SMALL
+        )
+
+    @cached_property
+    def spread(self) -> float:
+        """The ratio of the highest to the lowest peak of the rows that are not empty."""
+        rows = self._matrix.rows("auto")
+        peaks = row_peaks(rows.shifted() if rows.shift else rows.entries)
+        own = (
+            (float(peaks.min()), float(peaks.max())) if (peaks := peaks[peaks > 0]).size else (math.inf, 0.0)
+        )
+        lows, highs = zip(*self._space.comm.allgather(own), strict=True)
+        return max(highs) / min(lows)
+
+    @cached_property
+    def has_diagonal(self) -> bool:
+        A, space = self._matrix.given, self._space
+        return all(space.comm.allgather(bool(space.xp.all(diagonal_of(A, space) != A.shift))))
+
+    @cached_property
+    def floats_in_space(self) -> bool:
+        """Under multigrid, each rotation of a free body in 3-D costs two solves to find."""
+        if self._setup.modes is not None or not self._setup.may_float:
+            return False
+        rows = self._matrix.rows("auto")
+        is_real = rows.entries.blocks.dtype.kind == "f"
+        return is_real and find_nodes(rows.sample(), rows.ghosts).size == 3 and self.spread <= EVEN
+
+    @cached_property
+    def saddle_may_win(self) -> bool:
+        costs = self._setup.costs
+        if not has_constraints(self._matrix):
+            return False
+        seconds = 0.02 + SADDLE_STEPS * costs.size.iteration(Saddle.traits.weight)
+        if not costs.is_possible or library_failure() or seconds < costs.size.factorisation():
+            return True
+        return costs.guessed is None or seconds < costs.size.factorisation(costs.guessed)
+
+    @property
+    def can_factorise(self) -> bool:
+        return self._setup.costs.is_possible
+
+    @property
+    def factors_are_quick(self) -> bool:
+        return self._setup.costs.is_quick
+
+    def prefers_factors(self, run: Progress) -> bool:
+        costs = self._setup.costs
+        if (
+            not (costs.is_possible and prefers_factors(costs.size, None, self.demand, run))
+            or library_failure()
+        ):
+            return False
+        if (fill := costs.guessed) is None and pays_to_count(costs.size, self.demand, run):
+            fill = costs.counted if costs.has_room_to_count else None
+        return fill is not None and prefers_factors(costs.size, fill, self.demand, run)
 
 
-def _named(chain: FallbackChain, kind: type[Preconditioner], may_be_direct: bool) -> Iterator[Candidate]:
-    if kind.traits.is_direct and not may_be_direct:
-        kind = DefiniteLdl
-    yield Candidate(kind, is_required=True, is_last=not kind.traits.is_direct)
-    yield from _after_direct(_spread(chain.setup.matrix) <= EVEN)
-    yield Candidate(Preconditioner, is_last=True)
+def _wants_factors(facts: Facts, trials: Sequence[Trial], candidate: Candidate, run: Progress | None) -> bool:
+    is_refused = any(one.end is End.REFUSED and one.candidate.kind.traits.is_direct for one in trials)
+    return bool(run and candidate.until_factors and not is_refused and facts.prefers_factors(run))
 
 
-def chain_for(
-    setup: SetUp, settings: Settings, projected: Callable[[Operator], Operator], earlier: FallbackChain | None
-) -> FallbackChain:
-    """For the option M, with its first preconditioner set up. An `earlier` chain had the same pattern."""
-    if (M := settings.M if setup.matrix.space.total else None) is None:
-        return FallbackChain(setup)
-    if not isinstance(M, str):
-        chain = FallbackChain(setup)
-        chain.current = built(UserPreconditioner(M, settings.check, projected), setup)
-        return chain
-    if has_rows(setup.matrix.given, setup.matrix.space) or M != "auto":
-        setup = setup._replace(costs=FactorCosts(setup.matrix))
-    if earlier and (updated := earlier.updated(setup)):
-        return updated
-    # Pivoted factors know no other null vectors than those of rounding.
-    may_be_direct = settings.rcond is None and not settings.needs_definite_m
-    candidates = _automatic if M == "auto" else partial(_named, kind=PRECONDITIONERS[M])
-    chain = FallbackChain(setup, partial(candidates, may_be_direct=may_be_direct))
-    chain.advance(setup.deadline)
-    return chain
+def is_over_budget(facts: Facts, trials: Sequence[Trial], candidate: Candidate, run: Progress) -> bool:
+    """Tell whether to leave a run, given the further steps that its rate of convergence promises."""
+    budget = candidate.iterations
+    return _wants_factors(facts, trials, candidate, run) or (
+        run.steps >= EARLIEST * budget and run.needed > budget
+    )
+
+
+def _order(facts: Facts, trials: Sequence[Trial]) -> list[Callable[[], Candidate | bool | None]]:
+    """Return the candidates in order. Each is a function, which returns a false value if it does not suit."""
+    ran = [one for one in trials if one.end is not End.REFUSED]
+    iterates = not (ran and _wants_factors(facts, trials, ran[-1].candidate, ran[-1].run))
+    was_direct = any(one.candidate.kind.traits.is_direct for one in ran)
+    last = [lambda: Candidate(Preconditioner, is_last=True)]
+
+    def scaling() -> type[Preconditioner]:
+        return Preconditioner if facts.spread <= EVEN else Jacobi if facts.has_diagonal else Equilibration
+
+    def before_factors() -> Candidate | bool:
+        is_uneven = facts.can_factorise and facts.spread * UNEVEN > 1
+        kind = scaling() if facts.is_large or not facts.can_factorise else Preconditioner
+        is_cheap = is_uneven and (not facts.is_large or facts.factors_are_quick)
+        return iterates and not is_cheap and Candidate(kind, MOST_ITERATIONS, True)
+
+    after_direct = [
+        lambda: was_direct and Candidate(Preconditioner, BRIEF if facts.spread <= EVEN else BRIEF / 2),
+        lambda: (was_direct or not facts.may_be_direct) and Candidate(DefiniteLdl, LONG),
+    ]
+    if named := facts.named:
+        kind = DefiniteLdl if named.traits.is_direct and not facts.may_be_direct else named
+        return [
+            lambda: Candidate(kind, is_required=True, is_last=not kind.traits.is_direct),
+            *after_direct,
+            *last,
+        ]
+    if not facts.has_entries:
+        return [*last]
+    return [
+        lambda: facts.is_large and facts.floats_in_space and Candidate(Preconditioner, 2 * MULTIGRID, True),
+        lambda: facts.is_large and iterates and Candidate(Multigrid, MULTIGRID, True),
+        lambda: facts.is_large and iterates and facts.saddle_may_win and Candidate(Saddle, MULTIGRID, True),
+        before_factors,
+        lambda: facts.may_be_direct and Candidate(Direct),
+        *after_direct,
+        lambda: facts.is_large and Candidate(Multigrid, MOST_ITERATIONS),
+        lambda: facts.is_large and Candidate(Saddle, MOST_ITERATIONS),
+        lambda: Candidate(scaling(), MOST_ITERATIONS),
+        lambda: Candidate(Equilibration),
+        *last,
+    ]
+
+
+def plan(facts: Facts, trials: Sequence[Trial]) -> Candidate | None:
+    """Return the next candidate with its budget, or None if none is left."""
+    if trials and trials[-1].candidate.is_last:
+        return None
+    refused = {one.candidate.kind for one in trials if one.end is End.REFUSED}
+    first = trials[-1].candidate.rank + 1 if trials else 0
+    for rank, suitable in list(enumerate(_order(facts, trials)))[first:]:
+        if isinstance(candidate := suitable(), Candidate) and candidate.kind not in refused:
+            return candidate._replace(rank=rank)
+    return None

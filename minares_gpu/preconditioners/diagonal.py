@@ -16,14 +16,16 @@ from ..sparse.bsr import Bsr
 from ..sparse.ghosts import Ghosts
 from .protocol import Preconditioner, SetUp, Traits
 
-SWEEPS = 10  # each halves the logarithm of a row's imbalance
+# Each sweep halves the logarithm of a row's imbalance, so ten reach a factor of 2 from any double.
+SWEEPS = 10
+# The sweeps end once every row's peak is this close to 1. Further ones would gain no iteration.
 BALANCED = 0.1
 
 
 class Jacobi(Preconditioner):
     name, traits = "jacobi", Traits(finds_nullspace=False, weight=1.2)
 
-    def update(self, setup: SetUp) -> None:
+    def set_up(self, setup: SetUp) -> None:
         matrix = setup.matrix
         self.install(matrix, *_inverse_diagonal(matrix.given, matrix.operand, matrix.space))
 
@@ -31,7 +33,7 @@ class Jacobi(Preconditioner):
 class Equilibration(Preconditioner):
     name, traits = "equilibrate", Traits(weight=1.2)
 
-    def update(self, setup: SetUp) -> None:
+    def set_up(self, setup: SetUp) -> None:
         setup.deadline.report(self.name, 0.0)
         matrix, space, rows = setup.matrix, setup.matrix.space, setup.matrix.rows(self.name)
         squares = ruiz(rows.shifted(), rows.ghosts) ** 2

@@ -17,19 +17,13 @@ MANY = 4  # columns from which the factors of a definite matrix are exported, to
 class Direct(Preconditioner):
     name, traits = "direct", Traits(leaves_slow_modes=False, is_direct=True)
 
-    def require_suitable(self, setup: SetUp) -> None:
+    def set_up(self, setup: SetUp) -> None:
         setup.deadline.report(self.name, 0.0)
-        self._fill = setup.costs.require_affordable(self.name, setup)
-
-    def analyse(self, setup: SetUp) -> None:
-        self._factorisation = Factorisation(setup.costs.size, self._fill, pivots=True)
-
-    def update(self, setup: SetUp) -> None:
-        matrix, rows = setup.matrix, setup.matrix.rows(self.name)
-        if (factors := self._factorisation.factorise(rows, SHIFT * rows.eps)) is None:
+        factorisation = setup.kept.once("factors", lambda: Factorisation.of(self.name, setup, pivots=True))
+        rows = setup.matrix.rows(self.name)
+        if (factors := factorisation.factorise(rows, SHIFT * rows.eps)) is None:
             raise Unsuitable('M="direct" could not factorise this matrix. Use M="auto" or "ldl".')
-        self.install_inverse(factors.operator(_Solve(factors), matrix.space), -matrix.exponent)
-        self.exponent = 0  # the estimates of iterative refinement are Euclidean
+        self.inverse = factors.operator(_Solve(factors), setup.matrix.space).apply_all
 
 
 class _Solve:

@@ -158,6 +158,10 @@ class Factorisation:
         }  # fmt: skip
         self._owner: OwnerThread | None = None
 
+    @classmethod
+    def of(cls, name: str, setup: SetUp, *, pivots: bool) -> Factorisation:
+        return cls(setup.costs.size, setup.costs.require_affordable(name, setup), pivots=pivots)
+
     def factorise(self, rows: Rows, small: float) -> Factors | None:
         """None if the library gives up. E has the signs of A's diagonal, and entries near `small`."""
         A = rows.shifted().moved(to_host)

@@ -18,28 +18,27 @@ GROWTHS = (1, 8, 300, 1e4)  # of that diagonal, in turn, for as long as a pivot 
 class DefiniteLdl(Preconditioner):
     name, traits = "ldl", Traits(sound_on_nullspace=False)
 
-    def require_suitable(self, setup: SetUp) -> None:
+    def set_up(self, setup: SetUp) -> None:
         setup.deadline.report(self.name, 0.0)
-        self._fill = setup.costs.require_affordable(self.name, setup)
 
-    def analyse(self, setup: SetUp) -> None:
-        self._pivoted, self._unpivoted = (
-            Factorisation(setup.costs.size, self._fill, pivots=one) for one in (True, False)
-        )
-        self._may_be_definite = True
+        def factorisation(*, pivots: bool) -> Factorisation:
+            return setup.kept.once(
+                (self.name, pivots), lambda: Factorisation.of(self.name, setup, pivots=pivots)
+            )
 
-    def update(self, setup: SetUp) -> None:
+        unpivoted = factorisation(pivots=False)
         matrix, rows = setup.matrix, setup.matrix.rows(self.name)
         signs = np.unique(np.sign(to_host(diagonal_of(matrix.given, matrix.space)).real - rows.shift))
         small = rows.eps**0.5
         # The library is fastest when it may pivot, and a definite matrix is its own L |D| L^T.
-        self._may_be_definite &= signs.size == 1 and bool(signs[0])
-        if self._may_be_definite and (own := self._pivoted.factorise(rows, small)) and own.is_definite:
+        may_be_definite = signs.size == 1 and bool(signs[0]) and "indefinite" not in setup.kept
+        if may_be_definite and (own := factorisation(pivots=True).factorise(rows, small)) and own.is_definite:
             M = own.operator(lambda b: own.sign * own.solve(b), matrix.space)
         else:
-            self._may_be_definite, self._pivoted = False, self._unpivoted
+            setup.kept["indefinite"] = True
+            setup.kept.pop((self.name, True), None)
             for growth in GROWTHS[0 in signs :]:
-                if factors := self._unpivoted.factorise(rows, small * growth):
+                if factors := unpivoted.factorise(rows, small * growth):
                     break
             else:
                 raise Unsuitable('M="ldl" met a zero pivot. Use M="auto" or "direct".')

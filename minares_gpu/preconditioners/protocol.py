@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 from ..core.deadline import Deadline
+from ..core.kept import Kept
 from ..core.libraries import Array
 from ..core.space import exponent_of
 from ..operators.matrix import SystemMatrix
@@ -36,6 +37,7 @@ class Traits(NamedTuple):
 class SetUp(NamedTuple):
     matrix: SystemMatrix
     deadline: Deadline
+    kept: Kept
     costs: Any = None  # the matrix's `FactorCosts`
     modes: Array = None  # the user's near-null vectors, as columns
     may_float: bool = False  # A has null vectors, and there may be more than are known
@@ -48,22 +50,19 @@ class Preconditioner:
     name: ClassVar[str | None] = None
     traits = Traits()
     M: Operator | None = None
+    inverse: Callable[[Array], Array] | None = (
+        None  # A direct one has this in place of M. It maps rows to rows.
+    )
     exponent = 0
     norm, split_norm = 1.0, 0.0  # lower bounds, for `M` and for M^(1/2) A M^(1/2) with the scaled A
     rounding_gain = 1.0  # by which it magnifies A's rounding errors on the null space
     hints: tuple[str, ...] = ()  # likely causes, for the message of a solve that fails
     modes: Array = None  # columns that may well be null vectors, and are tested for it
 
-    def require_suitable(self, setup: SetUp) -> None:
-        """Raise `Unsuitable` if the matrix is outside its class, or if it would cost too much."""
+    def set_up(self, setup: SetUp) -> None:
+        """Set `M`, most simply by `install`; or raise `Unsuitable` if the matrix is outside this class.
 
-    def analyse(self, setup: SetUp) -> None:
-        """Do the work that depends on A's pattern alone."""
-
-    def update(self, setup: SetUp) -> None:
-        """Do the work that depends on A's values, and set `M`: most simply, by `install`.
-
-        It is called again, on a shallow copy of this object, when A gets new values on the same pattern.
+        Work that depends on A's pattern alone belongs in `setup.kept`, where the next set-up will find it.
         """
 
     def apply(self, v: Array) -> Array:

@@ -10,10 +10,10 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from ..core.kept import Kept
 from ..core.libraries import Array
 from ..core.thresholds import ROW_SLACK
 from ..engines.schedule import schedule_operator
@@ -26,9 +26,11 @@ from .amg.cycle import Hierarchy, Level, cycle_schedule
 from .amg.multigrid import multigrid_of
 from .protocol import Preconditioner, SetUp, Traits, Unsuitable
 
-SMOOTH = 0.2  # the sum of H's entries over its trace, below which H is like a Laplacian
-DENSE, LONG = 10, 40  # times the mean row, and entries: a longer row of B or B^T adds to S's diagonal alone
-SCHUR = 6  # a factor on diag(S) beside multigrid for H. It brings M's norm nearer to the Euclidean one
+SMOOTH = 0.2  # H is like a Laplacian if the sum of its entries is below this share of its trace.
+# A row of B or B^T adds only to S's diagonal if it is over DENSE times the mean row, and over LONG entries.
+DENSE, LONG = 10, 40
+# Beside multigrid for H, diag(S) is multiplied by this, which brings M's norm nearer to the Euclidean one.
+SCHUR = 6
 NO_BLOCKS = (
     'M="saddle" needs constraints: rows with a zero diagonal, or with the other sign than the rest. But {}. '
     'Use M="auto".'
@@ -36,7 +38,10 @@ NO_BLOCKS = (
 
 
 def has_constraints(matrix: SystemMatrix) -> bool:
-    """A quick test, without which there are no blocks."""
+    """Tell whether the diagonal has zeros or both signs.
+
+    Otherwise A cannot have the blocks of a saddle point.
+    """
     xp, diagonal = matrix.space.xp, diagonal_of(matrix.given, matrix.space).real - matrix.given.shift
     sizes = ROW_SLACK * matrix.null_eps * matrix.space.peak(diagonal)
     signs = matrix.space.comm.sum([int(xp.sum(sign * diagonal <= sizes)) for sign in (1, -1)])
@@ -44,7 +49,7 @@ def has_constraints(matrix: SystemMatrix) -> bool:
 
 
 def _find_constraints(A: Bsr, rows: Rows) -> tuple[Array, Array, float]:
-    """Which rows they are; the magnitudes of the diagonal; and the sign of H's."""
+    """Return which rows are constraints, the magnitudes of the diagonal, and the sign of H's diagonal."""
     comm, diagonal, peaks = rows.ghosts.comm, A.diagonal().real, row_peaks(A)
     signs = A.xp.sign(diagonal) * (abs(diagonal) > ROW_SLACK * rows.eps * peaks)
     is_linked = (A.xp.diff(A.indptr) > 1) | (abs(diagonal) < peaks)
@@ -61,7 +66,7 @@ def _find_constraints(A: Bsr, rows: Rows) -> tuple[Array, Array, float]:
 def _schur_complement(
     A: Bsr, rows: Rows, is_constraint: Array, inverses: Array, diagonal: Array, sign: float
 ) -> Rows:
-    """S, on the constraints. `inverses` are those of H's diagonal, and `diagonal` is S's own."""
+    """Return the Schur complement S. `inverses` are those of H's diagonal, and `diagonal` is S's own."""
     xp, ghosts, lengths, row = A.xp, rows.ghosts, A.xp.diff(A.indptr), A.rows()
     entries, size = ghosts.comm.sum([A.nnz, A.shape[0]])
     is_short = lengths <= max(LONG, DENSE * entries / size)
@@ -85,10 +90,7 @@ class Saddle(Preconditioner):
     name = "saddle"
     traits = Traits(leaves_slow_modes=False, amplifies_row_rounding=True, tolerates_drift=True, weight=2.5)
 
-    def analyse(self, setup: SetUp) -> None:
-        self._kept: dict[Any, Any] = {}
-
-    def update(self, setup: SetUp) -> None:
+    def set_up(self, setup: SetUp) -> None:
         setup.deadline.report(self.name, 0.0)
         matrix, rows = setup.matrix, setup.matrix.rows(self.name)
         A, ghosts, xp = rows.shifted(), rows.ghosts, rows.entries.xp
@@ -109,8 +111,9 @@ class Saddle(Preconditioner):
         )
         on_h = total < SMOOTH * count or setup.modes is not None
         in_multigrid = ~is_constraint if on_h else is_constraint
-        if not xp.array_equal(self._kept.get("rows", in_multigrid[:0]), in_multigrid):
-            self._kept = {"rows": in_multigrid}
+        kept = setup.kept.within(self.name)
+        if not xp.array_equal(kept.once("rows", lambda: in_multigrid), in_multigrid):
+            kept = setup.kept[self.name] = Kept(rows=in_multigrid)
         hierarchies = []
         with suppress(Unsuitable):
             if A.blocks.dtype.kind == "c":
@@ -122,7 +125,7 @@ class Saddle(Preconditioner):
             del A
             modes = None if setup.modes is None else setup.modes[in_multigrid]
             (levels, order), _ = multigrid_of(
-                block, modes, False, partial(setup.deadline.report, self.name), self._kept
+                block, modes, False, partial(setup.deadline.report, self.name), kept
             )
             places = xp.concatenate([xp.flatnonzero(in_multigrid), xp.full(1, -1)])
             hierarchies.append(Hierarchy(levels, places[:-1] if order is None else places[order]))
@@ -131,7 +134,7 @@ class Saddle(Preconditioner):
         rest = xp.flatnonzero(~in_multigrid) if hierarchies else xp.arange(diagonal.size)
         weights = xp.clip(xp.where(diagonal > 0, 1 / diagonal, 1.0), 1e-30, 1e30)[rest].astype(np.float32)
         hierarchies.append(Hierarchy([Level.of_diagonal(weights)], rest))
-        self.modes = 1.0 * is_constraint[:, None]  # a pressure often floats
+        self.modes = 1.0 * is_constraint[:, None]  # A constant pressure is often a null vector.
         if setup.modes is not None:
             self.modes = xp.hstack([self.modes, setup.modes * ~is_constraint[:, None]])
         self.install_inverse(

@@ -22,7 +22,7 @@ class UserPreconditioner(Preconditioner):
     def __init__(self, given: Any, check: bool, projected: Callable[[Operator], Operator]) -> None:
         self._given, self._check, self._projected = given, check, projected
 
-    def update(self, setup: SetUp) -> None:
+    def set_up(self, setup: SetUp) -> None:
         given, space = self._given, setup.matrix.space
         if is_hierarchy(given):
             if space.comm.distributed:

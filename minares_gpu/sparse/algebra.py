@@ -133,7 +133,7 @@ def _fill_product(
     c: HostArray,
 ) -> None:  # fmt: skip
     """Gustavson's method, on blocks that are given flat. `c` comes as zeros."""
-    after = np.zeros(columns, np.uint32)  # for each column, the place that follows its last block
+    after = np.zeros(columns, np.uint32)  # For each column, this is the place that follows its last block.
     for i in range(start, stop):
         used = np.int64(indptr[i])
         for k in range(a_indptr[i], a_indptr[i + 1]):
@@ -172,7 +172,7 @@ def _compiled_product(A: Bsr, B: Bsr) -> Bsr:
 
 
 def product(A: Bsr, B: Bsr) -> Bsr:
-    """Of real matrices in double precision. B may hold duplicates."""
+    """Return the product of two real matrices, in double precision. B may hold duplicates."""
     shape, (_, height, inner), width = (A.shape[0], B.shape[1]), A.blocks.shape, B.blocks.shape[2]
     if A.xp is not np:
         return _device_product(A, B)

@@ -13,7 +13,7 @@ from ..core.libraries import Array, Matrix, is_sparse, module_of, to_host
 from . import device
 from .segments import bounds_of, segment_of_each, segment_sum
 
-SPARE = 4  # entries past the last block that a SIMD load may read
+SPARE = 4  # A SIMD load may read this many entries past the last block.
 
 
 def as_indices(array: Array) -> Array:
@@ -46,9 +46,10 @@ class Bsr:
 
     @classmethod
     def of(cls, matrix: Matrix) -> Bsr:
-        """From a dense array, or from a CSR matrix of SciPy or CuPy, whose values it shares."""
+        """Convert a dense array, or share the values of a CSR matrix of SciPy or CuPy."""
         if is_sparse(matrix):
-            if matrix.data.size >= 2**31:  # only the compiled set-up of pairwise aggregation can take that
+            # Only the compiled set-up of pairwise aggregation can take so many entries.
+            if matrix.data.size >= 2**31:
                 return cls(matrix.shape, matrix.indptr, matrix.indices, matrix.data.reshape(-1, 1, 1))
             return cls(
                 matrix.shape,
@@ -94,11 +95,11 @@ class Bsr:
         return segment_of_each(self.indptr, self.indices.size)
 
     def with_values(self, values: Array) -> Bsr:
-        """The same pattern, with one number for each stored block."""
+        """Return a matrix with the same pattern, and one number for each stored block."""
         return Bsr((self.block_rows, self.block_columns), self.indptr, self.indices, values.reshape(-1, 1, 1))
 
     def kept(self, mask: Array) -> Bsr:
-        """Only the blocks for which `mask` holds."""
+        """Return the matrix of those blocks for which `mask` holds."""
         if (count := int((before := bounds_of(mask))[-1])) == mask.size:
             return self
         places = np.flatnonzero(mask) if self.xp is np else segment_of_each(before, count)
@@ -125,7 +126,7 @@ class Bsr:
         return sp.bsr_array((self.blocks, self.indices, self.indptr), self.shape)
 
     def __matmul__(self, vector: Array) -> Array:
-        """By the stored entries, whatever the `row_sums` are."""
+        """Multiply by the stored entries, and ignore the `row_sums`."""
         if self.xp is np:
             return self._scipy @ vector
         if "c" not in (self.blocks.dtype.kind, vector.dtype.kind):
@@ -136,7 +137,7 @@ class Bsr:
         return segment_sum(terms.sum(axis=2), self.indptr).ravel()
 
     def moved(self, move: Callable[[Array], Array]) -> Bsr:
-        """To the host or to a device."""
+        """Return the matrix with each of its arrays moved to the host or to a device."""
         arrays = self.indptr, self.indices, self.blocks, self.row_sums
         return Bsr(self.shape, *(None if array is None else move(array) for array in arrays))
 
@@ -149,7 +150,7 @@ class Bsr:
         return csr_array((self.data, self.indices, self.indptr), shape=self.shape)
 
     def to_scipy(self) -> Matrix:
-        """In CSR or BSR, in double precision at least. It may share memory."""
+        """Return a SciPy matrix in CSR or BSR, in double precision at least. It may share memory."""
         import scipy.sparse as sp
 
         host = self.moved(to_host)
@@ -161,7 +162,9 @@ class Bsr:
         return sp.csr_array(sp.diags_array(host.diagonal(), shape=self.shape, format="csr") - host._scipy)
 
     def rounded(self) -> Bsr:
-        """In single precision, and with each block stored by columns, as the kernels of a cycle read it."""
+        """Return the matrix in single precision, with each block stored by columns, as the kernels of a cycle
+        read it.
+        """
         count, height, width = self.blocks.shape
         memory = self.xp.zeros(self.blocks.size + SPARE, np.float32)
         blocks = memory[: self.blocks.size].reshape(count, width, height).transpose(0, 2, 1)

@@ -63,7 +63,7 @@ def to_csr(name: str, matrix: Any, dtype: np.dtype[Any]) -> Any:
     xp = module_of(matrix)
     used = int(matrix.indptr[-1])
     parts = (matrix.data[:used].astype(dtype, copy=False), matrix.indices[:used], matrix.indptr)
-    # A new object, because the user's may have cached flags that no longer hold.
+    # This makes a new object, because the user's may have cached flags that no longer hold.
     csr = type(matrix)(tuple(xp.ascontiguousarray(part) for part in parts), shape=matrix.shape)
     if used and not csr.has_canonical_format:
         csr = csr.copy()

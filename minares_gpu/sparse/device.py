@@ -13,9 +13,10 @@ import numpy as np
 from ..core.libraries import Array
 
 OPTIONS = ("--std=c++17",)
-THREADS, MAX_BLOCKS = 256, 4096
-TILE, UNTILED = 256, 2**13  # entries of a long segment that one thread takes; and of a short array
-STEPS = 32  # that a thread climbs in a tree in one launch
+THREADS, MAX_BLOCKS = 256, 4096  # This grid fills any current GPU, and its threads loop over larger arrays.
+# One thread takes TILE entries of a long segment. An array below UNTILED entries is not cut into tiles.
+TILE, UNTILED = 256, 2**13
+STEPS = 32  # A thread climbs at most this many steps of a tree in one launch.
 _DTYPES = {"int": np.dtype("i4"), "Offset": np.dtype("i8"), "float": np.dtype("f4"), "double": np.dtype("f8")}
 
 
@@ -35,7 +36,9 @@ def _module() -> Any:
 
 @functools.cache
 def _kernel(name: str) -> tuple[Any, list[tuple[int, bool, Any]]]:
-    """The kernel; and for each array that it takes, its position, whether it is only read, and its dtype."""
+    """Return the kernel, and for each array that it takes: its position, whether it is only read, and its
+    dtype.
+    """
     source = primitives_source()
     (parameters,) = re.findall(rf"KERNEL {name}\(([^)]*)\)", source)
     for macro, expansion in re.findall(r"#define (\w+) (.*)", source):

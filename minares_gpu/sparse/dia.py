@@ -9,10 +9,10 @@ import numpy as np
 
 from ..core.libraries import Array, module_of, to_host
 
-SAMPLE = 128  # rows that are looked at to plan the copy
-LINE = 64  # bytes in a cache line
-SPARE = 64  # entries past the end of a diagonal that a kernel may read
-LONGEST = 512  # entries of one row that are sampled
+SAMPLE = 128  # The copy is planned from this many rows, and checked on all.
+LINE = 64  # A cache line has this many bytes.
+SPARE = 64  # A kernel may read this many entries past the end of a diagonal.
+LONGEST = 512  # At most this many entries of one row are sampled.
 
 
 class Dia(NamedTuple):
@@ -22,8 +22,8 @@ class Dia(NamedTuple):
     """
 
     table: Array
-    unit: Array  # 1; or, if all entries are small multiples of one number, that number ...
-    values: Array  # ... and these are the multiples, a byte each
+    unit: Array  # This is 1, unless all entries are small multiples of one number. Then it is that number.
+    values: Array  # These are the multiples of `unit`, which take a byte each if they are small.
 
 
 def sample(csr: Any) -> tuple[Any, Any]:
@@ -50,7 +50,8 @@ def dia_candidates(csr: Any, room: float) -> Iterator[Dia]:
     xp, size = module_of(csr), csr.shape[0]
     distances, entries = sample(csr)
     upper = np.unique(distances)
-    if not entries.any() or upper.size > csr.nnz / size:  # less than half full, they are slower than rows
+    # Diagonals that are less than half full are slower than rows.
+    if not entries.any() or upper.size > csr.nnz / size:
         return
     offsets, unit = np.union1d(-upper, upper), entries[entries > 0].min()
     multiples = np.rint(entries / unit)

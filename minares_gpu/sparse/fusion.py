@@ -24,7 +24,7 @@ _OPERATORS = {
 _FORMULAS = {name: f"{{0}} {symbol} {{1}}" for name, symbol in _OPERATORS.items()} | {
     "absolute": "{0} < 0 ? -{0} : {0}",
     "sqrt": "sqrt({0})",
-    "minimum": "{0} < {1} ? {0} : {1}",  # unlike NumPy's, these two may drop a NaN
+    "minimum": "{0} < {1} ? {0} : {1}",  # Unlike NumPy's, these two may drop a NaN.
     "maximum": "{0} > {1} ? {0} : {1}",
 }
 
@@ -80,7 +80,10 @@ def _sample(operand: Any) -> Any:
 
 
 def _code(operand: Any, dtype: np.dtype[Any]) -> str:
-    """In that dtype. A constant is given by its bits, which serves for NaN too."""
+    """Return the code of an operand in the given dtype.
+
+    A constant is given by its bits, which serves for NaN too.
+    """
     if isinstance(operand, _Entry):
         return f"(({_c_type(dtype)}){operand.code})"
     bits = np.array(operand, dtype).view(f"u{dtype.itemsize}")
@@ -88,7 +91,7 @@ def _code(operand: Any, dtype: np.dtype[Any]) -> str:
 
 
 def positions(array: Array) -> Array:
-    """0, 1, 2 and so on, for the entries of a vector."""
+    """Return the index of each entry of a vector: 0, 1, 2 and so on."""
     if isinstance(array, _Entry):
         return array.derived("i", np.int32)
     return module_of(array).arange(array.size, dtype=np.int32)
@@ -114,7 +117,8 @@ def traced(function: Callable[..., Any], kinds: tuple[Any, ...]) -> tuple[str, l
 
 
 def fused(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function of real arrays and Python numbers that returns arrays of its first argument's shape.
+    """Decorate a function of real arrays and Python numbers that returns arrays of its first argument's
+    shape.
 
     It may use the operators above, `np.where`, `astype`, `view`, `positions`, and `take` on an argument.
     Arrays that it does not gather from must have that shape too. It must not write to its arguments.

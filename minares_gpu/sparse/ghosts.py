@@ -42,7 +42,7 @@ class Ghosts:
         """
         comm, cuts = self.comm.mpi, self._cuts
         ghosts = np.empty((self.count, len(vectors)), vectors[0].dtype)
-        self._outgoing = [  # it must outlive this call
+        self._outgoing = [  # The outgoing buffers must outlive this call.
             (rank, np.column_stack([to_host(vector[places]) for vector in vectors]))
             for rank, places in self._sends
         ]
@@ -61,18 +61,21 @@ class Ghosts:
         return np.concatenate([values, self.fetch(values)]) if self.comm.distributed else values
 
     def by_owner(self, values: HostArray) -> list[HostArray]:
-        """A value for each ghost, split by the ranks that own them."""
+        """Split an array with one value for each ghost by the ranks that own the ghosts."""
         return np.split(values, self._cuts[1:-1])
 
     def added_up(self, parts: list[HostArray], dtype: Any) -> HostArray:
-        """The reverse of `fetch`: from what each rank has for its ghosts, the sum at each own entry."""
+        """This is the transpose of `fetch`.
+
+        It sums, at each own entry, the values that other ranks have for that ghost.
+        """
         total = np.zeros(self.size, dtype)
         for rank, places in self._sends:
             total[places] += parts[rank]
         return total
 
     def refresh(self, vector: Array) -> None:
-        """Of columns that have room for their ghosts after their own entries."""
+        """Fetch the ghosts of some columns, into the room that they have after their own entries."""
         vector[self.size :] = module_of(vector).asarray(self.fetch(vector))
 
     def add_up(self, vector: Array) -> None:

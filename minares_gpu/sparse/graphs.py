@@ -66,7 +66,10 @@ def roots_of(parents: Array) -> tuple[Array, Array]:
 
 
 def pruned(G: Bsr, weights: Array) -> Bsr:
-    """With new weights. Links of weight 0 go, but not on a device, where that costs more than it saves."""
+    """Return the graph with new weights.
+
+    Links of weight 0 are dropped, except on a device, where that does not pay.
+    """
     G = G.with_values(weights)
     return G.kept(weights > 0) if G.xp is np else G
 
@@ -82,13 +85,16 @@ def _renumbered(leaders: Array, numbers: Array) -> Array:
 
 
 def numbered(leaders: Array) -> tuple[int, Array]:
-    """The number of groups and each node's, from each node's leader, which leads itself. -1 stays."""
+    """Return the number of groups and each node's group, given each node's leader.
+
+    A leader leads itself, and -1 is kept.
+    """
     before = bounds_of(_leads(leaders))
     return int(before[-1]), _renumbered(leaders, before)
 
 
 def components(G: Bsr) -> tuple[int, Array]:
-    """Their number, and each node's. Every stored entry is a link."""
+    """Return the number of connected components, and each node's component. Every stored entry is a link."""
     xp, count = G.xp, G.block_rows
     if xp is np and count:
         from scipy.sparse import csr_array
@@ -136,7 +142,7 @@ def _label_components(
                 root = min(root, other)
                 labels[i] = labels[j] = root
     count = 0
-    for i in range(len(labels)):  # a parent comes before its child, and so has its final label
+    for i in range(len(labels)):  # A parent comes before its child, and so already has its final label.
         is_root = labels[i] == i
         labels[i] = count if is_root else np.int64(labels[labels[i]])
         count += int(is_root)
@@ -144,7 +150,9 @@ def _label_components(
 
 
 def compiled_components(A: Bsr, sizes: Array, negligible: float, votes: int) -> tuple[int, Array] | None:
-    """Those of a real matrix on the host, without its weak links; None if compiled code is not at hand."""
+    """Return the components of a real matrix on the host without its weak links, or None if compiled code is
+    not at hand.
+    """
     if A.xp is not np or sizes.size >= 2**31 or A.blocks.dtype.char not in "fd":
         return None
     labels, sizes = np.arange(sizes.size, dtype=np.uint32), sizes.astype(np.float64, copy=False)

@@ -9,22 +9,24 @@ import numpy as np
 from ..core.libraries import Matrix
 from ..core.loops import HostArray, Loop, unsigned
 
-HUB = 50  # a row that is this many times as long as the mean is a hub
-WINDOW, FRESH = 2048, 0.25  # consecutive entries; and the share of them that may each read a new cache line
-IDENTITY = np.zeros(0, np.uint32)  # an empty permutation stands for the one that changes nothing
+HUB = 50  # A row that is this many times as long as the mean is a hub.
+# Cache lines count as reread if at most the share FRESH of WINDOW consecutive entries needs a new one.
+WINDOW, FRESH = 2048, 0.25
+IDENTITY = np.zeros(0, np.uint32)  # An empty permutation stands for the identity.
 
 
 @Loop
 def _breadth_first(indptr: HostArray, indices: HostArray, order: HostArray, place: HostArray) -> int:
     """Fill `order`, which has a spare entry, and its inverse `place`. Returns the bandwidth."""
     size, found, head, bandwidth = len(place), 0, 0, 0
-    place[:] = size  # not found yet
+    place[:] = size  # This value marks a row that has not been reached yet.
     for root in range(size):
         if place[root] == size:
             place[root], order[found], found = found, root, found + 1
         while head < found:
             row = order[head]
-            for k in range(indptr[row], indptr[row + 1]):  # with no branch, so that cache misses overlap
+            # The loop has no branch, so that its cache misses overlap.
+            for k in range(indptr[row], indptr[row + 1]):
                 j = indices[k]
                 at = min(int(place[j]), found)
                 order[found], place[j], found = j, at, found + (at == found)
@@ -42,7 +44,9 @@ class Ordering(NamedTuple):
 
 
 def local_order(csr: Matrix) -> Ordering:
-    """Breadth first, as Cuthill and McKee's; or the identity, if a hub puts every row near every other."""
+    """Return a breadth-first order, as Cuthill and McKee's, or the identity if a hub puts every row near
+    every other.
+    """
     size = csr.shape[0]
     if np.diff(csr.indptr).max() > HUB * csr.nnz / size:
         return Ordering()

@@ -12,7 +12,8 @@ from .bsr import Bsr
 from .fusion import fused
 from .segments import sum_by_label
 
-DEPENDENT = 1e-13  # of a column's squared norm: if less is left outside the earlier columns, it is dropped
+# A column is dropped if less than this share of its squared norm lies outside the earlier columns.
+DEPENDENT = 1e-13
 
 
 @fused

@@ -15,7 +15,10 @@ from . import device
 
 
 def bounds_of(lengths: Array) -> Array:
-    """Those of consecutive segments with these lengths. For a mask, the true entries before each."""
+    """Return the bounds of consecutive segments with these lengths.
+
+    For a mask, that counts the true entries before each.
+    """
     dtype = np.int32 if lengths.dtype == bool and lengths.size < 2**31 else np.int64
     bounds = module_of(lengths).zeros(lengths.size + 1, dtype)
     lengths.cumsum(dtype=dtype, out=bounds[1:])
@@ -31,7 +34,7 @@ def segment_of_each(bounds: Array, size: int) -> Array:
 
 
 def on_segments(function: np.ufunc, values: HostArray, bounds: HostArray) -> HostArray:
-    """Its reduction of each, on the host; 0 for an empty one."""
+    """Reduce each segment by a ufunc, on the host. An empty segment gives 0."""
     filled = bounds[1:] > bounds[:-1]
     if filled.all() and len(values):
         return function.reduceat(values, bounds[:-1])
@@ -42,7 +45,7 @@ def on_segments(function: np.ufunc, values: HostArray, bounds: HostArray) -> Hos
 
 
 def segment_sum(values: Array, bounds: Array) -> Array:
-    """Along the first axis, in double precision."""
+    """Sum each segment along the first axis, in double precision."""
     xp = module_of(values)
     values = xp.ascontiguousarray(values, np.promote_types(values.dtype, np.float64))
     if xp is np:
@@ -55,7 +58,10 @@ def segment_sum(values: Array, bounds: Array) -> Array:
 
 
 def segment_max(values: Array, bounds: Array) -> Array:
-    """Of numbers that are not negative, of 32 or 64 bits; 0 for an empty segment."""
+    """Return each segment's maximum, or 0 if it is empty.
+
+    The values have 32 or 64 bits, and are not negative.
+    """
     if (xp := module_of(values)) is np:
         return on_segments(np.maximum, values, bounds)
     maxima = xp.empty(bounds.size - 1, values.dtype)
@@ -67,7 +73,7 @@ def grouped(labels: Array, count: int) -> tuple[Array, Array]:
     if (xp := module_of(labels)) is np:
         import scipy.sparse as sp
 
-        # One row, transposed: that is a counting sort.
+        # Transposing a sparse matrix of one row is a counting sort.
         row = sp.csr_array(
             (np.arange(labels.size, dtype=np.int32), labels, [0, labels.size]), (1, count)
         ).tocsc()

@@ -12,8 +12,8 @@ from ..core.loops import HostArray, Loop, unsigned
 from .bsr import Bsr
 from .ordering import IDENTITY
 
-SLICE = 16  # rows
-WINDOW = 2048  # sigma: rows among which sorting by length costs no locality
+SLICE = 16  # A slice has one row for each SIMD lane.
+WINDOW = 2048  # This is sigma. Sorting by length among so many rows costs no locality.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Sell:
     """
 
     shape: tuple[int, int]
-    starts: HostArray  # of the slices, in `columns` and `values`
+    starts: HostArray  # Each slice begins at one of these places in `columns` and `values`.
     columns: HostArray
     values: HostArray = None
     row_sums: HostArray = None
@@ -80,7 +80,7 @@ def to_sell(
     order: HostArray = IDENTITY, place: HostArray = IDENTITY, *, bases: HostArray = None,
     index_dtype: Any = np.int32, dtype: Any = None,
 ) -> Sell:  # fmt: skip
-    """From rows that lie from `first[i]` to `last[i]` in `columns` and `values`.
+    """Convert rows that lie from `first[i]` to `last[i]` in `columns` and `values`.
 
     Row i of the result is row `order[i]`, and is empty if there is no such row. Column j becomes `place[j]`,
     less the `bases` of its slice.
@@ -115,7 +115,7 @@ def order_by_length(lengths: HostArray, waste: float) -> HostArray:
 
 
 def sell_of(A: Bsr, dtype: np.dtype[np.floating]) -> Sell:
-    """Of a matrix with blocks of 1 by 1. `dtype` is that of the vectors."""
+    """Convert a matrix with blocks of 1 by 1. `dtype` is that of the vectors."""
     bounds = unsigned(A.indptr)
     values = A.data.astype(dtype if A.row_sums is None else np.float32, copy=False)
     is_pattern = A.row_sums is None and bool((values == 1).all())

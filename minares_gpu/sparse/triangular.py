@@ -11,8 +11,8 @@ import numpy as np
 from ..core.jit import attempt
 from ..core.loops import HostArray, Loop, in_threads
 
-COLUMNS = 1  # of a compiled substitution, which is given its own
-WIDE = 8  # columns that share a pass over L
+COLUMNS = 1  # D|These are the inverses of |D|.
+WIDE = 8  # This many columns share a pass over L, since eight doubles fill a cache line.
 
 
 @Loop
@@ -20,7 +20,7 @@ def _substitute(
     indptr: HostArray, indices: HostArray, lower: HostArray, inverses: HostArray, order: HostArray,
     b: HostArray, first: int, solution: HostArray,
 ) -> bool:  # fmt: skip
-    """For COLUMNS columns from `first` on. Each column of L begins with its unit diagonal."""
+    """Solve for COLUMNS columns, from `first` on. Each column of L begins with its unit diagonal."""
     size, count = len(order), min(COLUMNS, b.shape[1] - first)
     x, own = np.zeros(size * COLUMNS), np.empty(COLUMNS)
     for j in range(size):

@@ -7,13 +7,13 @@ import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ..core.jit import patience
+from ..core.jit import compile_budget
 from ..core.libraries import Array
 from ..core.options import integer
 from ..driver.prepared import parse_options
 from ..driver.set_up import expected_work, set_up
-from ..driver.solve import exact_search
-from ..engines import patience_for
+from ..driver.solve import Driver
+from ..engines import compile_budget_for
 from ..result import ConvergenceWarning
 from .workspace import workspace
 
@@ -72,18 +72,24 @@ def null_space(
     settings, limit = parse_options("null_space", options, options), integer("limit", limit, 0)
     settings = replace(settings, reformulates=False)
     with workspace(A, v0, rng, comm, settings, limit=limit) as (A, space, draws):
-        context = set_up(A, settings, space)
-        space, worker = context.space, context.engine
-        with patience(patience_for(engine, space, worker.A, expected_work(settings))), worker.running():
-            search = exact_search(context, settings, time.perf_counter())
-            search.find_all(limit, lambda: space.random(draws))
-            vectors = context.nullspace.vectors(limit)
+        prepared = set_up(A, settings, space)
+        space, worker = prepared.context.space, prepared.context.engine
+        with (
+            compile_budget(compile_budget_for(engine, space, worker.A, expected_work(settings))),
+            worker.running(),
+        ):
+            driver = Driver(prepared, worker, settings, time.perf_counter())
+            driver.find_all(
+                driver.column("minares", settings, space.zeros()), limit, lambda: space.random(draws)
+            )
+            context = driver.context
+            vectors = context.deflation.vectors(limit)
             residual = max((worker.product_norm(worker.wrap(z)) for z in vectors), default=0.0)
         basis = space.xp.stack(vectors or [space.zeros()], axis=1)[:, : len(vectors)]
-    if not search.finished:
+    if not driver.search_finished:
         message = "A solve did not finish, so there may be more null vectors. Raise maxiter, or pass an M."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    complete = (context.complete or not space.total) and len(context.nullspace) <= limit
+    complete = (context.deflation.complete or not space.total) and len(context.deflation) <= limit
     return NullBasis(
         basis=basis, complete=complete, residual=float(space.ldexp(residual, context.matrix.exponent))
     )

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core.jit import patience
+from ..core.jit import compile_budget
 from ..core.mpi import communicator_of
 from ..core.options import integer
 from ..core.space import space_of, unit_vector
 from ..driver.prepared import parse_options, working_dtype
 from ..driver.set_up import set_up
-from ..engines import patience_for
+from ..engines import compile_budget_for
 from ..engines.base import Engine, Update
 from ..engines.store import Vector
 from ..methods.lanczos import END
@@ -125,13 +125,13 @@ def lanczos(
     with space.activate(), np.errstate(all="ignore"):
         with communicator.sharing_errors():
             b = conform("b", b, space)
-        context = set_up(A, replace(settings, reformulates=False, needs_definite_m=True), space)
+        context = set_up(A, replace(settings, reformulates=False, needs_definite_m=True), space).context
         space, worker = context.space, context.engine
         norm = space.norm(b)
-        with patience(patience_for(engine, space, worker.A, steps)), worker.running():
+        with compile_budget(compile_budget_for(engine, space, worker.A, steps)), worker.running():
             first = worker.copy(worker.wrap(unit_vector(space.cast(b), norm or 1.0, space)))
             basis, alpha, beta = _steps(worker, first, steps, reorthogonalize)
-        m_exponent = context.chain.current.exponent
+        m_exponent = context.preconditioner.exponent
         root, exponent = 2.0 ** (m_exponent / 2), context.matrix.exponent + m_exponent
         beta = np.append(norm * root * beta[0], np.ldexp(beta[1:], exponent))
         return Lanczos(

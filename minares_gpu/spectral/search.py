@@ -19,10 +19,10 @@ from ..operators.distributed import operator_on
 from ..operators.probe import Probe
 from ..result import Result, Status
 
-BASIS = 20  # vectors of inverse iteration that are kept
-RESTARTS = 5
-SETTLED = 1e-4  # the sine of the angle within which the eigenvector must be known before the shift may move
-RAYLEIGH_STEPS = 6
+BASIS = 20  # Inverse iteration keeps this many vectors, as ARPACK does for one pair.
+RESTARTS = 5  # If so many restarts do not single out an eigenvalue, many are about equally near.
+SETTLED = 1e-4  # The shift stays until the eigenvector is known to within this angle.
+RAYLEIGH_STEPS = 6  # Rayleigh quotient iteration converges cubically, so more steps would not help.
 
 
 class Pair(NamedTuple):
@@ -66,7 +66,7 @@ class Search:
         """
         rcond = min(self.space.eps ** (2 / 3), self.rtol / 4)
         options = self._options | {"shift": shift, "rcond": rcond, "min_norm": False}
-        if options["M"] is not None:  # or the least-squares residual would be a weighted one
+        if options["M"] is not None:  # Otherwise the least-squares residual would be a weighted one.
             options["nullspace"] = "auto"
         solve = prepared_solver(
             self._A, "minares", options | {"rtol": rtol}, backward_stable=True, reformulates=False

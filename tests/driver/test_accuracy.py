@@ -1,6 +1,7 @@
 """No false success and no false failure: symmetry, matrices in disguise, xtol, and honest estimates."""
 
-import warnings
+import itertools
+import time
 from functools import partial
 
 import numpy as np
@@ -78,18 +79,19 @@ def test_weakly_tied_islands_are_right_or_say_that_they_may_not_be(stack, rng, M
     assert error(result.x, direct_solver(A)(b)) < max(1e-6, 10 * result.error)
 
 
+@on_the_cpu
 @pytest.mark.parametrize("M", [None, "jacobi", "amg", "direct"])
-def test_an_island_whose_ties_are_lost_in_the_rounding_of_a_is_right_or_warned_of(M):
+def test_an_island_whose_ties_are_lost_in_the_rounding_of_a_is_right_or_warned_of(stack, M):
     """Its links are all there, so the solution is 1, as outside. But its rows' sums cannot tell."""
     links = np.ones(399)
     links[[200, 210]] = 2.0**-23
     A = sp.diags_array([-links, np.r_[1, links] + np.r_[links, 0], -links], offsets=[-1, 0, 1]).tolil()
     A[399, 399] += 1
     b = np.r_[1, np.zeros(398), 1].astype(np.float32)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = minares(A.tocsr().astype(np.float32), b, M=M)
-    assert caught or error(result.x, np.ones(400)) < 1e-2
+    result = stack.solve(A.tocsr().astype(np.float32), b, M=M)
+    miss = norm(result.x - 1) / max(norm(result.x), 20)
+    assert miss <= 10 * result.error
+    assert miss < 1e-2 or not result.converged or "relative error of x may be" in result.message
 
 
 @pytest.mark.filterwarnings("ignore::minares_gpu.ConvergenceWarning")
@@ -131,11 +133,13 @@ def test_only_the_probe_sees_a_slow_mode_that_is_not_constant_on_its_piece(rng, 
 
 
 @pytest.mark.parametrize("M", ["auto", "ldl", "direct", "amg"])
-def test_a_time_limit_that_falls_within_the_set_up_is_a_status(stack, M):
-    A = gallery.dirichlet(40, 40)
-    for limit in np.geomspace(1e-5, 3e-2, 3 if stack.engine == "cuda" else 12):
+def test_a_time_limit_that_falls_within_the_set_up_is_a_status(stack, monkeypatch, M):
+    """Each reading of the clock takes a second, so that the limit falls at each look in turn."""
+    A, clock = gallery.dirichlet(40, 40), itertools.count()
+    monkeypatch.setattr(time, "perf_counter", lambda: float(next(clock)))
+    for limit in range(1, 5):
         result = stack.solve(A @ A if M == "auto" else A, np.ones(1600), M=M, time_limit=limit)
-        assert result.status in (Status.TIME_LIMIT, Status.SOLVED)
+        assert result.status is Status.TIME_LIMIT
 
 
 @pytest.mark.parametrize("M", ["auto", "amg", "ldl", "direct", "equilibrate"])

@@ -69,12 +69,6 @@ TABLE = {
         Status.WEIGHTED_LEAST_SQUARES,
     ),
     "a singular M is not a singular A": (measured(0.5, ar=1e-16, null_defect=0.1), {}, EXPLICIT, Action.RUN),
-    "M may have left null vectors in x": (
-        measured(9e-9),
-        {},
-        DEFAULT._replace(search=True),
-        Action.SEARCH_NULLSPACE,
-    ),
     "stuck at the floor": (measured(1e-6, noise=1e-6), {"stagnant": 3}, DEFAULT, Status.STAGNATED),
     "the same, but inconsistent": (
         measured(0.5, deflated=1e-6, noise=1e-6),

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from minares_gpu import gallery, minares, pinv
-from minares_gpu.driver.set_up import recent_set_ups
-from minares_gpu.preconditioners.direct import Direct
+from minares_gpu.core import kept
+from minares_gpu.preconditioners.factorisation import Factorisation
 
 L = gallery.neumann(6).toarray()
 
@@ -126,9 +126,8 @@ def test_jax_multiplies_at_full_precision(jax):
 
 @pytest.fixture
 def analyses(monkeypatch):
-    calls, analyse = [], Direct.analyse
-    monkeypatch.setattr(recent_set_ups, "_kept", {})
-    monkeypatch.setattr(Direct, "analyse", lambda *arguments: calls.append(analyse(*arguments)))
+    calls, analyse = [], Factorisation.__init__
+    monkeypatch.setattr(Factorisation, "__init__", lambda *some, **more: calls.append(analyse(*some, **more)))
     return calls
 
 
@@ -155,4 +154,4 @@ def test_a_jitted_training_loop_analyses_once(jax, analyses):
 def test_only_the_last_few_set_ups_are_kept(torch, analyses):
     for size in range(3, 9):
         minares(torch.eye(size), torch.ones(size), M="direct")
-    assert len(recent_set_ups._kept) == recent_set_ups.LIMIT
+    assert len(kept.recent) == kept.RECENT

@@ -90,6 +90,4 @@ def test_many_columns_lead_to_a_factorisation(rng):
 def test_a_logger_tells_what_was_tried_and_why(caplog):
     with caplog.at_level(logging.INFO, "minares_gpu"):
         minares(shifted(gallery.dirichlet(60, 60), 0.1), np.cos(np.arange(3600.0) ** 2), M="auto")
-    assert re.search(
-        r"Passed over amg.*indefinite.*Leaving no preconditioner.*Trying direct", caplog.text, re.DOTALL
-    )
+    assert re.search(r"amg.*Passed over.*indefinite.*no preconditioner.*Left", caplog.text, re.DOTALL)

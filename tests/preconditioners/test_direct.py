@@ -121,7 +121,7 @@ print(result.preconditioner not in ("direct", "ldl"), np.allclose(result.x, 1, a
 
 
 def test_auto_does_without_a_library_that_does_not_load(rng, monkeypatch):
-    for module in ("factorisation", "chain", "auto"):
+    for module in ("factorisation", "auto"):
         monkeypatch.setattr(f"minares_gpu.preconditioners.{module}.library_failure", lambda: "ImportError")
     monkeypatch.setattr(factorisation.Factorisation, "factorise", None)
     A = sp.csr_array(sp.block_diag([1e6 * gallery.dirichlet(30), gallery.kkt(20, 8, 0)]))

@@ -59,7 +59,7 @@ def as_matrix(stack, A, M, columns=None):
         for column in np.eye(A.shape[0], dtype=A.dtype) if columns is None else columns:
             engine.precondition(z, engine.wrap(stack.put(column)))
             images.append(to_host(z.data).copy())
-    return np.array(images).T * 2.0**problem.chain.current.exponent
+    return np.array(images).T * 2.0**problem.preconditioner.exponent
 
 
 @on_the_cpu
@@ -120,7 +120,7 @@ def test_the_cycle_of_a_batch_has_the_bits_of_each_column_alone(rng, name, count
     with (engine := problem.engine).running(count):
         calls = [(engine.zeros(), engine.wrap(column), 0.0, None) for column in columns]
         engine.batched("precondition", calls)
-    images = np.array([z.data for z, *_ in calls]).T * 2.0**problem.chain.current.exponent
+    images = np.array([z.data for z, *_ in calls]).T * 2.0**problem.preconditioner.exponent
     assert images.any()
     assert np.array_equal(images, as_matrix(Stack("numba"), A, M, columns))
 
@@ -289,7 +289,7 @@ def test_auto_on_real_matrices(load, rng, name):
 
 def test_a_solver_sets_up_once(rng, monkeypatch):
     solver = Solver(PIECES, M="amg")
-    monkeypatch.setattr(Multigrid, "update", None)
+    monkeypatch.setattr(Multigrid, "set_up", None)
     assert all(solver.solve(b).converged for b in rng.standard_normal((2, PIECES.shape[0])))
 
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from minares_gpu.core.jit import NEVER, patience
+from minares_gpu.core.jit import NEVER, compile_budget
 from minares_gpu.core.libraries import to_host
 from minares_gpu.sparse import algebra
 from minares_gpu.sparse.bsr import Bsr
@@ -21,7 +21,7 @@ from minares_gpu.sparse.segments import segment_max, segment_sum
 @pytest.fixture(params=["compiled", "array", "device", "device backwards"])
 def put(request):
     if "device" not in request.param:
-        with patience(NEVER if request.param == "array" else math.inf):
+        with compile_budget(NEVER if request.param == "array" else math.inf):
             yield np.asarray
         return
     if (machine := request.getfixturevalue("gpu")) is not None:
@@ -73,7 +73,7 @@ def test_assembly_adds_duplicates_and_blocks_keep_the_entries(put, rng):
 
 def test_the_bandwidth_of_an_ordering_covers_an_entry_whose_mirror_is_not_stored():
     A = sp.diags_array([1.0, 2.0, 1.0], offsets=[-1, 0, 1], shape=(500, 500)) + sp.eye_array(500, k=-400)
-    with patience(math.inf):
+    with compile_budget(math.inf):
         order, place, bandwidth = local_order(sp.csr_array(A))
     assert np.array_equal(place[order], np.arange(500))
     assert bandwidth == 400

@@ -23,7 +23,11 @@ def is_boeing(text: str) -> bool:
 
 
 def _numbers(cards: list[str], width: int, count: int, what: str, *, exact: bool = True) -> Any:
-    """Blanks separate them, unless a field is full; some writers also make theirs narrower than they say."""
+    """Read fixed-width numbers.
+
+    Blanks separate them unless a field is full, and some writers make the fields narrower than their header
+    says.
+    """
     fields = " ".join(cards).split()
     if len(fields) < count or not all(re.fullmatch(NUMBER, field) for field in fields):
         pieces = (
@@ -40,7 +44,7 @@ def _numbers(cards: list[str], width: int, count: int, what: str, *, exact: bool
 
 
 def read_boeing(source: Text, request: Request) -> Any:
-    """The matrix; or the right-hand sides, which a Harwell-Boeing file may have after it."""
+    """Read the matrix, or the right-hand sides that a Harwell-Boeing file may have after it."""
     header: Any = _HEADER.match(source.start)
     (field, symmetry, storage), formats = header["kind"].lower(), _FORMAT.findall(header["formats"])
     rows, columns, entries = map(int, header["sizes"].split())

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " ", "none": ""}
-EMPTY, NUMERIC, WORDS, FAULTY = "entf"  # the kinds of cell; the last is a missing or a mistyped number
+# These are the kinds of cell. A faulty cell is a missing or a mistyped number.
+EMPTY, NUMERIC, WORDS, FAULTY = "entf"
 
 # A spreadsheet's error, such as #DIV/0!, is a cell and no comment.
 _COMMENT = re.compile(r"\s*(?:(?!#(?:N/A|[A-Z/0]+[!?])|#{3,}$)[#%]|//|\"?(?i:sep)=.\"?$)")
@@ -21,19 +22,19 @@ _LITERAL = re.compile(r"\s*(?:\w+\s*=\s*)?(?:(?:np\.)?array\()?\[([\[\s]*[-+.\d]
 
 
 class Dialect(NamedTuple):
-    separator: str  # a key of SEPARATORS
-    decimal: str  # "point" or "comma"
+    separator: str  # This is a key of SEPARATORS.
+    decimal: str  # This is "point" or "comma".
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
-    kinds: str  # a letter for each cell, without the empty ones at the end
+    kinds: str  # There is one letter for each cell, except for empty cells at the end.
 
 
 @functools.cache
 def _number(decimal: str) -> re.Pattern[str]:
-    """A real or complex number, perhaps with grouped thousands, a currency or a unit."""
+    """Return the pattern of a real or complex number, perhaps with grouped thousands, a currency or a unit."""
     mark, group = (r"\.", ",") if decimal == "point" else (",", r"\.")
     whole = rf"[1-9]\d{{0,2}}(?:[{group}'\u2019 ]\d{{3}})++(?!\d)|\d++"
     # Fortran writes D for E, and drops the letter before an exponent of three digits.
@@ -64,7 +65,7 @@ def is_mistyped(cell: str) -> bool:
 
 
 def parse(cell: str, decimal: str) -> tuple[complex, str | None]:
-    """The value of a NUMERIC cell, and its unit."""
+    """Return the value of a NUMERIC cell, and its unit."""
     match = _number(decimal).fullmatch(cell)
     assert match is not None
     text = match["complex"] or match["sign"] + match["real"]
@@ -82,12 +83,15 @@ def fault(cell: str) -> str:
 
 
 def lines_of(text: str) -> list[tuple[int, str]]:
-    """Those that hold anything, with their numbers. An array as Python or MATLAB writes it is unwrapped."""
+    """Return the lines that are not blank, with their numbers.
+
+    An array in Python's or MATLAB's notation is unwrapped.
+    """
     if literal := _LITERAL.fullmatch(text):
         inner = literal[1]
         if "[" in inner:
             text = re.sub(r"\],?", "\n", inner.replace("\n", " ").replace("[", ""))
-        else:  # Python wraps a long row, where MATLAB would begin another
+        else:  # Python wraps a long row, whereas a new line in MATLAB begins a new row.
             text = inner.replace(";", "\n") if ";" in inner or "=" in text else inner.replace("\n", " ")
     text = re.sub(r"^[ \t;,|\"]++$", "", text, flags=re.MULTILINE)
     return [

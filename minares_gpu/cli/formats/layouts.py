@@ -21,7 +21,10 @@ def _has_labels(table: Table, request: Request) -> bool:
 
 
 def _unlabelled(table: Table, request: Request) -> Table:
-    """Without its columns of labels. If those number the rows in another order, the rows are put right."""
+    """Drop the table's columns of labels.
+
+    If the labels number the rows in another order, sort the rows by them.
+    """
     places = range(table.values.shape[1])
     table = table.taking(sorted(places, key=lambda j: not table.names_labels(j)))
     if request.hints.labels != "no" and len(places) == 1 and table.names_labels() and table.counts():
@@ -75,13 +78,16 @@ def _as_dense(table: Table, request: Request) -> Any:
 
 
 def mirrored(matrix: Any) -> Any:
-    """With the mirror image of each entry that has none."""
+    """Return the matrix with the mirror image of each entry that has none."""
     matrix, flipped = sp.csr_array(matrix), sp.csr_array(matrix.conj().T)
     return matrix + (flipped - flipped.multiply(matrix != 0))
 
 
 def _as_entries(table: Table, request: Request) -> Any:
-    """Triplets i, j, value; or a graph's edges i, j. None if they cannot be that."""
+    """Read the table as triplets i, j, value, or as a graph's edges i, j.
+
+    Return None if it can be neither.
+    """
     if (
         table.names is None
         and table.values.shape[1] > 2

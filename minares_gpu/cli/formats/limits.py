@@ -9,8 +9,8 @@ from typing import IO
 
 from ...core.resources import memory
 
-BYTES_PER_UNKNOWN = 18 * 8  # a solve's vectors, in double precision
-CHUNK = 1 << 20
+BYTES_PER_UNKNOWN = 18 * 8  # A solve holds about 18 vectors in double precision.
+CHUNK = 1 << 20  # A pipe is read in pieces of this many bytes, which keeps the number of system calls small.
 
 
 def require_room(shape: tuple[int, ...], stored_bytes: int) -> None:
@@ -25,7 +25,7 @@ def require_room(shape: tuple[int, ...], stored_bytes: int) -> None:
 
 
 class Rewindable(io.BufferedIOBase):
-    """A pipe that can be read again. It is drawn on only as far as a reader gets."""
+    """This wraps a pipe so that it can be read again. The pipe is consumed only as far as a reader gets."""
 
     def __init__(self, pipe: IO[bytes]) -> None:
         self._pipe, self._kept, self._length = pipe, io.BytesIO(), 0

@@ -20,7 +20,7 @@ _WORDS = {
     "symmetry": ("general", "symmetric", "hermitian", "skew-symmetric"),
 }
 _HEADER = re.compile(r"\s*+%++[ \t]*+matrixmarket(?P<words>.*)(?:\s*+%.*+)*+\s*+(?P<sizes>.*)", re.IGNORECASE)
-ENTRY = 256  # characters that an entry may take
+ENTRY = 256  # No entry of a sound file takes more characters than this.
 
 
 class Header(NamedTuple):
@@ -29,8 +29,8 @@ class Header(NamedTuple):
     symmetry: str
     shape: tuple[int, int]
     entries: int
-    end: int  # its place in the text
-    indices: int  # in each entry
+    end: int  # This is where the header ends in the text.
+    indices: int  # Each entry has this many indices.
 
 
 def is_market(text: str) -> bool:
@@ -68,7 +68,7 @@ def _header(text: str, request: Request) -> Header:
 
 
 def _body(text: str, header: Header, request: Request) -> str:
-    """The entries, one to a line, each seen to have the right form."""
+    """Return the entries, one to a line, after checking that each has the right form."""
     body = text[header.end :]
     body = re.sub(r"%.*", "", body) if "%" in body else body
     values = {"pattern": [], "integer": [r"[+-]?+\d++(?:\.0*+)?+"], "real": [NUMBER], "complex": [NUMBER] * 2}

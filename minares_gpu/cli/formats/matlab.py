@@ -32,11 +32,11 @@ def is_matlab(head: bytes) -> bool:
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    """The type and the contents of each element of a version 5 file."""
+    """Yield the type and the contents of each element of a version 5 file."""
     while len(data):
         kind, size = struct.unpack_from(f"{order}II", data)
         start, end = 8, 8 + (size if kind == _COMPRESSED else -(-size // 8) * 8)
-        if kind >> 16:  # a small one, with its size in the same word
+        if kind >> 16:  # A small element has its size in the same word as its type.
             kind, size, start, end = kind & 0xFFFF, kind >> 16, 4, 8
         if start + size > min(len(data), end):
             raise EOFError("an element runs past its end")
@@ -47,14 +47,15 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 def _check(data: memoryview, order: str) -> None:
     """SciPy trusts the types and the number of an array's parts, and crashes where they are wrong."""
     for kind, contents in _elements(data, order):
-        if kind == _COMPRESSED:  # it has a checksum
+        if kind == _COMPRESSED:  # A compressed element is protected by its own checksum.
             unpacker = zlib.decompressobj()
             for start in range(0, len(contents), 1 << 16):
                 unpacker.decompress(contents[start : start + (1 << 16)])
         elif kind == _ARRAY and len(contents):
             (_, flags), *parts = _elements(contents, order)
             (word,) = struct.unpack_from(f"{order}I", flags)
-            count = {4: 3, 5: 5}.get(word & 0xFF, 3 * (6 <= word & 0xFF <= 15))  # for text, sparse or dense
+            # Text, sparse and dense arrays have this many parts.
+            count = {4: 3, 5: 5}.get(word & 0xFF, 3 * (6 <= word & 0xFF <= 15))
             is_sound = len(parts) == count + (word >> 11 & 1) and all(kind in _PLAIN for kind, _ in parts)
             if len(flags) != 8 or (count and not is_sound):
                 raise EOFError("an array has the wrong parts")
@@ -80,7 +81,7 @@ def read_mat(stream: IO[bytes], request: Request) -> Any:
         ]
         request.admit(shape, 0 if kind in ("sparse", "logical") else 8 * math.prod(shape))
     stream.seek(0)
-    if 0 not in (head := stream.read(128))[:4]:  # version 5
+    if 0 not in (head := stream.read(128))[:4]:  # Only version 5 and later begin with text.
         _check(memoryview(stream.read()), "<" if head[126:] == b"IM" else ">")
     stream.seek(0)
     choice = {"spmatrix": False} if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0" else {}

@@ -32,8 +32,8 @@ _NOT_READ = {
     rb"\xd0\xcf\x11\xe0": "it is an Excel workbook, which is not read. Save it as CSV",
 }
 _PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ": lzma.open}
-TITLES = 1000  # lines with numbers that a table of columns may have beyond A's rows
-ROW = 1 << 15  # characters that a row of it may take on average
+TITLES = 1000  # A table of columns may have this many lines with numbers beyond A's rows.
+ROW = 1 << 15  # A row of such a table may take this many characters on average.
 
 
 def _from_archive(stream: IO[bytes], request: Request) -> Any:
@@ -97,7 +97,7 @@ def _read_text(text: Text, request: Request) -> Any:
 
 
 def source_of(path: Path) -> tuple[Path, str | None]:
-    """The file, and the variable that `file:name` picks in it."""
+    """Return the file, and the variable that `file:name` picks in it."""
     name, colon, variable = path.name.rpartition(":")
     is_split = colon and name and variable.isidentifier() and not path.exists()
     return (path.with_name(name), variable) if is_split else (path, None)
@@ -112,7 +112,7 @@ def _load(given: Path, request: Request, notes: list[str] | None) -> Any:
         if value.dtype.kind not in "biufc":
             raise ValueError(f"it holds values of type {value.dtype}, not numbers")
         if hasattr(value, "check_format"):
-            value.check_format()  # SciPy's conversions trust the indices
+            value.check_format()  # SciPy's conversions trust the indices.
         if notes is not None:
             notes += [f"{path}: {note.replace('FILE:', f'{path}:')}." for note in request.notes]
         return value if sp.issparse(value) else value.astype(value.dtype.newbyteorder("="), copy=False)
@@ -124,13 +124,13 @@ def _load(given: Path, request: Request, notes: list[str] | None) -> Any:
         reason = str(error).replace("FILE:", f"{path}:")
     except MemoryError:
         reason = "it needs more memory than there is"
-    except Exception as error:  # the libraries' readers raise all sorts on a damaged file
+    except Exception as error:  # The libraries' readers raise all sorts of errors on a damaged file.
         reason = f"it is truncated or damaged ({type(error).__name__}: {error})"
     raise ValueError(f"Cannot read {path}: {reason.rstrip('.')}.")
 
 
 def read_matrix(path: Path, hints: Hints | None = None, notes: list[str] | None = None) -> Any:
-    """A SciPy sparse matrix or a NumPy array. Each choice of a reading is added to the `notes`."""
+    """Read a SciPy sparse matrix or a NumPy array. Where the file leaves a choice, add it to the `notes`."""
     return _load(path, Request("A", hints=hints or Hints()), notes)
 
 
@@ -141,7 +141,10 @@ def read_columns(
     notes: list[str] | None = None,
     role: str = "b",
 ) -> Any:
-    """Of shape (size,), from a row or a column; or of shape (size, k). Null vectors may stay sparse."""
+    """Read an array of shape (size,) from a row or a column, or one of shape (size, k).
+
+    Null vectors may stay sparse.
+    """
     value = _load(path, request := Request(role, size, hints=hints or Hints()), notes)
     if not request.fits(value.shape):
         raise ValueError(f"Cannot read {path}: {request.misfit(value.shape)}.")

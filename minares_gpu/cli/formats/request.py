@@ -10,7 +10,7 @@ from .limits import require_room
 
 
 class Hints(NamedTuple):
-    """The flags of the same names. Each settles a choice, in those files that leave it open."""
+    """These are the flags of the same names. Each settles a choice in files that leave it open."""
 
     decimal: str | None = None
     separator: str | None = None
@@ -22,13 +22,17 @@ class Hints(NamedTuple):
 
 @dataclass
 class Request:
-    """`role` is "A" for the matrix. Otherwise it is a likely name of the columns, which have `size` rows."""
+    """`role` is "A" for the matrix.
+
+    For columns, which have `size` rows, it is the name that they are likely to have.
+    """
 
     role: str
     size: int | None = None
     variable: str | None = None
     hints: Hints = field(default_factory=Hints)
-    notes: list[str] = field(default_factory=list)  # on each reading that was a choice
+    # There is a note for each choice that was made in reading.
+    notes: list[str] = field(default_factory=list)
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         if self.role == "A":
@@ -36,7 +40,9 @@ class Request:
         return len(shape) <= 2 and (self.size is None or self.size in (shape or (1,)))
 
     def admit(self, shape: tuple[int, ...], stored_bytes: int) -> None:
-        """Raise, on a header's word, if the contents cannot be what is wanted or cannot be held."""
+        """Raise an error if a header announces contents that are not what is wanted, or that memory cannot
+        hold.
+        """
         if self.role != "A" and not self.fits(shape):
             raise self.misfit(shape)
         require_room(shape, stored_bytes)
@@ -46,7 +52,7 @@ class Request:
         return ValueError(f"it has {' x '.join(map(str, sides))} values, but the matrix has {self.size} rows")
 
     def choose(self, shapes: Mapping[str, tuple[int, ...]]) -> str:
-        """One of a file's variables: by its name, or because no other has a shape that will do."""
+        """Choose one of a file's variables, by its name or because no other has a suitable shape."""
         listed = ", ".join(shapes)
         if self.variable is not None and self.variable not in shapes:
             raise ValueError(f"it has no array called {self.variable}, only {listed or 'other things'}")

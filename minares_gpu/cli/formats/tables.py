@@ -35,12 +35,15 @@ _TOTAL = re.compile(r"(?i)(?:grand |sub)?(?:totals?|sum|summe|gesamt|somme|mean|
 _LABEL = re.compile(
     r"(?i)|(?:node|vertex|dof|row|knoten)?[ _]?(?:id|index|idx|no\.?|nr\.?|number|#)?|unnamed.*"
 )
-_BEGINS_NUMBER = re.compile(r"[-+(]?[.,]?\d(?!\d{3}-\d\d-)")  # and is no date
-SAMPLE = 200  # lines on which a dialect is tried first
+_BEGINS_NUMBER = re.compile(r"[-+(]?[.,]?\d(?!\d{3}-\d\d-)")  # The lookahead rules out a date.
+SAMPLE = 200  # A dialect is first tried on this many lines, so that a wrong one fails quickly.
 
 
 class Unreadable(ValueError):
-    """In one dialect. The one that made sense of the most cells tells the user why."""
+    """The file cannot be read in one dialect.
+
+    The user is shown the error of the dialect that understood the most cells.
+    """
 
     def __init__(self, reason: str, merit: float = 0) -> None:
         super().__init__(reason)
@@ -53,10 +56,12 @@ class Unmistakable(ValueError):
 
 class Table(NamedTuple):
     values: Any
-    whole: Any  # which of them were written as digits alone
-    names: list[str] | None  # of the columns, if a header has one for each
-    has_labels: bool  # a column of words has been left out on the left
-    digits: int = 0  # in the numbers of its first rows: a wrong dialect takes some for a part of a label
+    whole: Any  # This marks the values that were written as digits alone.
+    names: list[str] | None  # These are the names of the columns, if a header has one for each.
+    has_labels: bool  # A column of words has been left out on the left.
+    # This counts the digits in the first rows' numbers. A wrong dialect takes some of them for part of a
+    # label.
+    digits: int = 0
 
     def without_first(self, *, row: bool = False, column: bool = False) -> Table:
         part = np.s_[int(row) :, int(column) :]
@@ -89,7 +94,8 @@ def _is_title(row: Row, columns: tuple[int, ...], is_labelled: bool, is_last: bo
     """Whether a row outside the table is surely not a damaged one of it."""
     kinds = "".join(row.kinds[j : j + 1] or EMPTY for j in columns)
     numbers = [row.cells[j] for j in _numeric(row)]
-    if len(row.kinds) > 1 and not "".join(row.cells).strip("-"):  # no units, or a rule
+    # The row is a rule, or says that the columns have no units.
+    if len(row.kinds) > 1 and not "".join(row.cells).strip("-"):
         return True
     if FAULTY in kinds and WORDS not in kinds:
         return False
@@ -104,12 +110,12 @@ def _is_title(row: Row, columns: tuple[int, ...], is_labelled: bool, is_last: bo
         and has_fractions
         and EMPTY not in kinds
     ):
-        return False  # all its other cells are numbers like those below
+        return False  # All the row's other cells are numbers like those below it.
     if WORDS in kinds and not numbers:
         return True
     if row.kinds.lstrip(EMPTY)[0] == WORDS and not (is_labelled and NUMERIC in kinds and WORDS not in kinds):
         return True
-    # The names that pandas and R give to columns.
+    # These are the names that pandas and R give to columns.
     return (
         any(numbers == [str(first + j) for j in range(len(numbers))] for first in (0, 1))
         and WORDS not in kinds
@@ -127,7 +133,7 @@ def _complaint(row: Row, columns: tuple[int, ...], merit: float) -> Unreadable:
 
 
 def _preamble(rows: list[Row], inside: list[int]) -> int:
-    """The rows up to a year or a count that stands above the header, and so belongs to the title."""
+    """Count the leading rows that belong to the title, up to a year or a count that stands above the header."""
     for count, (before, after) in enumerate(itertools.pairwise(inside[:10]), 1):
         if after > before + 1:
             is_header = (
@@ -164,13 +170,13 @@ def _body(rows: list[Row], is_sized: bool) -> tuple[list[Row], tuple[int, ...], 
     for k, row in enumerate(rows):
         if k < inside[0]:
             is_harmless = _is_title(row, columns, is_labelled, is_last=k == inside[0] - 1)
-        elif k > inside[-1]:  # a remark
+        elif k > inside[-1]:  # A row below the table is a remark.
             is_harmless = row.kinds.lstrip(EMPTY)[0] == WORDS and _is_title(row, columns, is_labelled)
-        else:  # a header may be repeated
+        else:  # A header may be repeated within the table.
             is_harmless = k in members or any(row.cells == title.cells for title in titles)
         if not is_harmless:
             raise _complaint(row, columns, merit)
-    # The last may be one of units. R leaves out the name of the labels.
+    # The last header row may hold units. R leaves out the name of the column of labels.
     is_counted = [rows[k].cells[0] for k in inside[:3]] == ["1", "2", "3"][: len(inside)]
     headers = [row for row in titles[-2:] if len(row.kinds) > columns[-1]]
     headers += [row for row in titles[-1:] if len(row.kinds) == columns[-1] and is_counted]
@@ -244,7 +250,7 @@ def _dialects(text: str) -> list[Dialect]:
 
 
 def _rank(reading: _Reading, text: str) -> tuple[int, ...]:
-    """The lowest is taken."""
+    """Rank one reading of the file. The reading with the lowest rank is taken."""
     (separator, decimal), table = reading.dialect, reading.table
     is_wide = table.values.shape[1] > 1
     is_named = (is_wide or table.has_labels) and table.names is not None

@@ -28,7 +28,8 @@ _LOOKALIKES = {
     "\u200b": "",
 }
 
-# Without its sign. Fortran writes D for E, and drops the letter before an exponent of three digits.
+# This matches a number without its sign. Fortran writes D for E, and drops the letter before an exponent of
+# three digits.
 MAGNITUDE = (
     r"(?:(?:\d++[.,]?+\d*+|[.,]\d++)(?:[eEdD][+-]?+\d++|[+-]\d{3}(?![\d.,]|[ij]))?+|(?i:inf(?:inity)?+|nan))"
 )
@@ -39,7 +40,7 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 _NARROW_GROUP = re.compile(r"(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _CONTENT = re.compile(r"^[^\n\d%#]*+\d", re.MULTILINE)
-SLACK = 8 << 20  # characters that a file may spend on titles, comments and empty rows
+SLACK = 8 << 20  # A file may spend this many characters on titles, comments and empty rows.
 
 
 class Text:
@@ -61,7 +62,7 @@ class Text:
         self.start = self._lines()
 
     def _lines(self) -> str:
-        """The next whole lines, or a long piece of one; nothing at the end."""
+        """Return the next whole lines, or a long piece of one line. At the end, return an empty string."""
         raw = self._stream.read(CHUNK)
         text = self._rest + self._decoder.decode(raw, final=len(raw) < CHUNK)
         cut = (text.rfind("\n") + 1 if len(raw) == CHUNK else 0) or len(text)
@@ -73,12 +74,14 @@ class Text:
         return text
 
     def read(self, lines: float = math.inf, length: float = math.inf, promise: str = "") -> str:
-        """All of it, unless it runs past so many lines with numbers, or so many characters and the SLACK."""
+        """Read the whole text, unless it has more than so many lines with numbers, or characters beyond the
+        SLACK.
+        """
         pieces, counted, room = [self.start], 0, memory()
         found = total = 0
         while piece := pieces[-1]:
             total, found = total + len(piece), found + piece.count("\n")
-            if found > lines:  # only then is it worth telling which lines have numbers
+            if found > lines:  # Only now is it worth finding out which lines have numbers.
                 found = found - sum(one.count("\n") - len(_CONTENT.findall(one)) for one in pieces[counted:])
                 counted = len(pieces)
             if found > lines or total > length + SLACK:
@@ -90,7 +93,7 @@ class Text:
 
 
 def plain_numbers(text: str, decimal: str | None = None) -> str:
-    """Text that consists of `NUMBER`s, rewritten as C would print them."""
+    """Rewrite a text that consists of `NUMBER`s as C would print them."""
     if "," in text:
         with_comma = re.findall(r"[^\s,]*+,\S*+", text)
         if "." in text:
@@ -107,5 +110,5 @@ def plain_numbers(text: str, decimal: str | None = None) -> str:
 
 
 def quoted(line: str) -> str:
-    """A line for an error message."""
+    """Quote a line for an error message."""
     return repr(line.strip() if len(line) < 60 else line[:57] + "...")

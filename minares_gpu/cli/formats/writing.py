@@ -53,7 +53,7 @@ def solution_writer(path: Path) -> Callable[[IO[bytes], Any], None]:
 
 
 def check_output(path: Path, inputs: Iterable[Path]) -> None:
-    """Raise now what would otherwise be found only after the solve."""
+    """Raise now any error about the output file that would otherwise show only after the solve."""
     folder = path.resolve().parent
     if path.exists() and not path.is_file():
         reason = "it is not a regular file"

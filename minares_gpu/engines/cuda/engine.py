@@ -8,7 +8,7 @@ from typing import Any
 
 import cupy
 
-from ...core.jit import START, attempt, patience
+from ...core.jit import START, attempt, compile_budget
 from ...core.libraries import Array
 from ...core.space import Space
 from ...operators.operator import Operator
@@ -31,13 +31,13 @@ def _padded(values: list[Any], length: int) -> list[Any]:
 
 
 def _deferred(update: Update) -> list[Quotient]:
-    """Its coefficients that are still on the device, without their factors."""
+    """Return those of an update's coefficients that are still on the device, without their factors."""
     return [Quotient(*as_quotient(number)[:2]) for number in (update.a, update.b) if type(number) in DEFERRED]
 
 
 class CudaEngine(FusedEngine):
     name, remote = "cuda", True
-    block_under_a_cycle = 3  # memory is scarce, and each step waits for the host anyway
+    block_under_a_cycle = 3  # Device memory is scarce, and under a cycle each step waits for the host anyway.
 
     def __init__(self, space: Space, A: Operator, M: Operator | None) -> None:
         self._grid = LaunchGrid(space, space.size * (1 if A.csr is None else threads_per_row(A.csr)))
@@ -61,7 +61,8 @@ class CudaEngine(FusedEngine):
 
             return compiled_advance(recurrence)
 
-        with patience(START):  # from the cache only: compiling would outlast most solves on a GPU
+        # The code is only loaded from the cache, because compiling would outlast most solves on a GPU.
+        with compile_budget(START):
             return (self.records and attempt(compiled)) or recurrence.advance
 
     def orthogonalise(

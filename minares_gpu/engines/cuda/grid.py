@@ -1,4 +1,4 @@
-"""The blocks that an engine's launches have, the slots in which they leave sums, and recordings of both."""
+"""The shape of an engine's launches, the slots in which they leave partial sums, and recorded launches."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from ..scalars import Dot, Scalar, value_of
 from .kernels import COLUMNS, RESIDENT_BLOCKS, THREADS, kernel
 from .launches import Launch, LaunchSequence, submit
 
-SLOTS = 64  # for each column
-MAX_BLOCKS = 1024  # each block adds up the partial sums of all, so their number must stay small
+SLOTS = 64  # Each column has this many slots, which is enough for the dots of the longest graph.
+MAX_BLOCKS = 1024  # Each block adds up the partial sums of all blocks, so their number must stay small.
 
 _TOTALS = struct.Struct("QQ")
 _serials = itertools.count()
@@ -36,7 +36,9 @@ class _Slots:
 
 
 class _GraphRecording:
-    """A graph's launches. They read its numbers from pinned memory, and write its totals there."""
+    """This holds a graph's launches, which read their numbers from pinned memory and write their totals
+    there.
+    """
 
     def __init__(self, inputs: int, blocks: int) -> None:
         self.slots, self.serial = _Slots(SLOTS, blocks), next(_serials)
@@ -46,8 +48,8 @@ class _GraphRecording:
         self.launches: list[Launch] = []
         self.sequences: dict[
             tuple[int, ...], LaunchSequence
-        ] = {}  # by the recordings with which it has been executed
-        self.places: Any = None  # of the graph's dots among the numbers
+        ] = {}  # The key is the set of recordings that were executed together.
+        self.places: Any = None  # These are the places of the graph's dots among the numbers.
 
 
 class LaunchGrid:
@@ -62,10 +64,11 @@ class LaunchGrid:
             (self.size,),
             (self.blocks,),
         )
-        self._queues: list[list[Launch]] = []  # while launches are collected: those of each column so far
+        # While launches are being collected, each column has a queue here.
+        self._queues: list[list[Launch]] = []
 
     def launch(self, function: Any, own: bytes, common: tuple[Any, ...] | None = None) -> None:
-        """By default, the size is all that the columns have in common."""
+        """Launch a kernel. By default, the vectors' size is the only argument that all columns share."""
         launch = Launch(function, self.blocks, own, common or self._size)
         if self._queues:
             self._queues[-1].append(launch)
@@ -73,7 +76,7 @@ class LaunchGrid:
             submit(launch)
 
     def claim(self, count: int) -> list[Dot]:
-        """Consecutive slots for the next launch."""
+        """Reserve consecutive slots for the next launch."""
         if len(self._slots.dots) + count > self._slots.count:
             assert self._slots is self._eager, "a graph has too many dots"
             self.read(())
@@ -123,7 +126,7 @@ class LaunchGrid:
         return recording
 
     def execute(self, engine: Engine, calls: Sequence[Call]) -> list[Sequence[float]]:
-        """One submission and one wait, whatever the length and the number of the graphs."""
+        """Run the graphs with one submission and one wait, whatever their length and their number."""
         for graph, numbers in calls:
             if graph.recording is None:
                 graph.recording = self._record(engine, graph, len(numbers))

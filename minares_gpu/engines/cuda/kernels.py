@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+# A block of 256 threads divides the limit of threads on a multiprocessor of every supported GPU.
 THREADS = 256
-RESIDENT_BLOCKS = 4  # per multiprocessor, which leaves 64 registers to a thread and lets a launch be one wave
-MAX_UPDATES, MAX_DOTS, MAX_ROWS = 8, 4, 8
-COLUMNS = 8  # whose arguments fit in the 4 KB that a launch may have
-SEGMENT = 256  # stored entries of a long row that one warp takes
+# So many blocks share a multiprocessor. That leaves 64 registers to a thread, and lets a launch be one wave.
+RESIDENT_BLOCKS = 4
+MAX_UPDATES, MAX_DOTS, MAX_ROWS = 8, 4, 8  # These bound the arrays in the kernels' argument structures.
+COLUMNS = 8  # The arguments of this many columns fit in the 4 KB that a launch may have.
+SEGMENT = 256  # One warp takes this many stored entries of a long row.
 SOURCES = ("sums.cu", "vectors.cu", "products.cu", "passes.cu")
 OPTIONS = ("--std=c++17",)
 

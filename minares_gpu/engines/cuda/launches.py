@@ -18,8 +18,9 @@ import numpy as np
 from ..scalars import Dot, Root, Scalar, as_quotient
 from .kernels import COLUMNS, THREADS
 
-COEFFICIENT = "QqddQqddd"  # the format of that structure in sums.cu
-captures = Counter[str]()  # "made", and each error by which a capture has failed
+COEFFICIENT = "QqddQqddd"  # This is the layout of the structure `Coefficient` in sums.cu.
+# This counts the captures that were "made", and each error by which one has failed.
+captures = Counter[str]()
 _COUNT = struct.Struct("q")
 
 
@@ -31,13 +32,16 @@ def _term(term: Root | Dot | float) -> tuple[int, int, float, float]:
 
 
 def coefficient(scalar: Scalar, scale: float = 1.0) -> tuple[float, ...]:
-    """The fields of scale * scalar. Claim the launch's slots first: that may free the scalar's."""
+    """Return the fields of scale * scalar.
+
+    Claim the launch's slots first, since that may free the scalar's slot.
+    """
     top, bottom, factor = as_quotient(scalar)
     return *_term(top), *_term(bottom), scale * factor
 
 
 class Launch(NamedTuple):
-    """For one column: its `own` structure, and the arguments that all columns have in `common`."""
+    """This is one column's launch: its `own` structure, and the arguments that all columns have in `common`."""
 
     kernel: Any
     blocks: int
@@ -53,14 +57,17 @@ def _packed(group: Sequence[Launch]) -> tuple[Any, tuple[Any, ...]]:
 
 
 def submit(*columns: Launch) -> None:
-    """One kernel for some columns, on the current stream."""
+    """Launch one kernel for some columns, on the current stream."""
     for first in range(0, len(columns), COLUMNS):
         kernel, arguments = _packed(columns[first : first + COLUMNS])
         kernel(*arguments)
 
 
 def _merged(columns: Sequence[Sequence[Launch]]) -> Iterator[tuple[Any, tuple[Any, ...]]]:
-    """Each column's launches stay in order, and those at the same place become one if they can."""
+    """Merge the launches at the same place in each column's sequence, where they are alike.
+
+    The order is kept.
+    """
     for launches in itertools.zip_longest(*columns):
         groups: dict[tuple[int, ...], list[Launch]] = {}
         for launch in filter(None, launches):
@@ -82,7 +89,9 @@ class LaunchSequence:
             kernel(*arguments)
 
     def _capture(self) -> Any:
-        """On a stream of its own: the caller's may be the default one, which cannot be captured."""
+        """Capture the launches on a stream of their own, since the caller's may be the default one, which
+        cannot be captured.
+        """
         caller, side = cupy.cuda.get_current_stream(), cupy.cuda.Stream(non_blocking=True)
         try:
             side.use()

@@ -17,7 +17,7 @@ from .grid import LaunchGrid
 from .kernels import COLUMNS, SEGMENT, kernel
 from .launches import COEFFICIENT, coefficient
 
-WARP = 32
+WARP = 32  # Every NVIDIA GPU has 32 threads to a warp.
 # Past this many turns of its threads' loop, and this many mean rows, one row holds up the whole launch.
 LONG_TURNS, LONG_ROWS = 256, 32
 
@@ -35,7 +35,8 @@ class CudaProduct:
 
     def __init__(self, operator: Operator, grid: LaunchGrid) -> None:
         self._operator, self._grid, csr = operator, grid, operator.csr
-        self._launches: list[tuple[Any, tuple[Any, ...]]] = []  # kernels, and their common arguments
+        # Each item is a kernel, with the arguments that all columns share.
+        self._launches: list[tuple[Any, tuple[Any, ...]]] = []
         if csr is None:
             self._use("finish_product", np.int32, grid.size)
         elif not self._use_dia(csr):
@@ -69,7 +70,10 @@ class CudaProduct:
         self._launches.append((kernel(name, self._grid.dtype, index), arguments))
 
     def _use_dia(self, csr: Any) -> bool:
-        """Diagonals round otherwise than rows do, so the choice is made at once, and whatever the block."""
+        """Change to the diagonal format if it fits.
+
+        It rounds differently from CSR, so the choice is made once, before any product.
+        """
         grid, dia = self._grid, next(dia_candidates(csr, csr.shape[0] * csr.dtype.itemsize), None)
         if dia is None or dia.values.dtype != np.int8:
             return False

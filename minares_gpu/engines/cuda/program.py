@@ -19,10 +19,13 @@ from .kernels import THREADS, kernel
 from .launches import Launch, LaunchSequence, submit
 from .products import WARP
 
-_OPERANDS, _VECTORS = struct.Struct("8i6Q"), struct.Struct("4Qd")  # the two halves of passes.cu's SparsePass
+# These are the two halves of the structure `SparsePass` in passes.cu.
+_OPERANDS, _VECTORS = struct.Struct("8i6Q"), struct.Struct("4Qd")
 _SMALL = struct.Struct("Qq")
-SMALL = 2**14  # rows and entries of a pass that one block takes less long over than a launch would
-PER_THREAD, LONGEST = 8, 256  # the entries that a thread gets of a mean row; its blocks of a long one
+# For a pass with fewer rows and entries than this, one block takes less time than a launch would.
+SMALL = 2**14
+# A thread gets PER_THREAD entries of a mean row, and at most LONGEST blocks of a long one.
+PER_THREAD, LONGEST = 8, 256
 
 
 @fused
@@ -53,7 +56,7 @@ def _is_small(K: Any) -> bool:
 
 
 def _is_inner(step: SparsePass | Exchange) -> bool:
-    """Whether its launch is the same whatever the source and the target are."""
+    """Tell whether a pass's launch is the same whatever the source and the target are."""
     return isinstance(step, SparsePass) and {SOURCE, TARGET}.isdisjoint((step.v, step.b, step.y))
 
 
@@ -75,7 +78,7 @@ class CudaProgram:
             (inner, list(steps)) for inner, steps in itertools.groupby(schedule.steps, _is_inner)
         ]
         self._widen(1)
-        for step in schedule.steps:  # uploads all that a cycle needs
+        for step in schedule.steps:  # This uploads all that a cycle needs.
             if isinstance(step, SparsePass):
                 self._operands(step)
         for place, (inner, steps) in enumerate(self._segments):
@@ -89,8 +92,9 @@ class CudaProgram:
             None,
             *(cupy.zeros((columns, n), self._real) for n in self._schedule.sizes),
         ]
-        self._sequences: dict[tuple[int, int], LaunchSequence] = {}  # by segment and number of columns
-        self._tables: list[Any] = []  # of small passes, to which those sequences point
+        # The key is a segment of the schedule and a number of columns.
+        self._sequences: dict[tuple[int, int], LaunchSequence] = {}
+        self._tables: list[Any] = []  # Those sequences point into these tables of small passes.
 
     def _fields(self, step: SparsePass, column: int, target: int = 0, source: int = 0) -> bytes:
         ends, addresses = {SOURCE: source, TARGET: target, None: 0}, []
@@ -116,7 +120,7 @@ class CudaProgram:
         return LaunchSequence([list(self._launches(steps, column)) for column in range(columns)])
 
     def __call__(self, ends: Sequence[tuple[int, int]]) -> None:
-        """For each column, to the vector at one address from that at another."""
+        """Apply the schedule to each column, which is given by the addresses of its target and its source."""
         if len(ends) > self._columns:
             self._widen(len(ends))
         for place, (inner, steps) in enumerate(self._segments):

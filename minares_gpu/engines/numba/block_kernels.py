@@ -9,7 +9,8 @@ from .interleaved import load_row, store_row, zero_row
 from .kernels import Pointer
 from .simd import ahead, at, lane, load_few, prefetch
 
-HEIGHT = BREADTH = LANES = 1  # of a block, and the SIMD lanes that hold one of its columns
+# Each compiled kernel has its own shape of a block, and number of SIMD lanes for a block's column.
+HEIGHT = BREADTH = LANES = 1
 
 
 def block_pass(
@@ -21,7 +22,7 @@ def block_pass(
     v, b, y, scaled = at(table[6], like), at(table[7], like), at(table[8], like), at(table[9], like)
     has_b, has_scaled, smooths = table[7], table[9], table[10]
     for node in range(start, stop):
-        sums = 0.0 * load_few(values, like, LANES)  # zeros
+        sums = 0.0 * load_few(values, like, LANES)  # This makes zeros of the right SIMD type.
         for k in range(indptr[node], indptr[node + 1]):
             block, entries = ahead(values, k * HEIGHT * BREADTH), ahead(v, indices[k] * BREADTH)
             for line in range(0, HEIGHT * BREADTH, 16):
@@ -44,7 +45,7 @@ def interleaved_block_pass(
     start: int, stop: int, _sums: Pointer, _count: float, _b: float, _c: float,
     table: Pointer, factors: Pointer, like: Pointer, single: Pointer, index: Pointer,
 ) -> None:  # fmt: skip
-    """The same on interleaved columns, with the same bits."""
+    """This is `block_pass` for interleaved columns, and gives the same bits."""
     a, indptr, indices = factors[0], at(table[1], index), at(table[2], index)
     values, weights = at(table[3], single), at(table[5], single)
     v, b, y, scaled, smooths = table[6], table[7], table[8], table[9], table[10]

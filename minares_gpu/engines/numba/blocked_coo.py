@@ -18,9 +18,10 @@ from .product_kernels import finish
 from .sell_product import narrowest
 from .simd import WIDTH, ahead, at, fetch, itemsize, load, prefetch, scratch, total, zeros
 
+# A block's sums fit in a core's cache, and a column within a panel fits in 16 bits.
 BLOCK_ROWS, PANEL = 8192, 2**16
-GROUP = 64  # neighbouring columns, among which the order does not matter
-LOOK_AHEAD = 64  # entries that are multiplied while one of v arrives
+GROUP = 64  # The order among this many neighbouring columns does not matter to the cache.
+LOOK_AHEAD = 64  # This many entries are multiplied in the time that one entry of v takes to come from memory.
 
 
 @Loop
@@ -28,7 +29,7 @@ def _sort_blocks(
     start: int, stop: int, indptr: HostArray, indices: HostArray, data: HostArray, bounds: HostArray,
     places: HostArray, values: HostArray,
 ) -> None:  # fmt: skip
-    """By counting. Block b's entries in panel p begin at `bounds[b, p]`."""
+    """Sort the entries by a counting sort. Block b's entries in panel p then begin at `bounds[b, p]`."""
     size, panels = len(indptr) - 1, bounds.shape[1] - 1
     following = np.empty(panels * (PANEL // GROUP) + 1, np.uint64)
     for block in range(start, stop):
@@ -50,7 +51,7 @@ def _sort_blocks(
 
 
 def blocked_coo_copy(csr: Matrix) -> tuple[Any, ...]:
-    """The last arguments of `blocked_coo_product`."""
+    """Build the copy, and return it as the last arguments of `blocked_coo_product`."""
     size, data = csr.shape[0], csr.data
     bounds = np.empty((-(-size // BLOCK_ROWS), -(-size // PANEL) + 1), np.int64)
     places = np.zeros(csr.nnz + LOOK_AHEAD + 4, np.uint32)

@@ -28,7 +28,9 @@ from .products import OpaqueProduct, SparseProduct
 from .recording import Recording, address_of
 from .recurrences import compiled_advance
 
-DIRECT_EXECUTIONS = 2  # before a graph is recorded, which costs more than it would save a short run
+# A graph runs this many times before it is recorded, since recording costs more than it would save a short
+# run.
+DIRECT_EXECUTIONS = 2
 _TABLES = (np.dtype(np.int64), np.dtype(np.float64))
 
 
@@ -158,7 +160,9 @@ class NumbaEngine(FusedEngine):
         return recording
 
     def _improve(self, products: int) -> list[int]:
-        """Let the matrices change their formats, if these products make it worth it; and name the formats."""
+        """Let the matrices change their formats if these products repay that, and return the formats'
+        numbers.
+        """
         if self._is_renumbered():
             return []
         return [one.improve(products) for one in (self._a, self._m) if isinstance(one, SparseProduct)]
@@ -205,7 +209,7 @@ class NumbaEngine(FusedEngine):
         return self._launcher.wrap(array)
 
     def running(self, columns: int = 1) -> AbstractContextManager[Any]:
-        # To start a worker costs as much as some hundred of its parts.
+        # Starting a worker costs as much as a few hundred of the parts that it will run.
         if (useful := self._launcher.work * min(columns, MAX_WIDTH) // (2 * GRAIN)) < 2:
             return nullcontext()
         return self._launcher.pool.started(min(useful, allowed_threads(self.space.comm.local_ranks)))

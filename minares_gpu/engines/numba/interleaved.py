@@ -15,13 +15,13 @@ from numba.extending import intrinsic
 
 from .simd import Simd
 
-INTERLEAVED = 8
+INTERLEAVED = 8  # Eight doubles fill a cache line.
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
 def _transfer(builder: Any, batch: Any, row: Any, lanes: Any, *, storing: bool) -> Any:
-    """Store the lanes, or load over them; and return them."""
+    """Emit code that stores the lanes or loads over them, and return the lanes."""
     kind, result = lanes.type, cgutils.alloca_once_value(builder, lanes)
     with builder.if_else(builder.icmp_signed(">", batch, _INT64(0)), likely=True) as (batched, apart):
         with batched:
@@ -42,7 +42,7 @@ def _transfer(builder: Any, batch: Any, row: Any, lanes: Any, *, storing: bool) 
 
 @intrinsic
 def zero_row(typing: Any, like: Any) -> Any:
-    """Of the type that `like` points to."""
+    """Return a row of zeros, of the type that `like` points to."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.get_value_type(signature.return_type)(None)

@@ -13,8 +13,8 @@ from .simd import WIDTH, at, load, store, total, widen, zeros
 
 Pointer: TypeAlias = Any
 
-TILE = 256
-DOTS = 4  # that one launch can return; sums[DOTS * tile + j] is a tile's share of the j-th
+TILE = 256  # The tiles of a dozen vectors fit in a core's first-level cache.
+DOTS = 4  # One launch can return this many dots. A tile's share of dot j is sums[DOTS * tile + j].
 
 
 def orthogonalise(

@@ -17,12 +17,13 @@ from .launches import LAUNCH, partition
 from .pool import STRIDE, SUMS, ThreadPool
 from .recording import Recording, address_of
 
-PAGE, STAGGER = 4096, 320  # bytes
-CACHE = 12 * 2**20  # bytes that a solve may expect to keep in the last level
+# Vectors begin STAGGER bytes apart within a PAGE, so that they fall into different cache sets.
+PAGE, STAGGER = 4096, 320
+CACHE = 12 * 2**20  # A solve may expect to keep this many bytes in the last-level cache.
 
 
 def address(data: Any) -> int:
-    """Of a NumPy array, and 0 for None."""
+    """Return the address of a NumPy array, or 0 for None."""
     return 0 if data is None else data.ctypes.data
 
 
@@ -78,7 +79,10 @@ class Launcher:
             self.recording = None
 
     def execute(self, recordings: Sequence[Recording]) -> None:
-        """Those that are alike go launch by launch, and so share each pass over a matrix."""
+        """Run recordings.
+
+        Those with the same kernels advance launch by launch, and so share each pass over a matrix.
+        """
         while recordings:
             first = recordings[0]
             graphs = array(

@@ -24,12 +24,16 @@ TARGET, TOP, BOTTOM, FACTOR, TOP_FLOOR, BOTTOM_FLOOR = range(1, 7)
 # A partition: the entries in all and in a unit, the units in all and in a chunk, the work before each unit.
 SIZE, UNIT, UNITS, CHUNK, WORK = range(5)
 
-CHUNK_WORK = 16_000  # a piece of a matrix that stays in a core's own cache while all columns meet it
-SHORT = 2**14  # entries up to which threads share out the columns, rather than the rows
+# A piece of a matrix with this much work stays in a core's own cache while all columns use it.
+CHUNK_WORK = 16_000
+SHORT = 2**14  # For vectors up to this length, threads share out the columns rather than the rows.
 
 
 def partition(size: int, work: Any = None, unit: int = TILE, chunked: bool = False) -> Any:
-    """How threads may split a launch. `work` is cumulative by units; by default, it counts entries."""
+    """Describe how threads may split a launch.
+
+    `work` is cumulative by units, and by default it counts entries.
+    """
     units = -(-size // unit)
     table = np.empty(WORK + units + 1, np.int64)
     table[WORK:] = np.arange(0, (units + 1) * unit, unit) if work is None else work
@@ -53,7 +57,7 @@ def set_coefficient(launch: int) -> None:
 
 @register_jitable
 def add_up(launch: int, sums: int) -> None:
-    """The dots of a launch, from its tiles' shares of them."""
+    """Add up the tiles' shares of each dot of a launch."""
     fields, parts = words(launch), doubles(sums)
     for dot in range(fields[COUNT]):
         total = 0.0
@@ -64,7 +68,7 @@ def add_up(launch: int, sums: int) -> None:
 
 @register_jitable
 def _cut(table: Any, part: int, parts: int) -> int:
-    """The unit at which a part begins, so that all get about the same work."""
+    """Return the unit at which a part begins, so that all parts get about the same work."""
     low, high = 0, table[UNITS]
     goal = table[WORK + high] * part // parts
     while low < high and part < parts:
@@ -78,7 +82,10 @@ def _cut(table: Any, part: int, parts: int) -> int:
 
 @register_jitable
 def run_part(graphs: int, columns: int, place: int, sums: int, stride: int, part: int, parts: int) -> None:
-    """Of the launch at a place in each column's graph. Each column has its sums `stride` bytes further on."""
+    """Run one part of the launch at a given place in each column's graph.
+
+    Each column has its sums `stride` bytes after the last one's.
+    """
     table = words(words(words(words(graphs)[0])[place])[PARTITION])
     size, unit, first, last, begin, end = table[SIZE], table[UNIT], 0, table[UNITS], 0, columns
     if columns >= parts and (size <= SHORT or last == 1):

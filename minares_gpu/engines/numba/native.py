@@ -17,7 +17,7 @@ _addresses: dict[tuple[Any, ...], int] = {}
 
 
 def compiled(kernel: Any, *pointees: np.dtype[Any], **constants: int) -> int:
-    """The address of the kernel as a C function, whose pointers point to these dtypes."""
+    """Return the address of the kernel as a C function, whose pointers point to these dtypes."""
     key = kernel, pointees, *constants.values()
     if key not in _addresses:
         common = (types.int64, types.int64, types.CPointer(types.float64), *[types.float64] * 3)
@@ -54,7 +54,9 @@ def call(typing: Any, address: Any, arguments: Any) -> Any:
 
 @intrinsic
 def peek(typing: Any, address: Any) -> Any:
-    """The word there, and with it all that its last writer had done before."""
+    """Load the word at an address, with acquire ordering: all that its last writer did before becomes visible
+    too.
+    """
 
     def code(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
         return builder.load_atomic(builder.inttoptr(operands[0], _WORD.as_pointer()), "acquire", 8)
@@ -64,7 +66,7 @@ def peek(typing: Any, address: Any) -> Any:
 
 @intrinsic
 def swap(typing: Any, address: Any, old: Any, new: Any) -> Any:
-    """Change the word there from `old` to `new`, and tell whether it was `old`."""
+    """Compare and swap: change the word at an address from `old` to `new`, and tell whether it was `old`."""
 
     def code(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
         pointer = builder.inttoptr(operands[0], _WORD.as_pointer())

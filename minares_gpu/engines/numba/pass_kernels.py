@@ -11,16 +11,19 @@ from .kernels import Pointer
 from .simd import WIDTH, ahead, at, fetch, load, look_up, pick, prefetch, store, widen, zeros
 
 assert SLICE == WIDTH
-LEAD = 8 * SLICE  # entries by which a row of v is asked for before it is needed
-FIELDS = 11
-VECTORS = slice(6, 10)  # the fields that name v, b, y and scaled
+LEAD = 8 * SLICE  # A row of v is prefetched this many entries before it is needed.
+FIELDS = 11  # A step takes this many words of the table.
+VECTORS = slice(6, 10)  # These fields of a step name its vectors v, b, y and scaled.
 
 
 def sparse_passes(
     start: int, stop: int, _sums: Pointer, count: float, _b: float, _c: float,
     table: Pointer, factors: Pointer, like: Pointer, single: Pointer, index: Pointer,
 ) -> None:  # fmt: skip
-    """`SparsePass`s, each with a row of `table`. The last three pointers serve only to give their types."""
+    """Run some `SparsePass`es, each given by a row of `table`.
+
+    The last three pointers only give their types.
+    """
     for step in range(int(count)):
         f, a = FIELDS * step, factors[step]
         rows, starts, columns = table[f], at(table[f + 1], table), at(table[f + 2], index)
@@ -69,7 +72,7 @@ def interleaved_passes(
     start: int, stop: int, _sums: Pointer, count: float, _b: float, _c: float,
     table: Pointer, factors: Pointer, like: Pointer, single: Pointer, index: Pointer,
 ) -> None:  # fmt: skip
-    """The same, on interleaved columns."""
+    """This is `sparse_passes` for interleaved columns."""
     for step in range(int(count)):
         f, a = FIELDS * step, factors[step]
         rows, starts, columns = table[f], at(table[f + 1], table), at(table[f + 2], index)

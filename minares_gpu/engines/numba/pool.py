@@ -24,13 +24,16 @@ from ...core.jit import native
 from .launches import KERNEL, PARTITION, UNITS, WORK, add_up, run_part, set_coefficient
 from .native import call, peek, swap, words
 
-GRAIN = 3000  # the work that repays a worker, in stored entries of a product or entries of a vector
-SPINS, YIELDS = 2000, 150  # polls before a thread yields its core, and yields before it sleeps
+# This much work repays a worker. It counts the stored entries of a product, or the entries of a vector.
+GRAIN = 3000
+# A waiting thread polls SPINS times before it yields its core, and yields YIELDS times before it sleeps.
+SPINS, YIELDS = 2000, 150
 
 # The control block: the number of threads, the room for sums, three C functions; and then the current job.
 THREADS, SUMS, STRIDE, YIELD, ACQUIRE, RELEASE = range(6)
 GRAPHS, COLUMNS, PLACE, PARTS = range(8, 12)
-MAILBOX = 128  # bytes, so that no two share a cache line: a worker's state, and the lock on which it sleeps
+# A worker's state and the lock on which it sleeps take this many bytes, so that no two share a cache line.
+MAILBOX = 128
 IDLE, OFFERED, TAKEN, ASLEEP, STOP = range(5)
 
 
@@ -110,7 +113,10 @@ def _execute(control: int, graphs: int, columns: int, length: int) -> None:
 
 @functools.cache
 def _functions() -> tuple[int, ...]:
-    """To give up a core, and to take and release one of the interpreter's locks. None needs the GIL."""
+    """Return C functions that yield the core, and take and release an interpreter's lock.
+
+    None needs the GIL.
+    """
     api = ctypes.pythonapi
     if sys.platform == "win32":
         offer = ctypes.WinDLL("kernel32").SwitchToThread
@@ -144,7 +150,10 @@ class ThreadPool:
 
     @contextmanager
     def started(self, count: int) -> Iterator[None]:
-        """So many threads in all, or as many as the system grants. The bits do not depend on it."""
+        """Run with so many threads in all, or as many as the system grants.
+
+        The results do not depend on their number.
+        """
         outer, workers = self.control, []
         self.control = control = outer[: MAILBOX // 8] + array("q", bytes(MAILBOX * (count - 1)))
         self.address, control[THREADS] = control.buffer_info()[0], 1

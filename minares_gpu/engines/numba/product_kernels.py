@@ -31,9 +31,10 @@ from .simd import (
     zeros,
 )
 
-SHORT_RUN = 6  # rows that are faster one by one than as a part of WIDTH lanes
-LOOK_AHEAD = 48  # stored entries that are multiplied while one entry of v comes from memory
-STREAMS = 9  # diagonals that are read in step: memory serves more than that slowly
+SHORT_RUN = 6  # A run with fewer rows than this is faster one row at a time than in WIDTH lanes.
+# This many stored entries are multiplied in the time that one entry of v takes to come from memory.
+LOOK_AHEAD = 48
+STREAMS = 9  # At most this many diagonals are read in step, since memory serves more streams slowly.
 _ROOM = TILE + WIDTH
 
 
@@ -64,7 +65,7 @@ def finish_product(
     start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
     y: Pointer, v: Pointer, u: Pointer, product: Pointer,
 ) -> None:  # fmt: skip
-    """Given the product that an operator returned."""
+    """Finish `Engine.multiply`, given the bare product that an operator returned."""
     for tile in range(start, stop, TILE):
         dot = zeros(sums)
         for i in range(tile, min(tile + TILE, stop), WIDTH):
@@ -74,7 +75,10 @@ def finish_product(
 
 @register_jitable(forceinline=True)
 def _row_sum(row_sum: Any, k: int, end: int, indices: Pointer, values: Pointer, v: Pointer) -> Any:
-    """Unrolled by hand: LLVM's way suits long loops, and rows are short."""
+    """Return a row's product with v.
+
+    The loop is unrolled here, because LLVM's unrolling suits only long rows.
+    """
     prefetch(values, k, 4)
     prefetch(indices, k, 4)
     while k + 4 <= end:
@@ -95,7 +99,7 @@ def _row_sum(row_sum: Any, k: int, end: int, indices: Pointer, values: Pointer, 
 def _scattered_sum(
     row_sum: Any, first: int, end: int, indices: Pointer, values: Pointer, v: Pointer, last: int
 ) -> Any:
-    """For columns that lie all over a long v, as in a large graph, where most reads of v miss the cache."""
+    """Return a row's product with v, prefetching. In a large graph, most reads of v would miss the cache."""
     for k in range(first, end):
         prefetch(values, k, 1)
         prefetch(indices, k, 1)
@@ -109,7 +113,10 @@ def row_product(
     y: Pointer, v: Pointer, u: Pointer, indptr: Pointer, indices: Pointer, values: Pointer,
     is_scattered: Pointer,
 ) -> None:  # fmt: skip
-    """Any CSR matrix, real or complex. Pointers, unlike Numba's arrays, spend nothing on negative indices."""
+    """Multiply by any CSR matrix, real or complex.
+
+    Pointers, unlike Numba's arrays, do not test for negative indices.
+    """
     product, entries = scratch(values, WIDTH), at(v, values)
     per_row, scattered = itemsize(values) // itemsize(y), is_scattered[0]
     product[0] = 0
@@ -190,7 +197,7 @@ def byte_dia_product(
     start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
     y: Pointer, v: Pointer, u: Pointer, table: Pointer, unit: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
-    """A copy by diagonals, a byte an entry; see `Dia`."""
+    """Multiply by a copy that is stored by diagonals, with a byte for each entry. See `Dia`."""
     size, count, factor = table[0], table[1], unit[0]
     for tile in range(start, stop, TILE):
         dot = zeros(sums)
@@ -207,7 +214,10 @@ def dia_product(
     start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
     y: Pointer, v: Pointer, u: Pointer, table: Pointer, _unit: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
-    """The same for any real entries. A tile takes its diagonals a few at a time."""
+    """Multiply by a copy that is stored by diagonals, with any real entries.
+
+    A tile takes a few diagonals at a time.
+    """
     size, count, partial = table[0], table[1], scratch(y, TILE)
     for tile in range(start, stop, TILE):
         dot = zeros(sums)
@@ -229,7 +239,10 @@ def complex_dia_product(
     start: int, stop: int, sums: Pointer, a: float, shift: float, c: float,
     y: Pointer, v: Pointer, u: Pointer, table: Pointer, _unit: Pointer, values: Pointer,
 ) -> None:  # fmt: skip
-    """The same for complex ones, in which the diagonals below the main one are stored conjugated."""
+    """Multiply by a complex copy that is stored by diagonals.
+
+    Those below the main one are stored conjugated.
+    """
     size, count = 2 * table[0], table[1]
     for tile in range(start, stop, TILE):
         dot = zeros(sums)

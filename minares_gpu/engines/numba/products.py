@@ -27,9 +27,9 @@ from .simd import LINE
 # A faster format is built once the products so far have cost as much as building it: this many products,
 # plus a fixed amount of work.
 PAYBACK_PRODUCTS, OVERHEAD = 16, 300_000
-SORTING = 3  # times as many products, for a format that sorts the entries
-FAR = 2**18  # bytes between a row and a column, from which that entry of v is likely to miss the cache
-ROW_COST = 4  # a row's own overhead, in stored entries
+SORTING = 3  # A format that sorts the entries takes this many times as many products to repay.
+FAR = 2**18  # An entry of v that lies this many bytes from the row's own is likely to miss the cache.
+ROW_COST = 4  # A row's own overhead is worth this many stored entries.
 _BY_DIAGONALS = {"i": kernels.byte_dia_product, "f": kernels.dia_product, "c": kernels.complex_dia_product}
 
 
@@ -39,7 +39,7 @@ def _is_beyond(csr: Any, reach: float, place: Any = None) -> bool:
 
 
 class OpaqueProduct:
-    """The operator multiplies, and one pass does the rest."""
+    """The operator makes the bare product, and one further pass does the rest of `Engine.multiply`."""
 
     def __init__(self, operator: Operator, launcher: Launcher) -> None:
         self._operator, self._launcher = operator, launcher
@@ -85,7 +85,7 @@ class SparseProduct:
         self._cuts = address(self._partition)
 
     def _run(self, kernel: Any, a: float, *arrays: Any) -> float:
-        """A kernel that prepares a format, and counts something."""
+        """Run a kernel that prepares a format, and return what it has counted."""
         function = compiled(kernel, *(array.dtype for array in arrays))
         pointers = (*map(address, arrays), *NULLS)[:8]
         return self._launcher.launch(function, self._cuts, 1, a, 1.0, self._per_row, 0.0, *pointers)[0]
@@ -105,7 +105,10 @@ class SparseProduct:
         return _is_beyond(self._operator.csr, FAR)
 
     def gains_from_sharing(self) -> bool:
-        """For a solve with many columns, which is long enough to settle the format at once."""
+        """Tell whether several columns gain from sharing a pass.
+
+        Their solve is long enough to settle the format at once.
+        """
         while self._stages:
             self.improve(self._countdown)
         return self.is_shared
@@ -142,7 +145,9 @@ class SparseProduct:
 
     @cached_property
     def renumbered(self) -> tuple[Ordering, SparseProduct] | None:
-        """For a mesh that arrives unordered: an order that makes it local, and the product in that order."""
+        """For a mesh that arrives unordered, return an order that makes it local, and the product in that
+        order.
+        """
         csr = self._operator.csr
         if self._low_memory or csr.dtype.kind != "f" or not self.is_far:
             return None

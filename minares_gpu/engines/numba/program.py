@@ -25,18 +25,18 @@ from .pool import GRAIN
 from .recording import Recording
 from .simd import LINE
 
-FEWEST = 5  # columns that repay a cycle of INTERLEAVED
+FEWEST = 5  # With fewer columns than this, single cycles are faster than one interleaved cycle.
 
 
 def _laid_out(schedule: Schedule, real: np.dtype[Any]) -> Schedule:
-    """With SELL in place of BSR, where the blocks are single entries."""
+    """Return the matrix in the SELL format if its blocks are single entries, and otherwise as it is."""
     sell = once_each(lambda K: sell_of(K, real) if isinstance(K, Bsr) and K.blocks.shape[1:] == (1, 1) else K)
     step = once_each(lambda step: step._replace(K=sell(step.K)) if isinstance(step, SparsePass) else step)
     return schedule._replace(steps=list(map(step, schedule.steps)))
 
 
 def _fields(step: SparsePass) -> list[int]:
-    """With slots in the place of vectors."""
+    """Return a step's row of the table, with slots in the place of the vectors' addresses."""
     K, slots = step.K, (step.v, step.b, step.y, step.scaled)
     own = (K.indptr, K.indices, K.blocks.base) if isinstance(K, Bsr) else (K.starts, K.columns, K.values)
     arrays = map(address, (*own, K.row_sums, step.weights))
@@ -44,7 +44,7 @@ def _fields(step: SparsePass) -> list[int]:
 
 
 def _zeros(rows: int, width: int, real: np.dtype[Any]) -> Any:
-    """From the start of a cache line."""
+    """Return zeros that begin at the start of a cache line."""
     memory = np.zeros(rows * width * real.itemsize + LINE, np.uint8)
     return np.ndarray((rows, width), real, memory, -address(memory) % LINE)
 
@@ -54,7 +54,8 @@ class _Executor:
 
     def __init__(self, schedule: Schedule, launcher: Launcher, width: int) -> None:
         self._launcher, self._width = launcher, width
-        self._schedule = schedule  # the table points into its arrays
+        # The table points into the schedule's arrays, which must therefore stay alive.
+        self._schedule = schedule
         steps = [step for step in schedule.steps if isinstance(step, SparsePass)]
         self._table = np.array(list(map(once_each(_fields), steps)), np.int64)
         self._factors = np.array([step.a for step in steps], np.float64)
@@ -116,7 +117,7 @@ class _Executor:
     def __call__(self, ends: Sequence[tuple[int, int]]) -> None:
         if self._width == 1:
             ((self._names[self._targets], self._names[self._sources]),) = ends
-        else:  # spare lanes repeat the last column
+        else:  # The spare lanes repeat the last column.
             self._columns.T[:] = [*ends, *[ends[-1]] * (self._width - len(ends))]
         for segment in self._segments:
             if isinstance(segment, Exchange):
@@ -137,7 +138,7 @@ class NumbaProgram:
         return attempt(lambda: _Executor(self._schedule, self._launcher, INTERLEAVED))
 
     def __call__(self, ends: Sequence[tuple[int, int]]) -> None:
-        """For each column, to the vector at one address from that at another."""
+        """Apply the schedule to each column, which is given by the addresses of its target and its source."""
         while len(ends) >= self._fewest and self._batch:
             self._batch(ends[:INTERLEAVED])
             ends = ends[INTERLEAVED:]

@@ -10,8 +10,8 @@ from typing import Any
 from ..scalars import DEFERRED, Dot, Root, Scalar, as_quotient
 from .launches import LAUNCH, A
 
-NULLS = (0,) * 8
-_REGISTERS = bytes(8 * 192)  # enough for the longest graph
+NULLS = (0,) * 8  # A launch has eight pointers, and these fill the unused ones.
+_REGISTERS = bytes(8 * 192)  # The longest graph that is recorded needs fewer registers than this.
 
 
 def address_of(buffer: array[Any]) -> int:
@@ -23,8 +23,8 @@ class Recording:
 
     def __init__(self, inputs: int = 0) -> None:
         self.registers, self.launches = array("d", _REGISTERS), array("q")
-        self.kernels: list[int] = []  # recordings that agree in these can run as one batch
-        self.kept: list[Any] = []  # what the launches point into
+        self.kernels: list[int] = []  # Recordings that have the same kernels can run as one batch.
+        self.kept: list[Any] = []  # The launches point into these arrays, which must therefore stay alive.
         self._next = self._first = address_of(self.registers)
         self.inputs = self._claim(inputs)
         self._one = self._constant(1.0)
@@ -83,11 +83,14 @@ class Recording:
         return results
 
     def close(self, dots: Sequence[Dot]) -> None:
-        """After this, `read(registers)` gives these dots, which must be two at least."""
+        """End the recording.
+
+        Afterwards `read(registers)` returns these dots, of which there must be at least two.
+        """
         self.read = itemgetter(*[(dot.address - self._first) // 8 for dot in dots])
 
     def value(self, result: Any) -> Any:
-        """What a pass returned, with numbers in the place of its dots."""
+        """Return what a pass returned, with numbers in the place of its dots."""
         if isinstance(result, Dot):
             return self.registers[(result.address - self._first) // 8]
         return result and [self.value(dot) for dot in result]

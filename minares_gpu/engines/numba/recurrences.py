@@ -81,7 +81,7 @@ def _set(context: Any, builder: Any, signature: Any, operands: Any, name: str) -
 
 @functools.cache
 def _teach(item: Any) -> None:
-    """Tell Numba of a function, a named tuple of floats or a state, and of all that it names."""
+    """Teach Numba a function, a named tuple of floats or a state, together with all that it refers to."""
     if isinstance(item, FunctionType):
         register_jitable(item)
         named = [item.__globals__.get(name) for name in item.__code__.co_names]
@@ -118,11 +118,11 @@ def _advance(state: Any, alpha: float, beta: float, floor: float) -> Any:
 
 
 def compiled_advance(recurrence: Recurrence) -> Callable[[float, float, float], Any]:
-    """Its `advance`, on a copy of it."""
+    """Return a compiled version of the recurrence's `advance`, which works on a copy of its numbers."""
     if (kind := type(recurrence)) not in _entries:
         _teach(state := State(recurrence))
         _entries[kind] = native(_advance, kind.__name__, lambda: (state, *[types.float64] * 3))
     row = array("d", _numbers(recurrence))
     advance = functools.partial(_entries[kind], row.buffer_info()[0])
-    vars(advance)["row"] = row  # which must live as long
+    vars(advance)["row"] = row  # The row must live as long as the function does.
     return advance

@@ -19,8 +19,8 @@ from .kernels import DOTS, TILE, Pointer
 from .product_kernels import finish
 from .simd import WIDTH, ahead, load, look_up, prefetch, scratch, store, total, widen, zeros
 
-PADDING = 1.35  # entries of the copy for each of the matrix, from which rows are faster
-LONGEST = 255  # entries, beyond which rows are not told apart by length
+PADDING = 1.35  # If the copy needs more than this many entries for each of the matrix's, then CSR is faster.
+LONGEST = 255  # Rows with more entries than this count as equally long when they are sorted.
 _SLICES = TILE // WIDTH
 
 
@@ -29,7 +29,7 @@ def _sort_tiles(start: int, stop: int, lengths: HostArray, lanes: HostArray, wid
     """Put each tile's longest rows first, and note each slice's longest row."""
     for tile in range(start, stop):
         own, rows = lengths[tile * TILE : (tile + 1) * TILE], lanes[tile * TILE : (tile + 1) * TILE]
-        ends = np.zeros(LONGEST + 2, np.int64)  # a counting sort
+        ends = np.zeros(LONGEST + 2, np.int64)  # This is a counting sort.
         for i in range(TILE):
             ends[LONGEST + 1 - min(own[i], LONGEST)] += 1
         for k in range(LONGEST):
@@ -43,7 +43,7 @@ def _sort_tiles(start: int, stop: int, lengths: HostArray, lanes: HostArray, wid
 
 
 def narrowest(data: HostArray) -> np.dtype[Any]:
-    """Single precision, if that loses nothing of these values."""
+    """Return the values in single precision if that loses nothing, and otherwise as they are."""
     fits = data.dtype == np.float64 and all(
         np.array_equal(a.astype(np.float32), a) for a in (data[:99], data)
     )
@@ -51,7 +51,7 @@ def narrowest(data: HostArray) -> np.dtype[Any]:
 
 
 def _column_ranges(csr: Matrix, ordering: Ordering) -> tuple[HostArray, HostArray]:
-    """Bounds of the columns in each tile."""
+    """Find the least and the greatest column in each tile."""
     firsts = np.arange(0, csr.shape[0], TILE)
     if ordering.order.size:
         return np.maximum(firsts - ordering.bandwidth, 0), firsts + TILE + ordering.bandwidth
@@ -60,7 +60,10 @@ def _column_ranges(csr: Matrix, ordering: Ordering) -> tuple[HostArray, HostArra
 
 
 def sell_copy(csr: Matrix, ordering: Ordering) -> tuple[Any, ...] | None:
-    """The last arguments of `sell_product`, for the matrix in that order; None if the copy would not pay."""
+    """Build the copy in the given order, as the last arguments of `sell_product`.
+
+    Return None if it would not pay.
+    """
     size, (order, place, _), indptr = csr.shape[0], ordering, unsigned(csr.indptr)
     if size >= 2**31:
         return None

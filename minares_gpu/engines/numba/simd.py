@@ -14,8 +14,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 16
-# In bytes. The hardware's own prefetcher stops at each page, and loses track of a dozen streams.
+WIDTH = 16  # Sixteen lanes fill two to four vector registers, which hides the latency of an addition.
+# Data is prefetched this many bytes ahead. The hardware's own prefetcher stops at each page, and loses track
+# of a dozen streams.
 LINE, AHEAD = 64, 1024
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
@@ -39,7 +40,10 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
 
 
 def _define(instruction: str, *operators: Any) -> None:
-    """For two SIMD values, or a number and one. As in NumPy, the number takes the precision of the lanes."""
+    """Define an operator for two SIMD values, or for a number and one.
+
+    As in NumPy, the number takes the lanes' precision.
+    """
 
     def typing(context: Any) -> Any:
         def result(left: Any, right: Any) -> Simd | None:
@@ -99,14 +103,17 @@ def _clipped_copy(module: Any, pointer_type: Any, element: Any, *, storing: bool
 
 
 def _room(builder: Any, kind: Any, count: int | None = None) -> Any:
-    """Stack space. Numba's own helper zeroes it, which is paid in the loop once a function is inlined."""
+    """Reserve stack space.
+
+    Numba's own helper would zero it, and after inlining it would do so within the loop.
+    """
     with builder.goto_entry_block():
         builder.position_at_start(builder.block)
         return builder.alloca(kind, count)
 
 
 def _transfer(builder: Any, arguments: Any, lanes: Any, *, storing: bool) -> Any:
-    """Store the lanes, or load over them; and return them."""
+    """Emit code that stores the lanes or loads over them, and return the lanes."""
     pointer, start, size = arguments[:3]
     last = builder.sub(size, _INT64(WIDTH - 1))
     last = builder.select(builder.icmp_signed("<", last, _INT64(0)), _INT64(0), last)
@@ -127,7 +134,7 @@ def _transfer(builder: Any, arguments: Any, lanes: Any, *, storing: bool) -> Any
 
 def _loader(*, prefetching: bool) -> Any:
     def load(typing: Any, pointer: Any, start: Any, size: Any) -> Any:
-        """WIDTH entries from `start` on, of an array of `size`. Those outside the array are zero."""
+        """Load WIDTH entries from `start` on, of an array of `size`. Entries outside the array are zero."""
 
         def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             if prefetching:
@@ -146,7 +153,7 @@ load, load_cached = _loader(prefetching=True), _loader(prefetching=False)
 
 @intrinsic
 def load_few(typing: Any, pointer: Any, like: Any, count: Any) -> Any:
-    """A constant `count` of entries, all of which must exist, widened to the type that `like` points to."""
+    """Load a constant `count` of entries, all of which must exist, and widen them to the type of `like`."""
     if not isinstance(count, types.IntegerLiteral):
         return None
 
@@ -167,7 +174,7 @@ def lane(typing: Any, lanes: Any, place: Any) -> Any:
 
 @intrinsic
 def gather(typing: Any, pointer: Any, stride: Any) -> Any:
-    """WIDTH entries that lie `stride` apart, all of which must exist."""
+    """Load WIDTH entries that lie `stride` apart, all of which must exist."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = context.get_value_type(signature.return_type)(None)
@@ -181,7 +188,10 @@ def gather(typing: Any, pointer: Any, stride: Any) -> Any:
 
 @intrinsic
 def look_up(typing: Any, pointer: Any, places: Any) -> Any:
-    """The entries at the WIDTH unsigned places that `places` points to. Plain loads beat a gather."""
+    """Load the entries at the WIDTH unsigned places that `places` points to.
+
+    Plain loads are faster than a gather.
+    """
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = context.get_value_type(signature.return_type)(None)
@@ -197,7 +207,7 @@ def look_up(typing: Any, pointer: Any, places: Any) -> Any:
 
 @intrinsic
 def pick(typing: Any, pointer: Any, places: Any) -> Any:
-    """The entries at these places; zero where a place is negative."""
+    """Load the entries at these places, and zero where a place is negative."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (base, indices), zero = arguments, context.get_value_type(signature.return_type)(None)
@@ -250,7 +260,7 @@ def widen(typing: Any, lanes: Any, like: Any) -> Any:
 
 @intrinsic
 def complex_parts(typing: Any, left: Any, right: Any) -> Any:
-    """Of lanes that hold complex numbers: Re(left) right, and i Im(left) right."""
+    """For lanes that hold complex numbers, return Re(left) right and i Im(left) right."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (first, second), lanes = arguments, range(WIDTH)
@@ -283,7 +293,7 @@ def total(typing: Any, lanes: Any) -> Any:
 
 @intrinsic
 def at(typing: Any, address: Any, like: Any) -> Any:
-    """An integer or a pointer, as a pointer of the same type as `like`."""
+    """Cast an integer or a pointer to a pointer of the same type as `like`."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         convert = builder.inttoptr if isinstance(address, types.Integer) else builder.bitcast

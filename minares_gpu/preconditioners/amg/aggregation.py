@@ -14,13 +14,20 @@ from ...sparse.graphs import best_neighbours, neighbourhood_max, numbered, prune
 from .grid import HierarchySetUp
 from .strength import FREE, LEFT_OUT, RowStrength
 
-COARSEST = 200  # rows up to which a level is inverted
-WORST, PER_LINK = 3.0, 0.7  # the poorest pair to accept: in a grid, and for each link of a mean row
-RELAX = 1.3  # by which that rises with each further pass, because a poor pair is better than no progress
-PASSES = 8
-ENOUGH, TWICE = 2.6, 2.5  # by which the work must fall: to end a level, and to visit the next one twice
-FEWER = 6.0  # by which the rows must fall to end a level, where merging them merges few links
-ROW_WORK = 3  # a row's own work, in links
+# A level with at most this many rows is inverted, since a dense product then costs less than further levels.
+COARSEST = 200
+# The poorest quality of a pair that is accepted is WORST, as in a grid, or PER_LINK times the links of a mean
+# row.
+WORST, PER_LINK = 3.0, 0.7
+# Each further pass accepts pairs that are poorer by this factor, because a poor pair is better than no
+# progress.
+RELAX = 1.3
+PASSES = 8  # So many passes could merge 256 rows into one, which no level needs.
+# A level ends once the work has fallen by ENOUGH. A W-cycle stays linear in cost if it falls by TWICE.
+ENOUGH, TWICE = 2.6, 2.5
+# A level also ends once the rows have fallen by this factor, since merging rows may merge few links.
+FEWER = 6.0
+ROW_WORK = 3  # A row's own work is worth this many links.
 
 
 class Coarsening(NamedTuple):
@@ -61,7 +68,7 @@ def pairwise_aggregates(
         if new_work <= work / ENOUGH or new_rows <= max(rows / FEWER, COARSEST / 2):
             break
         if passes >= 2 and graph.ghosts.comm.distributed and new_rows > rows / 2:
-            break  # the good partners are on other ranks, and the graph is about to be gathered
+            break  # The good partners are on other ranks, and the graph is about to be gathered.
         worst *= RELAX if passes >= 2 else 1
         step = xp.full(sizes.size, FREE, np.int32)
     setup.kept[key] = group, coarse.rows, (visits := 2 if new_work <= work / TWICE else 1)
@@ -69,7 +76,10 @@ def pairwise_aggregates(
 
 
 def scrambled(like: Array) -> Array:
-    """Distinct positive integers, as if at random: each step permutes the numbers of 31 bits, and keeps 0."""
+    """Map positive integers to distinct ones, as if at random.
+
+    Each step permutes the numbers of 31 bits, and keeps 0.
+    """
     keys = (positions(like) + 1).view(np.uint32)
     for factor in (2654435761, 2246822519):
         keys = keys * np.uint32(factor) & np.uint32(2**31 - 1)
@@ -84,7 +94,7 @@ def _first_keys(starts: Array, ends: Array) -> Array:
 
 @fused
 def _new_roots(keys: Array, highest: Array) -> Array:
-    """Their numbers, from 1."""
+    """Return the number of each node that becomes a root in this round, counted from 1."""
     return (positions(keys) + 1) * ((keys > 0) & (highest == keys))
 
 
@@ -110,7 +120,9 @@ def _with_singletons(leaders: Array, is_needed: Array) -> Array:
 
 
 def aggregates_around_roots(links: Bsr, strong: Bsr, is_needed: Array) -> tuple[int, Array]:
-    """Their number, and each node's; -1 for a node that is not needed and has no link.
+    """Return the number of aggregates, and each node's aggregate.
+
+    A node that needs none and has no link gets -1.
 
     The roots are a maximal independent set at distance 2 in the strong graph (Bell, Dalton and Olson). In a
     round, a node becomes a root if its key is the highest within that distance, and the nodes near it lose

@@ -23,26 +23,28 @@ from ...sparse.algebra import transposed
 from ...sparse.bsr import Bsr, as_indices
 from ...sparse.sell import Sell
 
-DAMPING = 1.6  # of l1-Jacobi; on a Laplacian, that is 0.8 of plain Jacobi
-# Of its top: where a coarse level's spectrum is taken to begin, under pairs and under smoothed aggregation.
-# A wrong guess costs only speed.
+DAMPING = 1.6  # This damps l1-Jacobi. On a Laplacian, it equals plain Jacobi with the usual weight of 0.8.
+# A coarse level's spectrum is taken to begin at this share of its top, under pairs and under smoothed
+# aggregation. A wrong guess costs only speed.
 LOW = (0.22, 0.4)
-CHEBYSHEV_ROOTS = (0.283, 0.742)  # r and s: those of the polynomial of the fourth kind (Lottes) on [0, 0.82]
+# These are r and s above: the roots of the polynomial of the fourth kind (Lottes) on [0, 0.82].
+CHEBYSHEV_ROOTS = (0.283, 0.742)
 
 
 class Level(NamedTuple):
     """The coarsest has no P. It is only smoothed, unless its `A` is the inverse."""
 
     A: Sell | Bsr
-    weights: Array  # of the smoother
+    weights: Array  # These are the weights of the smoother.
     P: Sell | Bsr | None = None
     R: Sell | Bsr | None = None
-    second_weights: Array = None  # if the smoother takes two steps
-    visits: int = 1  # to the next level
+    second_weights: Array = None  # A smoother that takes two steps has these too.
+    visits: int = 1  # The cycle visits the next level this many times.
     is_inverse: bool = False
-    is_diagonal: bool = False  # the weights are all that it applies
-    refresh: Callable[[Array], None] | None = None  # under MPI: fetches the ghosts of a vector
-    assemble: Callable[[Array], None] | None = None  # and adds up a vector that every rank holds whole
+    is_diagonal: bool = False  # The level applies its weights and nothing else.
+    refresh: Callable[[Array], None] | None = None  # Under MPI, this fetches the ghosts of a vector.
+    # Under MPI, this adds up a vector that every rank holds whole.
+    assemble: Callable[[Array], None] | None = None
 
     @classmethod
     def of_diagonal(cls, weights: Array) -> Level:
@@ -57,8 +59,9 @@ class Hierarchy(NamedTuple):
 
 
 def _polynomial(coarse: Level, top: float) -> tuple[float, float, float]:
-    """a and k of q(t) = a (1 - k t), and the top of this level's spectrum, given that of the next."""
-    low = LOW[coarse.second_weights is not None] * top  # 1 - t q(t) is Chebyshev's polynomial on [low, top]
+    """Return a and k of q(t) = a (1 - k t), and the top of this level's spectrum, given the next level's top."""
+    # Then 1 - t q(t) is Chebyshev's polynomial on [low, top].
+    low = LOW[coarse.second_weights is not None] * top
     a, k = 8 * (top + low) / ((top + low) ** 2 + 4 * top * low), 1 / (top + low)
     return a, k, a / (4 * k)
 
@@ -72,13 +75,13 @@ class _Cycle:
         return TARGET + len(self.sizes)
 
     def visit(self, depth: int, b: int, x: int, y: int) -> tuple[list[SparsePass | Exchange], float]:
-        """The steps of y <- M b, given x = S b; and the top of the spectrum of M A."""
+        """Return the steps of y <- M b, given x = S b, and the top of the spectrum of M A."""
         level = self.levels[depth]
         if level.is_inverse:
             return [SparsePass(level.A, b, y=y)], 1.0
 
         def residual(source: int, target: int, weights: Array = None) -> list[SparsePass | Exchange]:
-            """Or, with `weights`, a step of the smoother."""
+            """Return the steps of a residual, or with `weights` those of one step of the smoother."""
             refresh = [Exchange(source, level.refresh)] if level.refresh else []
             return [
                 *refresh,
@@ -125,7 +128,10 @@ def _zero(like: Array) -> Bsr:
 
 
 def cycle_schedule(hierarchies: Sequence[Hierarchy], space: Space) -> Schedule:
-    """The sum of their cycles, each on its own entries of a vector. A complex one takes two cycles."""
+    """Return the sum of the hierarchies' cycles, each on its own entries of a vector.
+
+    A complex vector takes two cycles.
+    """
     sizes, steps, parts = list[int](), list[SparsePass | Exchange](), 1 + space.is_complex
     for levels, order in hierarchies:
         cycle, fine, rows = _Cycle(levels, sizes), levels[0], levels[0].weights.size

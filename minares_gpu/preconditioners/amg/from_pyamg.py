@@ -12,12 +12,14 @@ from ...sparse.bsr import Bsr
 from .cycle import DAMPING, Hierarchy, Level, cycle_schedule
 from .hierarchy import dense_inverse
 
-LARGEST_DENSE = 2000  # a coarsest level with more rows is only smoothed
-ROUNDINGS = 1e4  # rounding errors of the finest level, below which a coarse entry or eigenvalue is zero
+# A coarsest level with more rows is only smoothed, since its inverse would take seconds.
+LARGEST_DENSE = 2000
+# A coarse entry or eigenvalue is zero if it is below this many rounding errors of the finest level.
+ROUNDINGS = 1e4
 
 
 def from_pyamg(hierarchy: Any, space: Space) -> tuple[Schedule, int]:
-    """The schedule of M / 2**e, and that e."""
+    """Return the schedule of M / 2**e, and the exponent e."""
     import scipy.sparse as sp
 
     finest = sp.csr_array(hierarchy.levels[0].A)
@@ -26,7 +28,8 @@ def from_pyamg(hierarchy: Any, space: Space) -> tuple[Schedule, int]:
     exponent = exponent_of(abs(finest).max())
     scale = np.copysign(2.0**-exponent, finest.diagonal().sum())
     noise = ROUNDINGS * np.finfo(np.result_type(finest.dtype, 1.0)).eps
-    terms = abs(scale * finest).sum(axis=1)  # the size of what was summed into each diagonal entry
+    # This is the size of the terms that were summed into each diagonal entry.
+    terms = abs(scale * finest).sum(axis=1)
     levels = []
     for depth, given in enumerate(hierarchy.levels):
         A = scale * sp.csr_array(given.A).astype(np.float64)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...core.libraries import Array
+from ...core.kept import Kept
+from ...core.libraries import Array, to_host
+from ...core.loops import HostArray
 from ...core.thresholds import ROW_SLACK
 from ...operators.rows import Rows
 from ...sparse.algebra import plus_diagonal
@@ -16,7 +18,8 @@ from ...sparse.bsr import Bsr, as_indices, indptr_of
 from ...sparse.ghosts import Ghosts
 from ...sparse.segments import segment_sum
 
-GATHER = 20_000  # nodes from which every rank takes the whole level: messages would cost more than they save
+# Every rank takes the whole of a level with fewer nodes, since messages would cost more than they save.
+GATHER = 20_000
 
 
 class HierarchySetUp(NamedTuple):
@@ -24,19 +27,16 @@ class HierarchySetUp(NamedTuple):
 
     strict: bool
     report: Callable[[float], None]
-    kept: dict[Any, Any]
-
-    def once(self, key: Any, decide: Callable[[], Any]) -> Any:
-        return self.kept[key] if key in self.kept else self.kept.setdefault(key, decide())
+    kept: Kept
 
 
 class Grid(NamedTuple):
     """For pairs, A is given by the weights of its links; for smoothed aggregation, by a block to a link."""
 
     A: Bsr
-    ghosts: Ghosts  # of the nodes
-    modes: Array = None  # the near-null vectors, of shape (nodes, rows of a node, vectors)
-    scales: Array = None  # for each node, the size of the terms whose sum its block is
+    ghosts: Ghosts  # These are ghosts of nodes, not of rows.
+    modes: Array = None  # These are the near-null vectors, of shape (nodes, rows of a node, vectors).
+    scales: Array = None  # This is the size of the terms that were summed into each node's block.
 
     @classmethod
     def of_links(cls, rows: Rows) -> Grid:
@@ -55,13 +55,18 @@ class Grid(NamedTuple):
         return self.A.nnz
 
     def explicit(self) -> Bsr:
-        """A by its entries."""
+        """Return A with its entries stored, rather than its links."""
         if (A := self.A).row_sums is None:
             return A
         return plus_diagonal(A.with_values(-A.data), A.diagonal())
 
+    def dense(self) -> tuple[HostArray, HostArray]:
+        """Return A as a dense array on the host, and each row's scale if the nodes have one."""
+        scales = None if self.scales is None else np.repeat(to_host(self.scales), self.A.blocks.shape[1])
+        return self.A.to_scipy().toarray(), scales
+
     def refresh(self) -> Callable[[Array], None] | None:
-        """What fetches the ghosts of a vector, under MPI. It is collective."""
+        """Under MPI, return the function that fetches the ghosts of a vector. The call is collective."""
         if not (ghosts := self.ghosts).comm.distributed:
             return None
         size = self.A.blocks.shape[1]

@@ -17,35 +17,41 @@ from ...sparse.graphs import best_neighbours, numbered, pruned, roots_of
 from ...sparse.segments import segment_max, sum_by_label
 from .strength import FREE
 
-NUDGE = 0.4  # of a score: the most by which the regularity of a pair may raise it
-ROUNDS = 3  # of handshakes
-NEAR = 1.1  # a partner is asked only if it is within this factor of the best that one of the two could get
+NUDGE = 0.4  # The regularity of a pair may raise its score by at most this share.
+ROUNDS = 3  # After this many rounds of handshakes few rows are left, and those join a pair.
+# A row proposes to a partner only if their score is within this factor of the best that one of them could
+# get.
+NEAR = 1.1
 
 
 @fused
 def _inverses(sizes: Array, group: Array) -> Array:
-    """NaN, which fails every comparison, for a row that is not to be matched."""
+    """Return the inverse sizes. A row that is not to be matched gets NaN, which fails every comparison."""
     return np.where(group == FREE, 1 / sizes, np.nan).astype(np.float32)
 
 
 @fused
 def _scores(weights: Array, rows: Array, columns: Array, own: Array, theirs: Array, worst: float) -> Array:
-    """From the inverses of the sizes at the two ends; 0 for a pair that would be too poor."""
+    """Return each link's score, from the inverse sizes at its two ends.
+
+    A pair that would be too poor scores 0.
+    """
     scores = weights.astype(np.float32) * (own.take(rows) + theirs.take(columns))
     return np.where(scores * worst >= 1, scores, 0)
 
 
 @fused
 def _by_nearness(scores: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
-    """Factors that favour near rows; and the scores of the links to earlier rows, times those."""
-    exponents = abs(rows - columns).astype(np.float32).view(np.int32) >> 23  # they stand for logarithms
+    """Return factors that favour near rows, and the scores of the links to earlier rows times those factors."""
+    # The exponents stand in for logarithms.
+    exponents = abs(rows - columns).astype(np.float32).view(np.int32) >> 23
     factors = 1 + np.float32(NUDGE / 32) * (159 - exponents).astype(np.float32)
     return factors, scores * factors * (columns < rows)
 
 
 @fused
 def _chained(previous: Array) -> Array:
-    """The previous row if that looks back by the same stride, and otherwise the row itself."""
+    """Return a row's predecessor if that row looks back by the same stride, and otherwise the row itself."""
     own = positions(previous)
     return np.where((previous >= 0) & (previous - previous.take(previous) == own - previous), previous, own)
 
@@ -64,7 +70,8 @@ def _nudged(scores: Array, factors: Array, rows: Array, columns: Array, favoured
 
 
 def _with_ties_broken(G: Bsr, rows: Array, scores: Array) -> Array:
-    """Times factors near 1 that are alike from both ends of a link, and that pair a grid's rows regularly.
+    """Return the scores times factors near 1, which are equal from both ends of a link and pair a grid
+    regularly.
 
     Each row looks back to its best earlier neighbour. Along a line of a grid those links form a chain with
     one stride, in which every second link is favoured. Other ties are broken by a hash.
@@ -93,14 +100,14 @@ def _between_free_rows(scores: Array, rows: Array, columns: Array, partners: Arr
 
 @fused
 def _inverses_for_joining(partners: Array, inverses: Array, sizes: Array) -> tuple[Array, Array]:
-    """Those of the rows that are left over, and those of the pairs."""
+    """Return the inverse sizes of the rows that are left over, and those of the pairs."""
     of_pairs = (1 / (sizes + sizes.take(partners))).astype(np.float32)
     return np.where(partners < 0, inverses, np.nan), np.where(partners < 0, np.nan, of_pairs)
 
 
 @fused
 def _leaders(partners: Array, hosts: Array, group: Array) -> Array:
-    """The first row of each row's pair, or of its host's."""
+    """Return the first row of the pair that each row belongs to, or has joined."""
     members = np.where(hosts >= 0, hosts, positions(hosts))
     others = partners.take(members)
     return np.where(group == FREE, np.where(others >= 0, np.minimum(members, others), members), -1)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ...core.jit import attempt
+from ...core.kept import Kept
 from ...core.libraries import Array
 from ...core.thresholds import ROW_SLACK
 from ...engines.schedule import schedule_operator
@@ -23,11 +23,11 @@ from .nodes import find_nodes, grid_of_nodes
 from .sequential.levels import sequential_hierarchy
 from .strength import OUTSIDE
 
-MAX_MODES = 12  # more would make the coarse levels larger than the finest
+MAX_MODES = 12  # More modes would make the coarse levels larger than the finest.
 
 
 def _oriented(rows: Rows, sample: Sample) -> Rows:
-    """With the sign that makes the diagonal positive."""
+    """Return the rows with the sign that makes their diagonal positive."""
     comm, A = rows.ghosts.comm, rows.entries
     signs = np.sign(sample.values[sample.own == sample.columns]).sum()
     scale = math.copysign(rows.scale, comm.sum([float(signs)])[0] or -rows.shift or 1.0)
@@ -40,7 +40,7 @@ def _oriented(rows: Rows, sample: Sample) -> Rows:
 
 
 def multigrid_of(
-    rows: Rows, modes: Array, strict: bool, report: Callable[[float], None], kept: dict[Any, Any]
+    rows: Rows, modes: Array, strict: bool, report: Callable[[float], None], kept: Kept
 ) -> tuple[Hierarchy, Array]:
     """The hierarchy of a matrix or of a diagonal block, and the near-null vectors that it has used.
 
@@ -51,7 +51,7 @@ def multigrid_of(
     if rows.entries.blocks.dtype.kind == "c":
         raise Unsuitable(OUTSIDE.format("this one is complex"))
     ghosts, xp, sample = rows.ghosts, rows.entries.xp, rows.sample()
-    rows, nodes = _oriented(rows, sample), setup.once("nodes", partial(find_nodes, sample, ghosts))
+    rows, nodes = _oriented(rows, sample), setup.kept.once("nodes", partial(find_nodes, sample, ghosts))
     if nodes.size > 1 and (modes is None or modes.shape[1] < nodes.size):
         modes = xp.hstack([nodes.translations(ghosts, xp), *([] if modes is None else [modes])])
     if modes is not None:
@@ -66,14 +66,11 @@ class Multigrid(Preconditioner):
     name = "amg"
     traits = Traits(leaves_slow_modes=False, amplifies_row_rounding=True, tolerates_drift=True, weight=4.0)
 
-    def analyse(self, setup: SetUp) -> None:
-        self._kept: dict[Any, Any] = {}
-
-    def update(self, setup: SetUp) -> None:
+    def set_up(self, setup: SetUp) -> None:
         matrix, report = setup.matrix, partial(setup.deadline.report, self.name)
         report(0.0)
         hierarchy, self.modes = multigrid_of(
-            matrix.rows(self.name), setup.modes, setup.is_automatic, report, self._kept
+            matrix.rows(self.name), setup.modes, setup.is_automatic, report, setup.kept.within(self.name)
         )
         self.install_inverse(
             schedule_operator(cycle_schedule([hierarchy], matrix.space), matrix.space), -matrix.exponent

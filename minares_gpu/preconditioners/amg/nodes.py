@@ -13,9 +13,10 @@ from ...sparse.bsr import as_indices
 from ...sparse.ghosts import Ghosts
 from .grid import Grid
 
-SIZES = (2, 3)  # unknowns a node
-COUPLED = 0.02  # the least share of a row that links it to other components
-BALANCED = 0.25  # of that share: the most that its sums over the components may amount to
+SIZES = (2, 3)  # A node has this many unknowns in plane and in solid elasticity.
+COUPLED = 0.02  # In a system, at least this share of a row links it to other components.
+# Translations are nearly null, so a row's sums over the components are at most this part of that share.
+BALANCED = 0.25
 
 
 class Nodes(NamedTuple):
@@ -36,7 +37,7 @@ class Nodes(NamedTuple):
 
 
 def _votes(nodes: Nodes, sample: Sample) -> float:
-    """The rows that couple components at shared nodes, and yet sum to about zero over each component."""
+    """Count the rows that couple components at shared nodes, and yet sum to about zero over each component."""
     rows, count, sizes = sample.rows, int(sample.rows.max(initial=-1)) + 1, abs(sample.values)
     neighbours, components = nodes.split(sample.columns)
     is_own, keys = components == nodes.split(sample.own)[1], neighbours * count + rows
@@ -47,7 +48,7 @@ def _votes(nodes: Nodes, sample: Sample) -> float:
 
 
 def find_nodes(sample: Sample, ghosts: Ghosts) -> Nodes:
-    """Those on which constant displacements are nearly null; or nodes of one unknown, if there are none."""
+    """Return the nodes on which constant displacements are nearly null, or else nodes of one unknown each."""
     if ghosts.comm.distributed:
         sample = sample._replace(own=sample.own + ghosts.first, columns=ghosts.names()[sample.columns])
     candidates = [
@@ -58,7 +59,7 @@ def find_nodes(sample: Sample, ghosts: Ghosts) -> Nodes:
     ]
     is_link = (sample.own != sample.columns) & (sample.values != 0)
     if not candidates or not any(ghosts.comm.allgather(np.unique(sample.values[is_link] > 0).size > 1)):
-        return Nodes()  # links of one sign cannot cancel
+        return Nodes()  # Links of one sign cannot cancel.
     coupled = np.unique(sample.rows[is_link]).size
     rows, *votes = ghosts.comm.sum([coupled, *(_votes(nodes, sample) for nodes in candidates)])
     return candidates[int(np.argmax(votes))] if max(votes) > rows / 4 else Nodes()

@@ -15,7 +15,8 @@ from ...sparse.segments import segment_max, segment_sum
 from .aggregation import scrambled
 from .grid import Grid
 
-JACOBI, POWER_STEPS = 1.4, 4  # the weight of the step on P, over the top of W A as so many steps estimate it
+# The Jacobi step on P has the weight JACOBI / rho(W A), and POWER_STEPS of the power method estimate rho.
+JACOBI, POWER_STEPS = 1.4, 4
 
 
 def merged_links(grid: Grid, group: Array, count: int) -> Grid:
@@ -36,9 +37,9 @@ def _random_start(weights: Array) -> Array:
 
 
 def _top_of_spectrum(A: Bsr, weights: Array, ghosts: Ghosts) -> float:
-    """Of W A, by the power method, in the norm of W^-1. A poor estimate costs only speed."""
+    """Estimate rho(W A) by the power method, in the norm of W^-1. A poor estimate costs only speed."""
     v, squares = _random_start(weights.ravel()).reshape(weights.shape), []
-    for step in range(POWER_STEPS):  # W A <= 1, so v cannot overflow
+    for step in range(POWER_STEPS):  # Since W A <= 1, v cannot overflow.
         v = weights * (image := (A @ ghosts.extended(v).ravel()).reshape(weights.shape))
         squares += [float((v * image).sum())] if step >= POWER_STEPS - 2 else []
     before, after = ghosts.comm.sum(squares)
@@ -60,7 +61,7 @@ def smoothed_prolongation(A: Bsr, weights: Array, T: Bsr, ghosts: Ghosts) -> Bsr
 
 
 def galerkin(grid: Grid, P: Bsr, R: Bsr, tentative: Array, labels: Array) -> tuple[Bsr, Ghosts]:
-    """R A P, and its ghosts. The ghosts' rows of P are their `tentative` ones."""
+    """Return R A P and its ghosts. The ghosts' rows of P are their `tentative` ones."""
     ghosts, columns = grid.ghosts.merged(labels, P.block_columns)
     if ghosts.comm.distributed:
         _, height, width = tentative.shape

@@ -1,4 +1,4 @@
-"""Strength of connection: which rows need a coarse level, and which links may join nodes in an aggregate."""
+"""A||Return |A| times `scales`, and the Frobenius norm of each block."""
 
 from __future__ import annotations
 
@@ -16,11 +16,13 @@ from ...sparse.fusion import fused
 from ...sparse.segments import segment_max, segment_sum
 from ..protocol import Unsuitable
 
-LEFT_OUT, FREE = -1, -2  # in place of an aggregate's number: a row that needs none, and one that has none yet
-DOMINANT = 4.0  # a row whose sum is this many times its links needs no coarse level
-BLUR = 1e-5  # of the links of a row: how far their rounding to single precision may move its diagonal
-# A strong link, over the geometric mean of the heaviest links of its two nodes: with 1, up to 3, and more
-# modes. Each mode adds an unknown to an aggregate, so with many, small aggregates would cost too much.
+# These stand in for an aggregate's number, in a row that needs none and in one that has none yet.
+LEFT_OUT, FREE = -1, -2
+DOMINANT = 4.0  # A row whose sum is this many times its links is solved by the smoother alone.
+BLUR = 1e-5  # Rounding a row's links to single precision may move its diagonal by this share of them.
+# A link is strong if it has this share of the geometric mean of the heaviest links of its two nodes. The
+# shares are for 1 mode, for up to 3, and for more. Each mode adds an unknown to an aggregate, so with many
+# modes, small aggregates would cost too much.
 STRONG = (0.25, 0.5, 0.34)
 # A row's negative entries over its diagonal, on average: quadratic elements reach 1.45; plates, 1.6.
 SURE, POSSIBLE = 1.5, 1.55
@@ -31,28 +33,28 @@ OUTSIDE = (
 
 
 class RowStrength(NamedTuple):
-    """Of a matrix that is given by the weights of its links."""
+    """This describes the rows of a matrix that is given by the weights of its links."""
 
     diagonal: Array
-    smoother: Array  # the weights of l1-Jacobi
-    group: Array  # FREE or LEFT_OUT
-    # Over all ranks:
-    negative: float  # rows whose diagonal is plainly negative
-    faulty: float  # rows with links whose diagonal is not positive
-    coupling: float  # the sum over the rows of their negative entries' sum, relative to the diagonal
+    smoother: Array  # These are the weights of l1-Jacobi.
+    group: Array  # Each row is FREE or LEFT_OUT.
+    # The other fields are sums over all ranks.
+    negative: float  # This counts the rows whose diagonal is plainly negative.
+    faulty: float  # This counts the rows with links whose diagonal is not positive.
+    coupling: float  # This adds up each row's negative entries, relative to its diagonal.
 
-    def require_finest(self, rows: int, strict: bool) -> None:
+    def require(self, depth: int, rows: int, strict: bool) -> None:
         """Raise unless the matrix is like a Laplacian. If `strict`, a doubtful one is refused too."""
+        if depth and self.negative:
+            raise Unsuitable(OUTSIDE.format("this one is indefinite"))
+        if depth:
+            return
         if self.faulty or self.negative:
             raise Unsuitable(OUTSIDE.format("this one has zeros or both signs on its diagonal"))
         if self.coupling > (SURE if strict else POSSIBLE) * rows:
             fault = "the entries off this one's diagonal far outweigh it, and it has no near_nullspace"
             raise Unsuitable(OUTSIDE.format(fault))
-        self.smoother[self.smoother == 0] = 1.0  # M must be positive on empty rows too
-
-    def require_coarse(self) -> None:
-        if self.negative:
-            raise Unsuitable(OUTSIDE.format("this one is indefinite"))
+        self.smoother[self.smoother == 0] = 1.0  # M must be positive on empty rows too.
 
 
 @fused
@@ -106,7 +108,7 @@ def block_sizes(A: Bsr, scales: Array) -> tuple[Array, Array]:
     if A.blocks.shape[1] == 1:
         return replace(A, blocks=(sizes := abs(A.blocks))) @ scales, sizes.ravel()
     norms[:] = 0
-    for j in range(A.blocks.shape[2]):  # a column of the blocks at a time takes little memory
+    for j in range(A.blocks.shape[2]):  # One column of the blocks at a time takes little memory.
         column = abs(A.blocks[:, :, j])
         norms += (column**2).sum(axis=1)
         column *= scales[j :: A.blocks.shape[2]].take(A.indices)[:, None]

@@ -65,7 +65,7 @@ class Graph(NamedTuple):
         order: HostArray = IDENTITY,
         place: HostArray = IDENTITY,
     ) -> Graph:
-        """That of scale (csr - shift I), in which row `order[i]` becomes row i."""
+        """Return the graph of scale (csr - shift I), in which row `order[i]` becomes row i."""
         rows, graph = csr.shape[0], cls.blank(csr.shape[0], csr.nnz, ghosts)
         if order.size:
             graph.first[0], graph.first[1:] = 0, np.cumsum(np.diff(csr.indptr)[order[:-1]])
@@ -91,7 +91,7 @@ class Graph(NamedTuple):
         return int(self.lengths().sum())
 
     def tocsr(self) -> Matrix:
-        """The weights."""
+        """Return the weights as a SciPy matrix."""
         import scipy.sparse as sp
 
         lengths = self.lengths().astype(np.int64)
@@ -100,6 +100,11 @@ class Graph(NamedTuple):
         return sp.csr_array(
             (self.weights[places], self.columns[places].astype(np.int64), indptr), (self.rows, self.width)
         )
+
+    def dense(self) -> tuple[HostArray, None]:
+        """Return the matrix as a dense array. Its rows have no other scale than their diagonal."""
+        weights = self.tocsr().toarray().astype(np.float64)
+        return np.diag(self.row_sums + weights.sum(axis=1)) - weights, None
 
     def gathered(self) -> Graph:
         """The whole graph, on every rank."""

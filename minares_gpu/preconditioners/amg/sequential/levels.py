@@ -9,22 +9,18 @@ import numpy as np
 
 from ....core.loops import HostArray
 from ....operators.rows import Rows
-from ....sparse.bsr import Bsr
 from ....sparse.ordering import IDENTITY, inverse_permutation, is_scattered, local_order
-from ....sparse.sell import order_by_length, to_sell
-from ...protocol import Unsuitable
+from ....sparse.sell import Sell, order_by_length, to_sell
 from ..aggregation import COARSEST, pairwise_aggregates
 from ..cycle import DAMPING, Hierarchy, Level
-from ..grid import HierarchySetUp, should_gather
-from ..hierarchy import STUCK
-from ..strength import OUTSIDE
-from .coarsest import invert_graph
+from ..grid import HierarchySetUp
+from ..hierarchy import Coarsened, coarsened_levels
 from .graph import Graph
 from .matching import match_in_order
 from .merging import constant_transfers, merged_graph
 from .strength import measure_rows
 
-NEAR = 2**15  # rows between the ends of a link, beyond which they do not share a cache
+NEAR = 2**15  # The ends of a link that are more than this many rows apart do not share a cache.
 
 
 def mesh_ordering(rows: Rows) -> tuple[HostArray, HostArray]:
@@ -34,13 +30,6 @@ def mesh_ordering(rows: Rows) -> tuple[HostArray, HostArray]:
     ):
         return IDENTITY, IDENTITY
     return local_order(csr)[:2]
-
-
-def _inverse(graph: Graph) -> Level:
-    inverse = np.zeros((graph.rows,) * 2)
-    if not invert_graph(graph.tocsr().toarray().astype(np.float64), graph.row_sums.copy(), inverse):
-        raise Unsuitable(OUTSIDE.format("this one is indefinite"))
-    return Level(Bsr.of(inverse), np.zeros(graph.rows, np.float32), is_inverse=True)
 
 
 def _laid_out(graph: Graph, order: HostArray, place: HostArray, weights: HostArray) -> Level:
@@ -55,7 +44,7 @@ def _laid_out(graph: Graph, order: HostArray, place: HostArray, weights: HostArr
 
 def sequential_hierarchy(rows: Rows, setup: HierarchySetUp) -> Hierarchy:
     """The equivalent of `hierarchy.levels_of` for pairs, with the rows of each level laid out for SIMD."""
-    entry, entry_place = setup.once("order", partial(mesh_ordering, rows))
+    entry, entry_place = setup.kept.once("order", partial(mesh_ordering, rows))
     graph = Graph.of(rows.entries, rows.ghosts, rows.scale, rows.shift, rows.eps, entry, entry_place)
     order = (
         order_by_length(graph.lengths(), 0.1 if entry.size else 0.5)
@@ -63,31 +52,23 @@ def sequential_hierarchy(rows: Rows, setup: HierarchySetUp) -> Hierarchy:
         else IDENTITY
     )
     entry = entry[order] if entry.size and order.size else entry if entry.size else order
-    levels: list[Level] = []
-    place, assemble = inverse_permutation(order, graph.width), None
-    while not levels or graph.rows > COARSEST or graph.ghosts.comm.distributed:
-        setup.report(1 - 0.5 ** len(levels))
-        strength, comm = measure_rows(graph, DAMPING), graph.ghosts.comm
-        if levels:
-            strength.require_coarse()
-        else:
-            strength.require_finest(graph.ghosts.total, setup.strict)
-        level = _laid_out(graph, order, place, strength.smoother)._replace(assemble=assemble)
+    layouts = [(order, inverse_permutation(order, graph.width))]
+
+    def coarsen(graph: Graph, depth: int) -> Coarsened:
+        strength = measure_rows(graph, DAMPING)
+        strength.require(depth, graph.ghosts.total, setup.strict)
+        level = _laid_out(graph, *layouts[depth], strength.smoother)
         group, coarse, visits = pairwise_aggregates(
-            graph, strength, match_in_order, merged_graph, setup, len(levels)
+            graph, strength, match_in_order, merged_graph, setup, depth
         )
-        if not comm.distributed and coarse.rows > STUCK * graph.rows:
-            return Hierarchy([*levels, level], entry if entry.size else None)
 
-        assemble = None
-        if comm.distributed and should_gather(graph.ghosts, coarse.ghosts):
-            group = np.where(group < 0, group, group + np.int32(coarse.ghosts.first))
-            coarse, assemble = coarse.gathered(), graph.ghosts.add_up
-        sorts = coarse.rows > COARSEST and not coarse.ghosts.comm.distributed
-        coarse_order = order_by_length(coarse.lengths(), 0.1) if sorts else IDENTITY
-        coarse_place = inverse_permutation(coarse_order, coarse.width)
+        def transfers(coarse: Graph, first: int) -> tuple[Sell, Sell]:
+            sorts = coarse.rows > COARSEST and not coarse.ghosts.comm.distributed
+            order = order_by_length(coarse.lengths(), 0.1) if sorts else IDENTITY
+            layouts.append((order, inverse_permutation(order, coarse.width)))
+            shifted = np.where(group < 0, group, group + np.int32(first)) if first else group
+            return constant_transfers(graph, shifted, coarse.rows, *layouts[depth:])
 
-        P, R = constant_transfers(graph, group, coarse.rows, (order, place), (coarse_order, coarse_place))
-        levels.append(level._replace(P=P, R=R, visits=visits))
-        graph, order, place = coarse, coarse_order, coarse_place
-    return Hierarchy([*levels, _inverse(graph)._replace(assemble=assemble)], entry if entry.size else None)
+        return Coarsened(level._replace(visits=visits), coarse, transfers)
+
+    return Hierarchy(coarsened_levels(graph, coarsen, setup), entry if entry.size else None)

@@ -8,8 +8,8 @@ from ....core.loops import HostArray, Loop
 from ..strength import FREE
 from .graph import Graph
 
-TIE = 0.999  # the first of nearly equal partners wins, which keeps the aggregates of a grid regular
-JOIN = 1.1  # a neighbour's aggregate is preferred to a free partner if it is this much better
+TIE = 0.999  # The first of nearly equal partners wins, which keeps the aggregates of a grid regular.
+JOIN = 1.1  # A neighbour's aggregate is preferred to a free partner if it is better by this factor.
 
 
 @Loop

@@ -8,7 +8,7 @@ from ....core.loops import HostArray, Loop
 from ....sparse.sell import Sell, sell_selection, to_sell
 from .graph import Graph
 
-TOUCHED = 1e-300  # stands for a sum of zero, which would mean that there is no link
+TOUCHED = 1e-300  # This stands in for a sum of zero, which would mean that there is no link.
 
 
 @Loop
@@ -84,7 +84,10 @@ def constant_transfers(
     fine: tuple[HostArray, HostArray],
     coarse: tuple[HostArray, HostArray],
 ) -> tuple[Sell, Sell]:
-    """P and its transpose, between levels whose rows are laid out in these orders, each with its inverse."""
+    """Return P and its transpose, between two levels.
+
+    Each level's layout is an order of its rows and that order's inverse.
+    """
     order, place = fine
     coarse_order, coarse_place = coarse
     bounds, members, _ = _members(graph, group, count)

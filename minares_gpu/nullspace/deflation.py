@@ -13,7 +13,7 @@ from .sparse_basis import SparseBasis
 
 
 @dataclass(frozen=True, eq=False)
-class NullSpace:
+class Deflation:
     """Orthonormal null vectors: any number of `sparse` ones, and a dense `basis`.
 
     Dots are real, so a complex null vector z enters the basis twice, as z and as i z.
@@ -22,20 +22,26 @@ class NullSpace:
     engine: Engine
     sparse: SparseBasis | None = None
     basis: tuple[Vector, ...] = ()
-    defect: float = 0.0  # the largest ||Az||, as far as it tilts z towards the slow end of A's range
+    defect: float = 0.0  # This is the largest ||Az||, as far as it turns z towards A's slowest modes.
+    complete: bool = False  # The vectors span the whole null space.
+    found: int = 0  # So many of them were found by solving, in the current call.
+    inexact: bool = False  # Those that the call began with are null to less than the working precision.
 
     def __len__(self) -> int:
         return len(self.basis) // (1 + self.engine.space.is_complex) + (
             self.sparse.count if self.sparse else 0
         )
 
-    def on(self, engine: Engine) -> NullSpace:
+    def on(self, engine: Engine) -> Deflation:
         return replace(self, engine=engine, basis=tuple(engine.wrap(z.data) for z in self.basis))
+
+    def dense_vectors(self) -> list[Array]:
+        return [z.data for z in self.basis[:: 1 + self.engine.space.is_complex]]
 
     def vectors(self, limit: int) -> list[Array]:
         """The first few, as dense arrays."""
         sparse = [self.sparse.column(j) for j in range(min(self.sparse.count, limit))] if self.sparse else []
-        return (sparse + [z.data for z in self.basis[:: 1 + self.engine.space.is_complex]])[:limit]
+        return (sparse + self.dense_vectors())[:limit]
 
     def remove_from(self, y: Vector) -> None:
         engine = self.engine
@@ -53,23 +59,24 @@ class NullSpace:
         self.remove_from(y)  # y may have been nearly all null: once more reaches working precision
         return self.engine.normalise(y)
 
-    def plus(self, z: Vector, defect: float = 0.0) -> NullSpace:
-        """With a copy of the unit vector z as well, unless it depends on the others."""
+    def plus(self, z: Vector, defect: float = 0.0, *, is_found: bool = False) -> Deflation:
+        """Return a deflation with a copy of the unit vector z as well, unless z depends on the others."""
         engine, new = self.engine, self.engine.allocate()
         engine.combine([Update(new, 1.0, z, 0.0)])
         if not self.orthonormalise_against(new) > engine.space.eps**0.5:
             return self
         times_i = [engine.wrap(1j * engine.array(new))] if engine.space.is_complex else []
-        return replace(self, basis=(*self.basis, new, *times_i), defect=max(self.defect, defect))
+        basis = (*self.basis, new, *times_i)
+        return replace(self, basis=basis, defect=max(self.defect, defect), found=self.found + is_found)
 
 
-def projected(nullspace: NullSpace, M: Operator) -> Operator:
+def projected(deflation: Deflation, M: Operator) -> Operator:
     """P M P, where P removes the null space. A solve uses nothing else of M, so nothing else is checked."""
-    if not nullspace or M.diagonal is not None:
+    if not deflation or M.diagonal is not None:
         return M
 
     def project(array: Array) -> Array:
-        nullspace.remove_from(y := nullspace.engine.copy(Vector(array)))
+        deflation.remove_from(y := deflation.engine.copy(Vector(array)))
         return y.data
 
     return Operator(M.name, lambda v: project(M(project(v))), eps=M.eps, scale=M.scale)
@@ -78,36 +85,16 @@ def projected(nullspace: NullSpace, M: Operator) -> Operator:
 class DeflatedEngine(Wrapper):
     """Preconditions with P M P, where P removes the null space, so that a method's vectors never meet it."""
 
-    def __init__(self, inner: Engine, nullspace: NullSpace) -> None:
+    def __init__(self, inner: Engine, deflation: Deflation) -> None:
         super().__init__(inner)
-        self._nullspace = nullspace
+        self._deflation = deflation
 
     def precondition(self, z: Vector, y: Vector, c: Scalar = 0.0, u: Vector | None = None) -> Scalar:
         if u is not None:
             self.combine([Update(y, self.negative(c), u)])
-        self._nullspace.remove_from(y)
+        self._deflation.remove_from(y)
         dot = self.inner.precondition(z, y)
         if self.M is None:
             return dot
-        self._nullspace.remove_from(z)  # M may be huge there, and would spoil the dot that it has just taken
+        self._deflation.remove_from(z)  # M may be huge there, and would spoil the dot that it has just taken
         return self.combine((), [(y, z)])[0]
-
-
-class DirectEngine(DeflatedEngine):
-    """Hides an M that is a factorisation of A, which defines no norm, and offers it as `invert`."""
-
-    def __init__(self, inner: Engine, nullspace: NullSpace) -> None:
-        super().__init__(inner, nullspace)
-        self.M = None
-
-    def precondition(self, z: Vector, y: Vector, c: Scalar = 0.0, u: Vector | None = None) -> Scalar:
-        if u is not None:
-            self.combine([Update(y, self.negative(c), u)])
-        self._nullspace.remove_from(y)
-        return self.combine((), [(y, y)])[0]
-
-    def invert(self, z: Vector, y: Vector) -> None:
-        """z <- A^+ y, for a y in the range. The factors magnify its rounding along null vectors vastly."""
-        self.inner.precondition(z, y)
-        self._nullspace.remove_from(z)
-        self._nullspace.remove_from(z)

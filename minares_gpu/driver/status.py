@@ -1,0 +1,54 @@
+"""The status of a result. It is decided here and nowhere else, by pure functions of what was measured."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from ..core.thresholds import DOUBTFUL, FLOOR
+from ..result import CONVERGED, Status
+from .stopping import Measurement, ResidualNorms, RestartState, Tolerances, tolerance_met
+
+_LIMITS = (Status.STAGNATED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
+BEST_TO_WORST = (
+    Status.SOLVED, Status.LEAST_SQUARES, Status.WEIGHTED_LEAST_SQUARES, Status.A_RESIDUAL, Status.STOPPED,
+    Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STAGNATED, Status.NOT_DEFINITE,
+    Status.BAD_PRECONDITIONER, Status.NOT_FINITE,
+)  # fmt: skip
+
+
+def is_by_floor(ended: Status, norms: ResidualNorms, asked: Tolerances) -> bool:
+    """Tell whether a residual that is rounding alone may stand in for a tolerance that nobody asked for."""
+    return ended in _LIMITS and norms.at_floor and asked.accepts_floor
+
+
+def is_by_rcond(ended: Status, now: Measurement, state: RestartState, asked: Tolerances) -> bool:
+    """Tell whether the whole residual was taken for a null vector, by the paper's rule."""
+    return ended is Status.LEAST_SQUARES and not tolerance_met(now.norms, state, asked)
+
+
+def final_status(
+    ended: Status, norms: ResidualNorms, asked: Tolerances, error: float | None, limit: Status | None,
+    search_finished: bool,
+) -> Status:  # fmt: skip
+    """Return a column's status, from how its last stage `ended` and the `limit` that it has reached, if any."""
+    if limit and not search_finished:
+        return limit
+    is_accurate = error is not None and error <= (asked.error if asked.requires_error else DOUBTFUL)
+    if is_accurate and is_by_floor(ended, norms, asked):
+        is_inconsistent = norms.null_part > max(asked.r, FLOOR * norms.noise)
+        return Status.LEAST_SQUARES if is_inconsistent else Status.SOLVED
+    if asked.requires_error and ended in CONVERGED and not is_accurate:
+        return limit or Status.STAGNATED
+    return ended
+
+
+def restated_status(inner: Status, is_stationary: bool) -> Status:
+    """Return the status of a system with fixed values, given that of its other rows.
+
+    A least-squares solution of those rows is one of the whole system only if its own A^H r vanishes too.
+    """
+    return Status.STAGNATED if inner is Status.LEAST_SQUARES and not is_stationary else inner
+
+
+def worst(statuses: Iterable[Status]) -> Status:
+    return max(statuses, key=BEST_TO_WORST.index, default=Status.SOLVED)
