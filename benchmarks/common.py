@@ -25,7 +25,9 @@ GROUPS = {
     "laser": "GHS_indef", "tuma2": "GHS_indef", "aug3dcqp": "GHS_indef", "rail_5177": "Oberwolfach",
     "zenios": "HB", "bcsstk14": "HB", "bcsstm36": "Boeing", "mesh3e1": "Pothen", "nos3": "HB", "nos7": "HB",
     "1138_bus": "HB", "bcsstm04": "HB", "Erdos971": "Pajek", "Sandi_authors": "Pajek", "mhd1280b": "Bai",
-    "tuma1": "GHS_indef", "stokes64": "GHS_indef", "s3rmt3m3": "Cylshell",
+    "tuma1": "GHS_indef", "stokes64": "GHS_indef", "s3rmt3m3": "Cylshell", "dwt_992": "HB", "bcsstk15": "HB",
+    "c-30": "Schenk_IBMNA", "qc324": "Bai", "illc1850": "HB", "Maragal_4": "NYPA", "lp_cre_b": "LPnetlib",
+    "ash219": "HB", "cont201_kkt": None, "liswet1_kkt": None, "pegase13659": None,
 }  # fmt: skip
 
 engines._saved = math.inf  # times are warm: as in a process that has run for long, every kernel is compiled
@@ -41,7 +43,9 @@ def load(name: str) -> Any:
             A = sp.csr_array(read_matrix(path))
             return A / abs(A).max()
     source = (
-        f"https://sparse.tamu.edu/{GROUPS[name]}/{name}" if name in GROUPS else "docs/development.md's source"
+        f"https://sparse.tamu.edu/{GROUPS[name]}/{name}"
+        if GROUPS.get(name)
+        else "docs/development.md's source"
     )
     print(
         f"{name} is missing. Put its Matrix Market file, from {source}, in {folder}, or set MINARES_MATRICES."

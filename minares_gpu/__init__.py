@@ -19,7 +19,9 @@ __all__ = [
     "cg",
     "cr",
     "eigenpair",
+    "eigsh",
     "lanczos",
+    "lstsq",
     "minares",
     "minres",
     "minres_qlp",
@@ -27,11 +29,15 @@ __all__ = [
     "null_vector",
     "pinv",
     "plot_history",
+    "preconditioner",
     "rigid_body_modes",
     "singular_triplet",
 ]
 
 if TYPE_CHECKING:
+    from .eigen import eigsh
+    from .least_squares import lstsq
+    from .lending import preconditioner
     from .modes import rigid_body_modes
     from .plot import plot_history
     from .pseudoinverse import pinv
@@ -45,7 +51,19 @@ else:
         if name == "gallery":
             return importlib.import_module(".gallery", __name__)
         for module in (
-            ("result", "solver", "pseudoinverse", "modes", "spectral", "plot") if name in __all__ else ()
+            (
+                "result",
+                "solver",
+                "pseudoinverse",
+                "modes",
+                "spectral",
+                "eigen",
+                "least_squares",
+                "lending",
+                "plot",
+            )
+            if name in __all__
+            else ()
         ):
             if hasattr(home := importlib.import_module(f".{module}", __name__), name):
                 return globals().setdefault(name, getattr(home, name))

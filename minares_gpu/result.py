@@ -43,10 +43,11 @@ class Status(Enum):
     NOT_DEFINITE = "not_definite"
     BAD_PRECONDITIONER = "bad_preconditioner"
     NOT_FINITE = "not_finite"
+    SINGULAR = "singular"
 
 
 CONVERGED = {Status.SOLVED, Status.LEAST_SQUARES, Status.WEIGHTED_LEAST_SQUARES, Status.A_RESIDUAL}
-_BREAKDOWNS = {Status.NOT_DEFINITE, Status.BAD_PRECONDITIONER, Status.NOT_FINITE}
+_BREAKDOWNS = {Status.NOT_DEFINITE, Status.BAD_PRECONDITIONER, Status.NOT_FINITE, Status.SINGULAR}
 
 
 class Step(NamedTuple):
@@ -85,6 +86,7 @@ class Attempt:
     iterations: int
     seconds: float
     outcome: str
+    library: str | None = None  # A factorisation was made by this library.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, Unpack
 import numpy as np  # noqa: F401 (the examples use it)
 
 from .core.libraries import uncompiled
-from .core.options import BLOCK_DOC, OPTIONS_DOC, LanczosOptions, Options
+from .core.options import BLOCK_DOC, OPTIONS_DOC, LanczosOptions, Options, integer
 from .driver.messages import warn_of
 from .driver.prepared import PreparedSolver
 from .interop import prepared_solver
@@ -29,6 +29,8 @@ class Solver:
     ----------
     A : matrix, operator or function
     method : {"minares", "car", "minres", "minres_qlp", "cr", "cg"}
+    recycle : int
+        Start each solve that has no x0 from the best combination of this many earlier solutions.
     **options
         Those of the function of that name.
 
@@ -39,8 +41,11 @@ class Solver:
     array([ 1. , -0.5])
     """
 
-    def __init__(self, A: Any, method: str = "minares", **options: Unpack[LanczosOptions]) -> None:
-        self._prepared, self._options = prepared_solver(A, method, options), options
+    def __init__(
+        self, A: Any, method: str = "minares", *, recycle: int = 0, **options: Unpack[LanczosOptions]
+    ) -> None:
+        self._prepared = prepared_solver(A, method, options, recycle=integer("recycle", recycle, 0))
+        self._options: dict[str, Any] = {**options, "recycle": recycle} if recycle else {**options}
         self._prepared.prepare()
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -9,13 +9,13 @@ from support import ROOT
 # From the top. Those in one string may import each other.
 LAYERS = [
     "__init__ __main__ cli",
-    "solver pseudoinverse spectral modes plot gallery",
+    "solver pseudoinverse spectral eigen least_squares lending modes plot gallery",
     "interop",
     "driver",
     "nullspace",
     "methods",
     "preconditioners",
-    "engines",
+    "engines factorisations",
     "operators",
     "sparse",
     "core",

@@ -15,6 +15,7 @@ from ..result import Step
 from .libraries import FRAMEWORKS, library_of, refuse_derivatives
 
 ENGINES = ("auto", "array", "numba", "cuda")
+CHOICES = {"assume": ("definite", "nonsingular"), "library": ("lapack", "cholmod", "mumps", "feral")}
 
 
 class Options(TypedDict, total=False):
@@ -40,6 +41,8 @@ class Options(TypedDict, total=False):
     comm: Any
     xtol: float | None
     near_nullspace: Any
+    assume: str | None
+    library: str | None
 
 
 class LanczosOptions(Options, total=False):
@@ -74,6 +77,10 @@ nullspace : array or sparse matrix of shape (n,) or (n, k), or "auto"
     least-squares solution needs, whatever M and x0 are.
 near_nullspace : array of shape (n, k)
     Vectors that A nearly annihilates, such as `rigid_body_modes`, for multigrid. They affect only the speed.
+assume : {"definite", "nonsingular"}
+    Your word that A has no null space to look for. If it proves false, the status says so.
+library : {"lapack", "cholmod", "mumps", "feral"}
+    The library that is asked first to factorise A. By default it is the fastest that is installed.
 min_norm : bool
     Whether to turn a least-squares solution into the one of least norm. True by default.
 callback : callable
@@ -124,14 +131,21 @@ class Settings:
     comm: Any = None
     xtol: float | None = None
     near_nullspace: Any = None
+    assume: str | None = None
+    library: str | None = None
     # The rest are not options of the solvers.
-    backward_stable: bool = False  # stop once the residual is down to its own rounding errors
-    m_finds_nullspace: bool = False  # the trait of a named M
-
-    needs_definite_m: bool = False  # which rules out a pivoted factorisation
-    shares_set_up: bool = False  # with other solvers of the process whose A has the same pattern
-    reformulates: bool = True  # whether a matrix that is Hermitian in disguise is taken
-    b_norms: tuple[float, ...] = ()  # under a reformulation: the norms of the user's own columns
+    backward_stable: bool = False  # The solve stops once the residual is down to its own rounding errors.
+    m_finds_nullspace: bool = False  # This is the trait of a named M.
+    needs_definite_m: bool = False  # This rules out a pivoted factorisation.
+    needs_m: bool = False  # This rules out the identity.
+    lists_nullspace: bool = False  # A basis of the null space is wanted for its own sake.
+    shares_set_up: bool = False  # Other solvers of the process whose A has the same pattern may reuse it.
+    reformulates: bool = True  # A matrix that is Hermitian in disguise is taken.
+    is_real_form: bool = False  # A is the real form of a complex symmetric matrix.
+    recycle: int = 0  # This is the argument of `Solver`.
+    learns_nullity: bool = False  # Recycling needs to know that no null vector is missing.
+    keeps_witness: bool = False  # The probe's solution is kept, to tell later whether A has drifted.
+    b_norms: tuple[float, ...] = ()  # Under a reformulation, these are the norms of the user's own columns.
 
     @property
     def has_residual_tolerance(self) -> bool:
@@ -141,6 +155,12 @@ class Settings:
     def owns_accuracy(self) -> bool:
         """Whether the accuracy is left to the solver: no tolerance is given, nor a rule of the paper."""
         return not self.has_residual_tolerance and self.xtol is None and self.rcond is None and self.min_norm
+
+    @property
+    def checks_estimate(self) -> bool:
+        """Whether the estimate of the error is checked by a solve with a random right-hand side."""
+        is_asked = self.xtol is not None or isinstance(self.M, str) or self.learns_nullity
+        return is_asked and not self.backward_stable
 
     @property
     def gives_nullspace(self) -> bool:
@@ -217,6 +237,10 @@ def _validate(name: str, value: Any) -> Any:
             raise TypeError(f"{name} must be True or False, but is {value!r}.")
         case "engine" if value not in ENGINES:
             raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}, but is {value!r}.")
+        case "assume" | "library" if not isinstance(value, str) or value not in CHOICES[name]:
+            raise ValueError(
+                f"{name} must be one of {', '.join(map(repr, CHOICES[name]))}, but is {value!r}."
+            )
         case "nullspace" if isinstance(value, str) and value != "auto":
             raise ValueError(f'nullspace must be an array, a sparse matrix or "auto", but is {value!r}.')
     return value
@@ -231,4 +255,9 @@ def parse(caller: str, options: Mapping[str, Any], allowed: Collection[str]) -> 
         if guess and guess[0] in allowed:
             raise TypeError(f"{caller} has no option {name!r}. Use {guess[0]!r}.")
         raise TypeError(f"{caller} has no option {name!r}. Its options are {', '.join(allowed)}.")
-    return Settings(**{name: _validate(name, value) for name, value in options.items()})
+    settings = Settings(**{name: _validate(name, value) for name, value in options.items()})
+    if settings.assume and settings.gives_nullspace:
+        raise ValueError(
+            f'assume="{settings.assume}" says that A has no null vector, but nullspace gives some.'
+        )
+    return settings

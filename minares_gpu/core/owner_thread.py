@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 import queue
 import threading
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 
@@ -16,28 +18,46 @@ def _serve(jobs: queue.SimpleQueue[Any]) -> None:
         work, replies = job
         try:
             replies.put((work(owned), None))
-        except BaseException as error:  # a panic in Rust is no Exception
-            replies.put((None, error.with_traceback(None)))  # its frames would carry the object off
+        except BaseException as error:  # A panic in Rust is no Exception.
+            error = error if isinstance(error, Exception) else RuntimeError(str(error))
+            replies.put((None, error.with_traceback(None)))  # Its frames would carry the object off.
         del job, work, replies
 
 
+_threads = weakref.WeakKeyDictionary[threading.Thread, "queue.SimpleQueue[Any]"]()
+_dismissed: list[threading.Thread] = []
+
+
 def _dismiss(jobs: queue.SimpleQueue[Any], thread: threading.Thread) -> None:
+    """This runs as a finaliser, which would swallow a Ctrl-C. So it waits for nothing."""
     jobs.put(None)
-    if thread is not threading.current_thread():
-        thread.join(1.0)  # so that the memory is free when the next is made
+    _dismissed.append(thread)
+
+
+@atexit.register
+def _end_all() -> None:
+    """The interpreter would abort if it ended while a thread was inside the library."""
+    for thread, jobs in list(_threads.items()):
+        jobs.put(None)
+        while thread.is_alive():
+            with suppress(KeyboardInterrupt):
+                thread.join()
 
 
 class OwnerThread:
     """It ends, and frees what it owns, when this object is freed. It does not survive a fork."""
 
     def __init__(self) -> None:
+        while _dismissed:
+            _dismissed.pop().join(1.0)  # This frees its memory before more is taken.
         self._jobs, self._process = queue.SimpleQueue[Any](), os.getpid()
         self._here: dict[str, Any] | None = None
         thread = threading.Thread(target=_serve, args=(self._jobs,), name="minares-owner", daemon=True)
+        _threads[thread] = self._jobs
         try:
             thread.start()
             weakref.finalize(self, _dismiss, self._jobs, thread).atexit = False
-        except RuntimeError:  # no thread is granted, so the caller's own must do
+        except RuntimeError:  # No thread is granted, so the caller's own must do.
             self._here = {}
 
     @property
@@ -45,7 +65,7 @@ class OwnerThread:
         return self._process == os.getpid()
 
     def run(self, work: Callable[[dict[str, Any]], Any]) -> Any:
-        """What `work` returns, given the dictionary in which it keeps its objects."""
+        """Run `work` on the thread, and give it the dictionary in which it keeps its objects."""
         if self._here is not None:
             return work(self._here)
         self._jobs.put((work, replies := queue.SimpleQueue[Any]()))

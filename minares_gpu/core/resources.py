@@ -10,29 +10,34 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-CGROUP = Path("/sys/fs/cgroup")
+CGROUP, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+SMALL = 64 * 2**20  # Importing SciPy takes this many bytes, so a machine that runs us has so many to spare.
 
 
 def _numbers(*paths: Path) -> list[int]:
-    """Those in some files; none if a file is missing, or says "max"."""
+    """Return the numbers in some files, or none if a file is missing or says "max"."""
     try:
         return [int(word) for path in paths for word in path.read_text().split()]
     except (OSError, ValueError):
         return []
 
 
-def _groups() -> list[Path]:
-    """This process's control group and those around it, each of which may set limits."""
+def _groups(controller: str = "") -> list[Path]:
+    """Return this process's control group and those around it, each of which may set limits.
+
+    Version 1 of cgroups has a tree for each controller, and version 2 one tree with no name.
+    """
+    root, names = CGROUP / controller, f"(?:[^:]*,)?{controller}(?:,[^:]*)?" if controller else ""
     with suppress(OSError):
-        if own := re.search(r"^0::/(.+)", Path("/proc/self/cgroup").read_text(), re.MULTILINE):
-            return [CGROUP / part for part in (Path(own[1]), *Path(own[1]).parents)]
-    return [CGROUP]
+        if own := re.search(rf"^\d+:{names}:/(.+)", OWN_GROUPS.read_text(), re.MULTILINE):
+            return [root / part for part in (Path(own[1]), *Path(own[1]).parents)]
+    return [root]
 
 
 @functools.cache
 def _quota() -> float:
     pairs = [_numbers(group / "cpu.max") for group in _groups()]
-    pairs.append(_numbers(CGROUP / "cpu/cpu.cfs_quota_us", CGROUP / "cpu/cpu.cfs_period_us"))
+    pairs += [_numbers(group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us") for group in _groups("cpu")]
     return min((pair[0] / pair[1] for pair in pairs if len(pair) == 2 and pair[0] > 0), default=math.inf)
 
 
@@ -41,38 +46,55 @@ def cores() -> int:
     return max(1, int(min(allowed, _quota())))
 
 
-def _fields(path: Path, unit: int) -> dict[str, int]:
+def _fields(path: Path) -> dict[str, int]:
     try:
         return {
-            name: unit * int(value)
-            for name, value in re.findall(r"^(\w+):?\s+(\d+)", path.read_text(), re.MULTILINE)
+            name: int(value) for name, value in re.findall(r"^(\w+) (\d+)", path.read_text(), re.MULTILINE)
         }
     except OSError:
         return {}
 
 
 def _memory_limits() -> Iterator[tuple[int, int]]:
-    """Each limit in bytes, and how much of it is in use."""
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        yield total, total - _fields(Path("/proc/meminfo"), 1024).get("MemAvailable", total)
-    for group in _groups():
-        if found := _numbers(group / "memory.max"):
-            yield found[0], _fields(group / "memory.stat", 1).get("anon", 0)
-    if found := _numbers(CGROUP / "memory/memory.limit_in_bytes"):
-        yield found[0], _fields(CGROUP / "memory/memory.stat", 1).get("total_rss", 0)
+    """Yield each limit on resident memory in bytes, and how much of it is in use."""
+    import psutil
+
+    machine = psutil.virtual_memory()
+    yield machine.total, machine.total - machine.available
+    for controller, limit, used in (
+        ("", "memory.max", "anon"),
+        ("memory", "memory.limit_in_bytes", "total_rss"),
+    ):
+        for group in _groups(controller):
+            if (found := _numbers(group / limit)) and found[0] < machine.total:
+                yield found[0], _fields(group / "memory.stat").get(used, 0)
+
+
+def _address_limits() -> Iterator[tuple[int, int]]:
+    """Yield the same for the limits of `ulimit`, against which even untouched pages count."""
     with suppress(ImportError):
         import resource
 
-        for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        import psutil
+
+        for kind, used in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                yield limit, _fields(Path("/proc/self/status"), 1024).get(used, 0)
+                yield limit, getattr(psutil.Process().memory_info(), used, 0)
 
 
 def memory() -> float:
-    """In bytes; infinity where the system does not tell."""
-    return min((limit for limit, _ in _memory_limits()), default=math.inf)
+    """Return the most bytes that this process could have."""
+    return min(limit for limit, _ in (*_memory_limits(), *_address_limits()))
+
+
+def free_address_space() -> float:
+    return min((limit - used for limit, used in _address_limits()), default=math.inf)
+
+
+def has_room(needed: float) -> bool:
+    """Tell whether so many bytes are free. A look at the limits takes longer than a small factorisation."""
+    return needed <= (free_address_space() if needed < SMALL else free_memory())
 
 
 def free_memory() -> float:
-    return min((limit - used for limit, used in _memory_limits()), default=math.inf)
+    return min(free_address_space(), *(limit - used for limit, used in _memory_limits()))

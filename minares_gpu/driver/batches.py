@@ -42,7 +42,9 @@ def _batches(count: int, width: int) -> Iterator[range]:
     return (range(*ends) for ends in itertools.pairwise(count * k // batches for k in range(batches + 1)))
 
 
-def solve_columns(driver: Driver, method: str, settings: Settings, b: Array, x0: Array = None) -> Result:
+def solve_columns(
+    driver: Driver, method: str, settings: Settings, b: Array, x0: Array = None, *, is_ours: bool = False
+) -> Result:
     """All columns share one driver, so that what one of them shows of A serves the others."""
     engine, space, count = driver.context.engine, driver.context.space, b.shape[1]
     assert isinstance(engine, ColumnBatch)
@@ -70,7 +72,7 @@ def solve_columns(driver: Driver, method: str, settings: Settings, b: Array, x0:
                 b_norms=settings.b_norms[j : j + 1],
             )
             vectors = [space.cast(array[:, j]) for array in (b, x0) if array is not None]
-            columns.append(driver.column(method, own, *vectors))
+            columns.append(driver.column(method, own, *vectors, is_ours=is_ours))
         for j, result in zip(batch, driver.solve(method, columns), strict=True):
             solutions.rows[j] = result.x
             results.append(replace(result, x=None))

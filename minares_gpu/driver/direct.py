@@ -32,7 +32,8 @@ def direct_stage(context: SolveContext, columns: Sequence[Column]) -> list[Outco
     """The deflation must be complete, because the factors give no meaning to a null vector."""
 
     def decision(column: Column) -> Status | Action:
-        return decide(column.current.measured, column.state, column.asked)
+        now = column.current.measured
+        return decide(now._replace(known=now.known._replace(complete=True)), column.state, column.asked)
 
     while active := [column for column in columns if decision(column) is Action.RUN]:
         refine(context, active)

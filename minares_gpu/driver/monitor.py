@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,6 +35,8 @@ class Monitor:
             # With rounding, the count follows the condition number and not n; and small products are cheap.
             self._allowance = max(self._allowance, min(100 * engine.space.total, SMALL_LIMIT))
         self._maxiter = self._allowance if settings.maxiter is None else settings.maxiter
+        self._started = started
+        self._leader: Monitor | None = None
         self.deadline = Deadline(self._comm, settings, started)
         self._observed = bool(settings.history or settings.progress or settings.monitor or settings.callback)
         self._only_counts = not (self._observed or self._comm.distributed or settings.time_limit is not None)
@@ -46,6 +49,13 @@ class Monitor:
         self.offsets = (0.0, 0.0)  # the parts of ||r|| and ||Ar|| that the current run's estimates leave out
         self.iterations = self.m_exponent = 0
         self.stop: Status | None = None
+
+    def silent_twin(self, system: System) -> Monitor:
+        """Return the monitor of a column that runs beside this one, unseen, and stops if this one is stopped."""
+        unseen = replace(self.settings, history=False, progress=False, monitor=None, callback=None)
+        twin = Monitor(system, unseen, self._started)
+        twin._leader, twin._only_counts = self, False
+        return twin
 
     def begin(self, context: SolveContext, first: Measurement, asked: Tolerances) -> Status | None:
         """Note iteration 0, and return the reason, if any, to stop there."""
@@ -85,7 +95,9 @@ class Monitor:
     def _check_limits(self) -> None:
         if self._request is None and self.deadline.remaining() <= 0:
             self._request = Status.TIME_LIMIT
-        self.stop = self._comm.poll(self._request) or self._given_up
+        self.stop = (
+            self._comm.poll(self._request) or self._given_up or (self._leader.stop if self._leader else None)
+        )
         if self.stop is None and self.iterations >= self._maxiter:
             self.stop = Status.MAX_ITERATIONS
 

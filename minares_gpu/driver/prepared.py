@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import threading
 import time
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -16,12 +15,13 @@ from .. import engines
 from ..core.jit import compile_budget
 from ..core.kept import Kept, shared_store
 from ..core.libraries import Array, is_sparse, library_of, representable, untracked
+from ..core.locks import Lock
 from ..core.mpi import communicator_of
 from ..core.options import LanczosOptions, Options, Settings, parse, real
 from ..core.space import Space, space_of
 from ..engines.batch import ColumnBatch
 from ..methods import LANCZOS_METHODS, METHODS
-from ..nullspace.context import SolveContext, first_estimates
+from ..nullspace.context import SolveContext
 from ..operators.arrays import as_array, as_columns, conform, numpy_dtype
 from ..operators.fingerprint import Fingerprint, fingerprint
 from ..operators.operator import (
@@ -37,9 +37,11 @@ from ..preconditioners.costs import Demand
 from ..preconditioners.table import finds_nullspace
 from ..result import Result
 from .batches import solve_columns
+from .recycling import Recycler
 from .reformulated import Reformulation
-from .set_up import Prepared, expected_work, set_up
+from .set_up import Prepared, Witness, expected_work, set_up
 from .solve import Driver
+from .status import Evidence
 
 _SAME_ON_ALL_RANKS = "rtol atol ar_rtol ar_atol rcond shift maxiter min_norm check xtol block".split()  # noqa: SIM905
 
@@ -93,11 +95,11 @@ class PreparedSolver:
 
     def __init__(self, A: Any, method: str, options: Mapping[str, Any], **internal: Any) -> None:
         """`internal` are fields of `Settings` that are no options."""
-        self.method, self.comm, self._lock = method, communicator_of(options.get("comm")), threading.RLock()
+        self.method, self.comm, self._lock = method, communicator_of(options.get("comm")), Lock()
         self.state: Prepared | None = None
         self._hermitian: tuple[Reformulation, PreparedSolver] | None = None  # in place of a context
         self._kind: tuple[Any, ...] = ()  # of the vectors for which that was set up
-        self._is_reused, self._is_shared, self._served = False, False, 0
+        self._is_reused, self._is_constant, self._is_shared, self._served = False, False, False, 0
         self._fingerprint = Fingerprint()
         with self.comm.sharing_errors(), untracked():
             if method not in METHODS:
@@ -105,6 +107,7 @@ class PreparedSolver:
             allowed = LanczosOptions if method in LANCZOS_METHODS else Options
             settings = parse_options(method, options, tuple(allowed.__annotations__))
             self.settings = replace(settings, **internal)
+            self._recycler, self._has_served = Recycler(self.settings.recycle), False
             self.A = self._operand = normalise("A", A)
             if not self.comm.distributed:
                 require_square("A", self.A)
@@ -117,9 +120,13 @@ class PreparedSolver:
                 nullspace="given" if settings.gives_nullspace else str(settings.nullspace).lower(),
             )
 
+    def will_be_reused(self, *, is_constant: bool = False) -> None:
+        """Keep what each solve learns. Unless A `is_constant`, each solve looks for changes in its values."""
+        self._is_reused, self._is_constant = True, is_constant
+
     def prepare(self) -> None:
         """A matrix tells what its vectors will be like, so its faults can be raised before there is a b."""
-        self._is_reused = True
+        self.will_be_reused()
         if is_matrix(self._operand) and not self.comm.distributed:
             self._set_up_now()
 
@@ -182,7 +189,7 @@ class PreparedSolver:
     def _set_up_for(self, space: Space, started: float | None = None, columns: int = 1) -> None:
         """Set up for these vectors. Do nothing if the last set-up had their kind, and A is unchanged."""
         kind = space.library, space.size, space.dtype, str(space.device)
-        now = fingerprint(self._operand) if self._is_reused else Fingerprint()
+        now = fingerprint(self._operand) if self._is_reused and not self._is_constant else Fingerprint()
         if all(self.comm.allgather((kind, now) == (self._kind, self._fingerprint))):
             return
         is_alike = all(self.comm.allgather((kind, now.pattern) == (self._kind, self._fingerprint.pattern)))
@@ -191,7 +198,7 @@ class PreparedSolver:
             self.state.setup.kept if is_alike and self.state else shared_store(repr(key)) if key else Kept()
         )
         self.state, self._hermitian, self._kind = None, None, ()  # This frees the old workspace first.
-        self._is_shared = bool(key)
+        self._is_shared, self._has_served = bool(key), False
         try:
             self._keep(set_up(self._operand, self.settings, space, started, kept, columns))
         except NotHermitian as error:
@@ -251,38 +258,60 @@ class PreparedSolver:
         budget = engines.compile_budget_for(
             settings.engine, space, engine.A, expected_work(settings, columns)
         )
+        is_kept = self._is_reused or self._is_shared
+        settings = replace(
+            settings, keeps_witness=is_kept, learns_nullity=bool(settings.recycle) and self._has_served
+        )
         # An interrupt may come while the engine changes its M, so the set-up is valid again only at the end.
         kind, self._kind = self._kind, ()
         with compile_budget(budget), engine.running(columns):
-            if vectors["b"].ndim == 1:
-                driver = Driver(state, engine, settings, started)
-                (result,) = driver.solve(
-                    method, [driver.column(method, settings, *map(space.cast, vectors.values()))]
-                )
-            else:
+            is_recycled = self._may_recycle(settings) and "x0" not in vectors
+            if is_recycled and (guess := self._recycler.guess(state.context, vectors["b"])) is not None:
+                vectors = vectors | {"x0": guess}
+            if vectors["b"].ndim == 2:
                 driver = Driver(state, ColumnBatch(engine), settings, started)
-                result = solve_columns(driver, method, settings, **vectors)
-        result = replace(
-            result, matvecs=engine.A.products - products, attempts=driver.attempts(result.status)
-        )
-        self._served += columns
-        work = result.matvecs * driver.context.preconditioner.traits.weight
+                result = solve_columns(driver, method, settings, **vectors, is_ours=is_recycled)
+            else:
+                # The probe runs beside b wherever two columns cost much less than twice one.
+                is_shared = settings.checks_estimate and not state.context.is_direct and engine.shares_two()
+                driver = Driver(state, ColumnBatch(engine) if is_shared else engine, settings, started)
+                column = driver.column(
+                    method, settings, *map(space.cast, vectors.values()), is_ours=is_recycled
+                )
+                (result,) = driver.solve(method, [column])
+            used = driver.context.for_call(engine)
+            if driver.witness is not None and used.preconditioner.traits.tolerates_drift:
+                state.setup.kept["witness"] = Witness.of(used, driver.witness)
+            for one in (result.columns or [result])[-settings.recycle :] if settings.recycle else ():
+                if one.converged and not used.is_direct:
+                    self._recycler.remember(used, one.x)
+        matvecs, self._served, self._has_served = engine.A.products - products, self._served + columns, True
+        work = matvecs * used.preconditioner.traits.weight
         engines.note_work(space, engine.A, max(work, expected_work(self.settings, columns)))
-        if driver.choice.out_of_time:
+        if (choice := driver.ledger.choice).out_of_time:
             self.state = None
-            return result
-        # A complete null space is kept, so that its search is not repeated.
-        used, old = driver.context, state.context
-        if not used.deflation.complete:
-            spectrum = first_estimates(used.preconditioner, old.matrix.norm)
-            used = replace(used, deflation=old.deflation, spectrum=spectrum)
-        self._keep(
-            state._replace(
-                context=used.for_call(engine), choice=driver.choice._replace(attempts=(), seconds=0.0)
+        else:
+            # A complete null space is kept, so that its search is not repeated. Some of a larger one is no use.
+            if not used.deflation.complete:
+                is_own = used.preconditioner is state.context.preconditioner
+                used = replace(used, deflation=state.context.deflation if is_own else state.exact.on(engine))
+            choice = choice._replace(attempts=(), seconds=0.0)
+            self._keep(
+                state._replace(
+                    context=used, choice=choice, evidence=Evidence(is_singular=driver.evidence.is_singular)
+                )
             )
+            self._kind = kind
+        return replace(result, matvecs=matvecs, attempts=driver.attempts(result.status))
+
+    def _may_recycle(self, settings: Settings) -> bool:
+        """Earlier solutions may hold null vectors. They can be used only if those will be taken out again."""
+        context = self.context
+        is_known = context.deflation.complete or settings.gives_nullspace or settings.assume
+        is_searched = settings.finds_nullspace and context.engine.M is not None
+        return bool(
+            settings.recycle and not context.is_direct and settings.min_norm and (is_known or is_searched)
         )
-        self._kind = kind
-        return result
 
     def _keep(self, state: Prepared) -> None:
         is_wanted = self._is_reused or self._is_shared

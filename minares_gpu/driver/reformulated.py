@@ -13,7 +13,7 @@ from ..core.thresholds import FLOOR
 from ..methods import LANCZOS_METHODS
 from ..operators.distributed import operator_on
 from ..operators.operator import Operator
-from ..operators.reformulations import FixedValues, RealForm
+from ..operators.reformulations import FixedColumns, FixedValues, RealForm
 from ..operators.symmetry import adjoint_product
 from ..result import Result, with_x
 from .results import combined
@@ -28,6 +28,7 @@ class Reformulation:
         nullspace = form.null_vectors(settings.nullspace) if settings.gives_nullspace else settings.nullspace
         M = M if isinstance(M, str | None) else form.preconditioner(M, space)
         self._changes: dict[str, Any] = {"shift": form.shift, "nullspace": nullspace, "M": M}
+        self._changes["is_real_form"] = isinstance(form, RealForm)
         if settings.near_nullspace is not None:
             self._changes["near_nullspace"] = form.null_vectors(settings.near_nullspace)
         self.settings = replace(settings, **self._changes)
@@ -37,7 +38,8 @@ class Reformulation:
         """The real form of a complex symmetric matrix is indefinite, so not every method can take it."""
         A = operator_on("A", operand, space)
         A.shift = settings.shift
-        form = FixedValues.of(A, space) or (RealForm.of(A, space) if method in LANCZOS_METHODS else None)
+        fixed = FixedValues.of(A, space) or FixedColumns.of(A, space)
+        form = fixed or (RealForm.of(A, space) if method in LANCZOS_METHODS else None)
         return cls(form, A, space, settings) if form else None
 
     def solve(self, solve: Callable[..., Result], settings: Settings, b: Array, x0: Any) -> Result:
@@ -69,6 +71,9 @@ class Reformulation:
         error = inner.error and float(inner.error * space.norm(inner.x) / (x_norm or 1.0))
         result = replace(result, r_norm=float(r_norm), ar_norm=float(ar_norm), error=error)
         slack = FLOOR * inner.ar_norm + space.eps**0.5 * result.a_norm * r_norm
+        # With fixed columns, a null vector of the other rows has entries in the fixed ones too.
+        if isinstance(self.form, FixedColumns) and inner.nullity != 0:
+            result = replace(result, min_norm=False)
         if (status := restated_status(result.status, ar_norm <= slack)) is result.status:
             return result
         message = (

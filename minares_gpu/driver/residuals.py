@@ -31,6 +31,7 @@ class System:
         self._b, self._b_factor = self.units.b_in(b)
         self.b_norm = self._b_factor * self.engine.norm(self._b)
         self.x0 = x0 if x0 is not None and self.b_norm and self.space.peak(x0) else None
+        self._null_part: tuple[object, Vector] | None = None
         self.anchored = anchored and self.x0 is not None
         self.tolerance = 0.0  # a residual below this ends the solve, so no more need be known of it
         self.needs_ar = False  # whether the caller watches ||Ar||
@@ -38,7 +39,11 @@ class System:
     def start(self, context: SolveContext) -> Iterate:
         if self.x0 is None:
             # A run begins by finding ||Ar|| in M's norm, so only a caller who asks needs it sooner.
-            return self.measure(context, self.engine.zeros(), with_ar=self.needs_ar or self.engine.M is None)
+            return self.measure(
+                context,
+                self.engine.zeros(),
+                with_ar=self.needs_ar or (self.engine.M is None and not context.is_direct),
+            )
         x = self.units.x_in(self.x0)
         if not math.isfinite(self.engine.norm(x)):
             raise ValueError("x0 is so much larger than ||b|| / ||A|| that A x0 overflows. Leave x0 out.")
@@ -68,6 +73,13 @@ class System:
             terms = min(terms, 2 * context.products.magnitude(x, DRAWS if self.space.total < 1000 else 1))
         return eps * (terms + self.b_norm)
 
+    def _null_part_of_b(self, deflation: Deflation) -> Vector:
+        """That is r's null part too, since A x has none. A projector takes many solves, so it is found once."""
+        if self._null_part is None or self._null_part[0] is not deflation.projector:
+            null = self._b_factor * deflation.projector.project(self.engine.array(self._b))
+            self._null_part = deflation.projector, self.engine.wrap(null)
+        return self._null_part[1]
+
     def b_minus_a(self, x: Vector) -> Vector:
         self.engine.multiply(r := self.engine.empty(), x, -1.0, -self._b_factor, self._b)
         return r
@@ -84,7 +96,10 @@ class System:
         r_norm = deflated = engine.normalise(r)
         ratio = (engine.product_norm(r) if with_ar else math.inf) if 0 < r_norm < math.inf else 0.0
         context.spectrum.include(a_norm=ratio)
-        if context.deflation and 0 < r_norm < math.inf:
+        if context.deflation.projector and 0 < r_norm < math.inf:
+            engine.combine([Update(r, -1 / r_norm, self._null_part_of_b(context.deflation))])
+            deflated *= engine.normalise(r)
+        elif context.deflation and 0 < r_norm < math.inf:
             deflated *= context.deflation.orthonormalise_against(r)
         return (
             r,
@@ -102,11 +117,11 @@ class System:
         a_norm, least_rcond = context.spectrum.split_norm, context.least_rcond
         residual, defect = unit_residual(engine, r, norms.deflated), 0.0
         size, z_norm = residual.size, engine.norm(residual.z) if known.preconditioned else 1.0
-        if known.nullity or known.preconditioned:
+        if known.nullity or known.preconditioned or context.is_direct:
             # ||A M r|| costs as much as an iteration. It serves only to tell a null vector, or the caller.
             ratio, defect = a_norm, 1.0
             may_be_null = with_ar and not (known.complete or norms.deflated <= self.tolerance)
-            if 0 < size < math.inf and (self.needs_ar or may_be_null):
+            if 0 < size < math.inf and (self.needs_ar or may_be_null) and not context.is_direct:
                 with engine.scope():
                     engine.multiply(image := engine.empty(), residual.z)
                     az_norm = engine.normalise(image)

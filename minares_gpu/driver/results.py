@@ -7,20 +7,38 @@ from dataclasses import replace
 from typing import Any
 
 from ..nullspace.context import SolveContext
-from ..result import Result, Status
+from ..result import CONVERGED, Result, Status
 from .column import Column
 from .messages import Findings, explain, explain_columns
-from .status import final_status, is_by_rcond, worst
+from .search import is_in_doubt
+from .status import Evidence, final_status, is_by_rcond, worst
 
 
-def result_of(context: SolveContext, column: Column, method: str, search_finished: bool) -> Result:
+def _refuted(context: SolveContext, assume: str | None, evidence: Evidence) -> Status | None:
+    """Return the status that tells how the user's assumption has proved false, if it has."""
+    if not assume:
+        return None
+    if evidence.is_singular or context.deflation:
+        return Status.SINGULAR
+    factors = context.preconditioner.factors
+    is_indefinite = assume == "definite" and (
+        not factors.is_definite if factors else context.spectrum.is_indefinite
+    )
+    return Status.NOT_DEFINITE if is_indefinite else None
+
+
+def result_of(context: SolveContext, column: Column, method: str, evidence: Evidence) -> Result:
     """The caller fills in the products and the attempts."""
     assert column.outcome and column.outcome.status and column.estimate
     system, monitor, asked, known = column.system, column.monitor, column.asked, context.deflation
     settings, ended, (error, cond) = monitor.settings, column.outcome.status, column.estimate
-    by_rcond = is_by_rcond(ended, column.current.measured, column.state, asked)
-    status = final_status(ended, column.current.measured.norms, asked, error, monitor.stop, search_finished)
+    by_rcond, refuted = (
+        is_by_rcond(ended, column.current.measured, column.state, asked),
+        _refuted(context, settings.assume, evidence),
+    )
+    status = final_status(ended, column.current.measured.norms, asked, error, monitor.stop, evidence, refuted)
     x, _, (norms, _, _) = column.current
+    error = None if refuted is Status.SINGULAR else error
     if not norms.x and norms.ar == math.inf:
         norms = norms._replace(ar=system.ab_norm())
     column.scope.keep(x)
@@ -28,21 +46,33 @@ def result_of(context: SolveContext, column: Column, method: str, search_finishe
     if by_rcond:
         min_norm = column.in_range and column.state.corrected
     else:
-        is_searched = settings.finds_nullspace and (known.complete or (column.searched and search_finished))
-        is_clean = column.in_range or settings.gives_nullspace or is_searched or not norms.x
-        min_norm = status in (Status.SOLVED, Status.LEAST_SQUARES) and is_clean
-    unfinished = not (search_finished or known.complete)
-    if unfinished and known.found and error is not None:
-        error = max(error, 1.0)  # The null vectors that are left may make up most of x.
+        is_searched = (settings.finds_nullspace or not known) and (known.complete or column.searched)
+        is_clean = (
+            column.in_range or settings.gives_nullspace or settings.assume or is_searched or not norms.x
+        )
+        min_norm = status in (Status.SOLVED, Status.LEAST_SQUARES) and bool(is_clean)
+    is_counted = (
+        (known.complete and not known.projector)
+        or settings.gives_nullspace
+        or (settings.assume and not refuted)
+    )
+    nullity = len(known) if is_counted and refuted is not Status.SINGULAR else None
     r_norm, ar_norm, a_norm = system.units.norms_out(norms.r, norms.ar, context.spectrum.a_norm)
     relative = r_norm / (settings.b_norms[0] or 1.0) if settings.b_norms else norms.r / (system.b_norm or 1.0)
     findings = Findings(
         residual=float(relative),
         error=error,
-        hints=context.matrix.hints + context.preconditioner.hints,
+        asymmetries=context.matrix.asymmetries + context.preconditioner.asymmetries,
+        nearly_null=context.matrix.measured.get("nearly null", 0),
         by_rcond=by_rcond,
-        unfinished=unfinished,
-        at_floor=status is Status.SOLVED and norms.r > asked.r,
+        unfinished=bool(norms.x) and not evidence.search_finished and is_in_doubt(context, column),
+        unchecked=asked.check and not (evidence.check_finished or context.is_direct),
+        nullity=nullity,
+        is_singular=bool(known),
+        has_entries=context.matrix.given.matrix is not None,
+        at_floor=norms.at_floor,
+        meets_tolerance=norms.r <= asked.r or (ended in CONVERGED and status not in CONVERGED),
+        is_wide=context.space.eps < 1e-10,
     )
     return Result(
         x=system.units.x_out(x),
@@ -60,7 +90,7 @@ def result_of(context: SolveContext, column: Column, method: str, search_finishe
         error=error,
         cond=cond,
         preconditioner=context.preconditioner.name,
-        nullity=len(known) if known.complete or settings.gives_nullspace else None,
+        nullity=nullity,
     )
 
 

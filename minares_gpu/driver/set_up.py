@@ -11,23 +11,25 @@ from .. import engines
 from ..core.deadline import Deadline
 from ..core.jit import compile_budget
 from ..core.kept import Kept
+from ..core.libraries import Array
 from ..core.options import Settings
 from ..core.space import Space
+from ..factorisations.factors import Factoriser
+from ..methods.spectrum import SpectralEstimates
 from ..nullspace.context import SolveContext, first_estimates
 from ..nullspace.deflation import Deflation, projected
 from ..nullspace.given import initial_deflation
-from ..nullspace.modes import checked_modes, with_null_modes
+from ..nullspace.modes import checked_modes, count_nearly_null, with_null_modes
 from ..nullspace.refinement import null_test
 from ..nullspace.rounding import RandomProducts
 from ..operators.distributed import operator_on
 from ..operators.matrix import check_matrix
 from ..operators.operator import Operator, WiderOutput, is_matrix
-from ..operators.rows import has_rows
 from ..preconditioners.amg.multigrid import MAX_MODES
-from ..preconditioners.auto import Facts
 from ..preconditioners.choice import Choice, first_choice, for_new_values
-from ..preconditioners.factorisation import FactorCosts
+from ..preconditioners.facts import MeasuredFacts
 from ..preconditioners.protocol import SetUp
+from .status import Evidence
 
 # Plain iterations that a solve is expected to be worth before it begins: with no M, and with a named one.
 PLAIN_WORK, NAMED_WORK = 16, 250
@@ -39,13 +41,41 @@ def expected_work(settings: Settings, columns: int = 1) -> float:
     return columns * min(PLAIN_WORK, math.inf if settings.maxiter is None else settings.maxiter)
 
 
+class Witness(NamedTuple):
+    """What a probe has shown, and what tells whether that still holds for other values of A."""
+
+    y: Array  # This is the probe's solution, which is rich in A's slowest modes.
+    quotient: float  # This is y^H A y.
+    nonzeros: int
+    nullity: int
+    spectrum: SpectralEstimates
+    cycle: Any  # The probe was made with this preconditioner.
+
+    @classmethod
+    def of(cls, context: SolveContext, y: Array) -> Witness:
+        engine, space, csr = context.engine, context.space, context.matrix.given.csr
+        with engine.scope():
+            (quotient,) = engine.read([engine.multiply(engine.empty(), engine.wrap(y))])
+        nonzeros = int(space.comm.sum([0 if csr is None else int(space.xp.count_nonzero(csr.data))])[0])
+        return cls(y, quotient, nonzeros, len(context.deflation), context.spectrum, context.preconditioner)
+
+    def holds_for(self, context: SolveContext) -> bool:
+        """The cycle is kept only while the diagonal drifts little. No link may be cut, nor a slow mode slowed."""
+        if context.preconditioner is not self.cycle:
+            return False
+        now = Witness.of(context, self.y)
+        return now[2:4] == self[2:4] and abs(now.quotient - self.quotient) <= abs(self.quotient) / 2
+
+
 class Prepared(NamedTuple):
-    """A finished set-up. `setup` and `facts` serve a solve that moves on to another preconditioner."""
+    """A finished set-up. The last fields serve a solve that moves on to another preconditioner."""
 
     context: SolveContext
     choice: Choice
+    evidence: Evidence
     setup: SetUp
-    facts: Facts
+    facts: MeasuredFacts
+    exact: Deflation  # These null vectors were given or read off the matrix, and not found by solving.
 
     def keep(self, *, with_null_vectors: bool) -> Prepared:
         """Store the choice and the null vectors for the next set-up on the same pattern."""
@@ -56,7 +86,7 @@ class Prepared(NamedTuple):
         return self._replace(choice=choice)
 
 
-def _with_earlier_vectors(context: SolveContext, vectors: list[Any], defect: float) -> Deflation:
+def _with_earlier_vectors(context: SolveContext, vectors: list[Array], defect: float) -> Deflation:
     """Deflate each earlier null vector that is still null for the new values."""
     known = context.deflation
     for z in map(context.engine.wrap, vectors):
@@ -65,11 +95,25 @@ def _with_earlier_vectors(context: SolveContext, vectors: list[Any], defect: flo
     return known
 
 
+def _with_what_is_known(context: SolveContext, settings: Settings, kept: Kept) -> SolveContext:
+    """Add the null vectors among the modes and among those of earlier values, and what an earlier probe showed."""
+    if not (context.deflation.complete or settings.gives_nullspace or settings.assume):
+        context = replace(context, deflation=with_null_modes(context))
+        if settings.deflates and not context.is_direct and "null vectors" in kept:
+            context = replace(context, deflation=_with_earlier_vectors(context, *kept["null vectors"]))
+    if settings.xtol is None and (witness := kept.get("witness")) and witness.holds_for(context):
+        spectrum = replace(witness.spectrum, a_norm=context.spectrum.a_norm)
+        context = replace(context, deflation=replace(context.deflation, complete=True), spectrum=spectrum)
+    else:
+        kept.pop("witness", None)
+    return context
+
+
 def _checked(
     given: Operator, operand: Any, settings: Settings, space: Space, deadline: Deadline, kept: Kept
 ) -> Prepared:
     matrix, summary = check_matrix(operand, given, settings, space)
-    known, earlier = initial_deflation(matrix, summary, settings), kept.get("null vectors", ((), 0.0))
+    known = initial_deflation(matrix, summary, settings)
     del summary
     modes = None if settings.near_nullspace is None else checked_modes(settings.near_nullspace, space)
     if (
@@ -79,22 +123,23 @@ def _checked(
         and 1 < len(known) <= MAX_MODES
     ):
         modes = checked_modes(space.xp.stack(known.vectors(MAX_MODES), axis=1), space)
-    is_named = isinstance(settings.M, str) and (settings.M != "auto" or has_rows(given, space))
-    costs = FactorCosts(matrix) if is_named and space.total else None
-    setup = SetUp(matrix, deadline, kept, costs, modes, may_float=len(known) > 0 and not known.complete)
-    choice = first_choice(setup, facts := Facts(setup, settings), settings, partial(projected, known))
+    setup = SetUp(
+        matrix, deadline, kept, Factoriser(matrix, kept, settings.library, settings.is_real_form), modes,
+        may_float=bool(known) and not known.complete, is_nonsingular=bool(settings.assume) and not known,
+    )  # fmt: skip
+    choice = first_choice(setup, facts := MeasuredFacts(setup, settings), settings, partial(projected, known))
 
     name, preconditioner = settings.engine if space.total else "array", choice.preconditioner
     engine = engines.create(name, space, matrix.scaled, preconditioner.M, low_memory=settings.block == 1)
     spectrum, products = first_estimates(preconditioner, matrix.norm), RandomProducts(engine, matrix.shift)
     context = SolveContext(matrix, engine, preconditioner, known.on(engine), spectrum, products)
-    if not (known.complete or settings.gives_nullspace) and (preconditioner.modes is not None or earlier[0]):
+    if preconditioner.modes is not None or modes is not None or "null vectors" in kept or "witness" in kept:
         with engine.running():
-            context = replace(context, deflation=with_null_modes(context))
-            if settings.deflates:
-                context = replace(context, deflation=_with_earlier_vectors(context, *earlier))
+            context = _with_what_is_known(context, settings, kept)
+            if settings.near_nullspace is not None and modes is not None and not settings.gives_nullspace:
+                matrix.measured["nearly null"] = count_nearly_null(context, modes)
     space.synchronise()  # A solve may run on another stream, and must not overtake the uploads.
-    return Prepared(context, choice, setup, facts)
+    return Prepared(context, choice, Evidence(), setup, facts, known)
 
 
 def set_up(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from ..core.thresholds import DOUBTFUL, FLOOR
 from ..result import CONVERGED, Status
@@ -12,7 +13,7 @@ _LIMITS = (Status.STAGNATED, Status.MAX_ITERATIONS, Status.TIME_LIMIT)
 BEST_TO_WORST = (
     Status.SOLVED, Status.LEAST_SQUARES, Status.WEIGHTED_LEAST_SQUARES, Status.A_RESIDUAL, Status.STOPPED,
     Status.MAX_ITERATIONS, Status.TIME_LIMIT, Status.STAGNATED, Status.NOT_DEFINITE,
-    Status.BAD_PRECONDITIONER, Status.NOT_FINITE,
+    Status.SINGULAR,    Status.BAD_PRECONDITIONER, Status.NOT_FINITE,
 )  # fmt: skip
 
 
@@ -23,17 +24,30 @@ def is_by_floor(ended: Status, norms: ResidualNorms, asked: Tolerances) -> bool:
 
 def is_by_rcond(ended: Status, now: Measurement, state: RestartState, asked: Tolerances) -> bool:
     """Tell whether the whole residual was taken for a null vector, by the paper's rule."""
-    return ended is Status.LEAST_SQUARES and not tolerance_met(now.norms, state, asked)
+    return ended is Status.LEAST_SQUARES and not asked.deflate and not tolerance_met(now.norms, state, asked)
+
+
+class Evidence(NamedTuple):
+    """What the solves aside and the null-vector tests of a call have shown, for all its columns."""
+
+    search_finished: bool = True  # No solve in the search for null vectors has failed.
+    check_finished: bool = True  # The probe has not failed, where it was only to check the estimate.
+    is_singular: bool = False  # A null vector has been verified.
 
 
 def final_status(
     ended: Status, norms: ResidualNorms, asked: Tolerances, error: float | None, limit: Status | None,
-    search_finished: bool,
+    evidence: Evidence, refuted: Status | None = None,
 ) -> Status:  # fmt: skip
-    """Return a column's status, from how its last stage `ended` and the `limit` that it has reached, if any."""
-    if limit and not search_finished:
-        return limit
+    """Return a column's status, from how its last stage `ended` and the `limit` that it may have reached.
+
+    `refuted` tells that what the user said of A has proved false.
+    """
+    if refuted or (limit and not evidence.search_finished):
+        return refuted or limit or ended
     is_accurate = error is not None and error <= (asked.error if asked.requires_error else DOUBTFUL)
+    if asked.requires_error and norms.x and not (evidence.search_finished and evidence.check_finished):
+        is_accurate = False
     if is_accurate and is_by_floor(ended, norms, asked):
         is_inconsistent = norms.null_part > max(asked.r, FLOOR * norms.noise)
         return Status.LEAST_SQUARES if is_inconsistent else Status.SOLVED

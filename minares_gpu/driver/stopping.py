@@ -30,18 +30,23 @@ class Tolerances(NamedTuple):
     """What a solve was asked for."""
 
     r: float
-    ar: float  # negative if off
+    ar: float  # It is negative if there is no such test.
     rcond: float
-    range_share: float = 1.0  # of `r`: the tolerance for r's part in the range, if b has one outside it
-    explicit_rcond: bool = False  # if so, rcond defines what is null; otherwise it only triggers a test
-    deflate: bool = False  # whether null vectors are projected out; otherwise the iterates stay the method's
+    range_share: float = (
+        1.0  # If b has a part outside the range, r's part inside must meet this share of `r`.
+    )
+    explicit_rcond: bool = False  # Then rcond defines what is null. Otherwise it only triggers a test.
+    deflate: bool = False  # Null vectors are projected out. Otherwise the iterates stay the method's own.
     min_norm: bool = True
-    search: bool = False  # whether to look for null vectors that M or x0 may have put into x
-    backward_stable: bool = False  # whether to stop at the rounding floor, without further restarts
+    search: bool = False  # The null vectors that M or x0 may have put into x are looked for.
+    backward_stable: bool = False  # The solve stops at the rounding floor, without further restarts.
     angle: float = 0.0  # Null vectors are wanted to within this angle.
+    splits: bool = False  # A null vector is split into one for each connected component.
     error: float = 0.0  # The solve aims at this relative error, unless it is 0.
     requires_error: bool = False  # A success must meet that aim.
     accepts_floor: bool = False  # No tolerance for the residual was given, so one that is rounding will do.
+    check: bool = False  # The estimate of the error is checked by the probe.
+    is_repeated: bool = False  # The set-up serves many right-hand sides, so each one's own cost matters.
 
 
 class ResidualNorms(NamedTuple):

@@ -30,10 +30,19 @@ def tolerances_for(system: System, settings: Settings) -> Tolerances:
         explicit_rcond=settings.rcond is not None,
         deflate=settings.deflates,
         min_norm=settings.min_norm,
-        search=settings.finds_nullspace and settings.min_norm,
+        search=settings.finds_nullspace and settings.min_norm and not settings.assume,
         backward_stable=settings.backward_stable,
-        angle=range_share * min(r / system.b_norm if system.b_norm else eps, eps**0.5),
+        # The error of x grows with a null vector's angle times the condition number, which is not known yet.
+        angle=range_share * min(r / system.b_norm if system.b_norm else eps, eps**0.5, (xtol or 1.0) ** 2),
         error=error,
         requires_error=xtol is not None,
         accepts_floor=bool(error) and not settings.has_residual_tolerance,
+        check=settings.checks_estimate,
+    )
+
+
+def aside_tolerances(leader: Tolerances, r: float) -> Tolerances:
+    """Return those of a solve that is made only for what it shows of A."""
+    return Tolerances(
+        r, -1.0, leader.rcond, explicit_rcond=leader.explicit_rcond, deflate=True, backward_stable=True
     )

@@ -12,6 +12,9 @@ from .base import DirectionUpdate, Engine, Pair, Update
 from .scalars import Scalar
 from .store import Vector
 
+# OpenBLAS takes a longer dot on several threads, and on a busy machine it then waits for each to get a core.
+SERIAL = 8192
+
 
 def _recur(terms: list[Vector], source: Vector, c1: float, c2: float) -> None:
     newest, oldest = terms
@@ -26,7 +29,12 @@ class ArrayEngine(Engine):
 
     def _dot(self, u: Vector, v: Vector) -> float:
         space = self.space
-        product = space.xp.vecdot(u.data, v.data)
+        if space.library == "numpy" and space.size > SERIAL:
+            whole = space.size - space.size % SERIAL
+            rows = space.xp.vecdot(u.data[:whole].reshape(-1, SERIAL), v.data[:whole].reshape(-1, SERIAL))
+            product = rows.sum() + space.xp.vecdot(u.data[whole:], v.data[whole:])
+        else:
+            product = space.xp.vecdot(u.data, v.data)
         return space.scalar(space.xp.real(product) if space.is_complex else product)
 
     def multiply(

@@ -131,6 +131,10 @@ class Engine(ABC):
         shared = self.A.apply_all is not None or (self.M is not None and self.M.apply_all is not None)
         return MAX_WIDTH if shared else 1
 
+    def shares_two(self) -> bool:
+        """Tell whether two columns cost little more than one, because latency or a dense A is all that counts."""
+        return self.remote or self.A.apply_all is not None
+
     def batched(self, name: str, calls: Sequence[Call]) -> list[Any]:
         """Call the method with this name for several columns, which share one pass over A or M."""
         operator = self.A if name == "multiply" else self.M if name == "precondition" else None

@@ -81,7 +81,7 @@ class FrameworkSolver(PreparedSolver):
         """
         return replace(
             self.settings, rtol=self.settings.rtol or None, atol=0.0, ar_rtol=0.0, ar_atol=0.0, min_norm=True,
-            callback=None, monitor=None, history=False, progress=False,
+            callback=None, monitor=None, history=False, progress=False, recycle=0,
         )  # fmt: skip
 
     def solve_adjoint(self, g: Array) -> Result:

@@ -60,7 +60,9 @@ def _sparse(A: Tensor) -> Parametrised:
     is_direct = given is not None and given.shape == values.shape
 
     def product(parameters: Sequence[Tensor], v: Tensor) -> Tensor:
-        return torch.zeros_like(v).index_add(0, rows, parameters[0].reshape(-1, 1) * v[columns])
+        return v.new_zeros(A.shape[0], v.shape[1]).index_add(
+            0, rows, parameters[0].reshape(-1, 1) * v[columns]
+        )
 
     def rebuilt(parameters: Sequence[Tensor]) -> Tensor:
         places = torch.stack([unwrapped(rows), unwrapped(columns)]).long()

@@ -8,15 +8,18 @@ from dataclasses import dataclass
 
 @dataclass
 class SpectralEstimates:
-    """All but `a_norm` are of M^(1/2) A M^(1/2), on which a preconditioned method in effect works."""
+    """All but `a_norm` and `inverse_norm` are of M^(1/2) A M^(1/2), on which a preconditioned method in effect works."""
 
-    a_norm: float  # a lower bound of ||A||
-    split_norm: float  # a lower bound of the norm
+    a_norm: float  # This is a lower bound of ||A||.
+    split_norm: float  # This is a lower bound of the largest magnitude of an eigenvalue.
     preconditioned: bool
-    smallest: float = math.inf  # an upper bound of the least nonzero magnitude of an eigenvalue
-    largest: float = 0.0  # a closer bound than `split_norm`, for the condition number
+    smallest: float = math.inf  # This is an upper bound of the least nonzero magnitude of an eigenvalue.
+    largest: float = 0.0  # This is a closer bound than `split_norm`, for the condition number.
     is_indefinite: bool = False
-    probed: bool = False  # whether a solve with a random b, which meets every eigenvector, has informed them
+    probed: bool = (
+        False  # A solve with a random b, which meets every eigenvector, has informed the estimates.
+    )
+    inverse_norm: float = 0.0  # This is the norm of the probe's solution, which is about ||A^+||_F.
 
     def __post_init__(self) -> None:
         self.include()

@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from ..core.libraries import to_host
 from ..core.space import Space
 from ..core.thresholds import LEAST_RCOND, MAX_DEFLATED
 from ..engines.base import Engine
@@ -12,7 +15,9 @@ from ..engines.store import Vector
 from ..methods.runner import Extend, Goal, Residual, Runner, RunResult
 from ..methods.spectrum import SpectralEstimates
 from ..operators.matrix import SystemMatrix
+from ..operators.operator import diagonal_of
 from ..preconditioners.protocol import Preconditioner
+from .components import Components
 from .deflation import DeflatedEngine, Deflation
 from .rounding import RandomProducts
 
@@ -43,6 +48,22 @@ class SolveContext:
     def is_direct(self) -> bool:
         return self.preconditioner.traits.is_direct
 
+    @property
+    def components(self) -> Components | None:
+        """The connected components of a sparse A. The first use is collective."""
+        A, space = self.matrix.scaled, self.space
+        if not all(space.comm.allgather(A.csr is not None)):
+            return None
+        return self.matrix.measured.once(
+            "components", lambda: Components(A, 2 * abs(diagonal_of(A, space)), space)
+        )
+
+    @property
+    def bodies(self) -> int:
+        """The number of connected components with more than one row, and at least 1."""
+        parts = self.components
+        return max(parts.how_many(parts.rows > 1), 1) if parts else 1
+
     def private(self) -> SolveContext:
         return replace(self, spectrum=replace(self.spectrum))
 
@@ -56,7 +77,7 @@ class SolveContext:
             engine,
             self.preconditioner,
             replace(known.on(engine), found=0, inexact=known.inexact or known.found > 0),
-            replace(first, smallest=smallest, probed=seen.probed),
+            replace(first, smallest=smallest, probed=seen.probed, inverse_norm=seen.inverse_norm),
             RandomProducts(engine, self.matrix.shift),
         )
 
@@ -89,10 +110,11 @@ class SolveContext:
 
     def invert(self, vectors: list[Vector]) -> list[Vector]:
         """Apply the factors of A to some vectors in its range, and return new vectors in the range."""
-        engine, inverse = self.engine, self.preconditioner.inverse
-        assert inverse is not None
-        images = [engine.copy(engine.wrap(row)) for row in inverse(engine.stack(vectors))]
-        # The factors magnify a vector's rounding errors along null vectors vastly, so one pass is not enough.
-        for image in 2 * images:
-            self.deflation.remove_from(image)
+        engine, space, factors = self.engine, self.space, self.preconditioner.factors
+        assert factors is not None
+        columns = to_host(engine.array(vectors[0])[None] if len(vectors) == 1 else engine.stack(vectors)).T
+        solved = factors.solve(columns.astype(np.complex128 if space.is_complex else np.float64, copy=False))
+        images = [engine.copy(engine.wrap(space.from_host(column))) for column in solved.T]
+        for image in images:  # The factors magnify a vector's rounding errors along null vectors vastly.
+            self.deflation.remove_from(image, twice=True)
         return images

@@ -19,7 +19,7 @@ from ..operators.row_summary import RowSummary
 from ..sparse.bsr import Bsr
 from ..sparse.csr import to_csr
 from .deflation import Deflation
-from .sparse_basis import SparseBasis, SparseColumns, orthonormalise
+from .sparse_basis import Basis, SparseColumns, orthonormalise
 from .structure import structural_null_vectors
 
 _ZERO = "nullspace is zero. Pass nonzero null vectors, or leave it out."
@@ -33,7 +33,7 @@ class GivenNullVectors:
         self._limit = max(max(space.comm.allgather(A.eps)) ** 0.5, rcond) * a_norm
         self._limit += 100 * space.eps * A.scale * abs(A.shift)
         self.dense: list[Array] = []
-        self.sparse: SparseBasis | None = None
+        self.sparse: Basis | None = None
         self.defect = 0.0
         with space.comm.sharing_errors():
             if not is_sparse(given):
@@ -113,12 +113,13 @@ def initial_deflation(matrix: SystemMatrix, summary: RowSummary | None, settings
         return known
     if not settings.gives_nullspace:
         sparse, complete = structural_null_vectors(A, matrix.norm, summary, space)
-        return replace(known, sparse=sparse, complete=complete and settings.rcond is None)
+        complete = complete and settings.rcond is None
+        return replace(known, blocks=(sparse,) if sparse else (), complete=complete, is_laplacian=complete)
     given = GivenNullVectors(settings.nullspace, A, matrix.norm, settings.rcond or 0.0, space)
     # Mere rounding errors spread over all eigenvectors, and so turn a null vector by a tiny angle only.
     if given.defect > NULL_ROUNDINGS * max(space.comm.allgather(A.eps)) * matrix.norm:
         known = replace(known, defect=given.defect, inexact=True)
-    known = replace(known, sparse=given.sparse)
+    known = replace(known, blocks=(given.sparse,) if given.sparse else (), by_components=False)
     for z in given.dense:
         known = known.plus(known.engine.wrap(z))
     return known

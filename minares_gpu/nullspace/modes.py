@@ -15,11 +15,11 @@ from ..operators.operator import diagonal_of
 from ..sparse.bsr import Bsr, as_indices
 from ..sparse.orthonormal import orthonormal_on_groups
 from ..sparse.segments import bounds_of, sum_by_label
+from .components import local_components
 from .context import SolveContext
 from .deflation import Deflation
-from .rounding import is_rounding
+from .refinement import null_parts, null_test
 from .sparse_basis import SparseColumns
-from .structure import local_components
 
 
 def checked_modes(given: Any, space: Space) -> Array:
@@ -47,22 +47,13 @@ def checked_modes(given: Any, space: Space) -> Array:
 
 
 def _verdicts(context: SolveContext, basis: Array, labels: Array, count: int) -> Array:
-    """For each body and each column, whether the column's part on that body is a unit null vector."""
-    engine, space, passed = context.engine, context.space, []
+    """Tell for each body and each column whether the column's part on that body is a unit null vector."""
+    space = context.space
 
-    def sums(u: Array, v: Array) -> Array:
+    def dots(u: Array, v: Array) -> Array:
         return space.sum(sum_by_label(labels, (u.conj() * v).real, count))
 
-    with engine.scope():
-        image, weights = engine.empty(), context.products.random().data
-        for column in basis.T:
-            engine.multiply(image, engine.wrap(weights * (z := engine.wrap(space.cast(column))).data))
-            magnitude = sums(image.data, image.data) ** 0.5 + context.matrix.shift
-            engine.multiply(image, z)
-            defect, rayleigh = sums(image.data, image.data) ** 0.5, sums(z.data, image.data)
-            is_null = is_rounding(defect, rayleigh, context.matrix.null_eps * magnitude, space)
-            passed.append(is_null & (sums(z.data, z.data) > 0.5))
-    return space.xp.stack(passed, axis=1)
+    return space.xp.stack([null_parts(context, space.cast(column), dots)[0] for column in basis.T], axis=1)
 
 
 def with_null_modes(context: SolveContext) -> Deflation:
@@ -79,8 +70,10 @@ def with_null_modes(context: SolveContext) -> Deflation:
     count, labels = 1, xp.zeros(space.size, dtype=np.int32)
     if not space.comm.distributed:
         count, labels = local_components(A, 2 * abs(diagonal_of(A, space)))
-    for _ in range(2):  # the Gram matrix squares the condition number, and a second pass mends that
+    for _ in range(2):  # The Gram matrix squares the condition number, and a second pass mends that.
         modes = orthonormal_on_groups(modes[:, None], labels, count, space.sum)[0][:, 0]
+    if space.comm.distributed:
+        known = replace(known, by_components=False)
     passed = _verdicts(context, modes, labels, count)
     if (found := int(passed.sum())) <= MAX_DEFLATED:
         for body, j in zip(*(to_host(places).tolist() for places in xp.nonzero(passed)), strict=True):
@@ -90,7 +83,30 @@ def with_null_modes(context: SolveContext) -> Deflation:
         indptr = xp.arange(space.size + 1, dtype=np.int32) * modes.shape[1]
         columns = Bsr((space.size, found), indptr, as_indices(places.ravel()), modes.reshape(-1, 1, 1))
         # The vectors that were known may lie in the span of the new ones, so they are added last.
-        known = replace(known, sparse=SparseColumns(columns.kept(columns.indices >= 0), 0, space), basis=())
+        known = replace(
+            known, blocks=(SparseColumns(columns.kept(columns.indices >= 0), 0, space),), basis=()
+        )
         for z in context.deflation.vectors(MAX_DEFLATED):
             known = known.plus(context.engine.wrap(z))
     return known
+
+
+def count_nearly_null(context: SolveContext, modes: Array) -> int:
+    """Count the modes that would pass as `nullspace`, but are not null to within rounding.
+
+    That is how the rigid-body modes of a free body look once its matrix has been written with too few digits.
+    """
+    engine, space, count = context.engine, context.space, 0
+    with engine.scope():
+        # One random combination rules them all out, as it does for any body that is held.
+        weights = np.random.default_rng(0).uniform(1, 2, modes.shape[1])
+        for combination in (weights, *np.eye(modes.shape[1])):
+            z = engine.copy(engine.wrap(space.cast(space.xp.asarray(modes) @ space.xp.asarray(combination))))
+            size = engine.normalise(z)
+            is_near = size and engine.product_norm(z) <= context.matrix.null_eps**0.5 * context.matrix.norm
+            if not is_near or null_test(context, z)[0]:
+                if combination is weights:
+                    return 0
+            elif combination is not weights:
+                count += 1
+    return count

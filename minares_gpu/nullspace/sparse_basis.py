@@ -1,4 +1,4 @@
-"""Orthonormal vectors that are too many, or too simple, to keep as dense columns."""
+"""Orthonormal vectors that are too many, or too simple, to keep as an engine's vectors."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from typing import Protocol
 import numpy as np
 
 from ..core.libraries import Array, Matrix
+from ..core.loops import HostArray
 from ..core.space import Space
 from ..sparse.algebra import transposed
 from ..sparse.bsr import Bsr
 
 
-class SparseBasis(Protocol):
+class Basis(Protocol):
     count: int
 
     def project(self, vector: Array) -> Array:
@@ -65,6 +66,19 @@ class SparseColumns:
         places = np.arange(self._columns.shape[1])
         places[self._shared :] += self._before
         return self._space.cast(self._columns @ self._space.xp.asarray(1.0 * (places == j)))
+
+
+class DenseColumns:
+    """The orthonormal columns of an array on one process. They are kept in double precision."""
+
+    def __init__(self, columns: HostArray, space: Space) -> None:
+        self._space, self._columns, self.count = space, space.xp.asarray(columns), columns.shape[1]
+
+    def project(self, vector: Array) -> Array:
+        return self._columns @ (vector.conj() @ self._columns).conj()
+
+    def column(self, j: int) -> Array:
+        return self._space.cast(self._columns[:, j].copy())
 
 
 def orthonormalise(columns: Matrix, space: Space) -> Matrix:

@@ -8,15 +8,16 @@ from functools import cached_property
 from typing import Any
 
 from ..core.jit import attempt
+from ..core.kept import Kept
 from ..core.options import Settings
 from ..core.space import Space
 from ..core.thresholds import UNEVEN
 from ..sparse.bsr import Bsr
+from ..sparse.couplings import CUTS, WeakCouplings, least_over_largest, weak_couplings
 from ..sparse.ghosts import Ghosts
-from ..sparse.pieces import CUTS, Pieces, least_over_largest, weakly_tied_pieces
 from .operator import Operator
-from .probe import Probe
-from .reformulations import FixedValues
+from .probe import Asymmetry, Probe
+from .reformulations import FixedColumns, FixedValues
 from .row_summary import RowSummary, inspect
 from .rows import Rows, require_rows, rows_of_operator
 from .scaling import scaled
@@ -35,7 +36,7 @@ class SystemMatrix:
     norm: float = 0.0  # This is a lower bound.
     small_row_norm: float = math.inf  # See `Sizes`.
     null_eps: float = 0.0  # The precision in which A was given decides what is null.
-    hints: tuple[str, ...] = ()  # These are likely causes, for the message of a solve that fails.
+    asymmetries: tuple[Asymmetry, ...] = ()
 
     @cached_property
     def shift(self) -> float:
@@ -48,25 +49,36 @@ class SystemMatrix:
 
     @cached_property
     def least_entry(self) -> float:
-        """min |a_ij| / max |a_ij| over the nonzeros of this rank's diagonal block; 1 if they are unknown."""
+        """min |a_ij| / max |a_ij| over the nonzeros, or 1 if they are unknown. The first use is collective."""
         A, space = self.given, self.space
-        if (
-            A.matrix is None
-            or space.library not in ("numpy", "cupy")
-            or (A.csr is None and space.size > 2000)
-        ):
-            return 1.0
-        return least_over_largest(A.matrix if A.csr is None else A.csr.data)
+        # A large dense matrix would have to be converted, which would cost more than most solves.
+        is_known = (
+            A.matrix is not None
+            and space.library in ("numpy", "cupy")
+            and (A.csr is not None or space.size <= 2000)
+        )
+        is_known = is_known and abs(self.exponent) <= space.safe_exponent
+        return min(
+            space.comm.allgather(
+                least_over_largest(A.matrix if A.csr is None else A.csr.data) if is_known else 1.0
+            )
+        )
 
     @cached_property
-    def weak_pieces(self) -> list[Pieces]:
-        """The weakly tied pieces of this rank's diagonal block, for each cut."""
-        if self.least_entry >= CUTS[0]:
-            return []
-        A = self.given
-        rows = Rows(Bsr.of(A.matrix), Ghosts.none(0), 2.0**-self.exponent, float(A.shift))
-        entries, scale = (rows.shifted(), 1.0) if rows.shift else (rows.entries, rows.scale)
-        return weakly_tied_pieces(entries, scale, self.null_eps)
+    def weak_couplings(self) -> WeakCouplings:
+        """What the ranks' diagonal blocks show of weakly coupled components. The first use is collective."""
+        A, own = self.given, WeakCouplings()
+        if self.least_entry < CUTS[0] and A.matrix is not None and self.space.size:
+            rows = Rows(Bsr.of(A.matrix), Ghosts.none(0), 2.0**-self.exponent, float(A.shift))
+            entries, scale = (rows.shifted(), 1.0) if rows.shift else (rows.entries, rows.scale)
+            own = weak_couplings(entries, scale, self.null_eps)
+        quotients, loose_rows = zip(*self.space.comm.allgather(own), strict=True)
+        return WeakCouplings(min(quotients), sum(loose_rows))
+
+    @cached_property
+    def measured(self) -> Kept:
+        """Other layers store here what they have measured of these values of A."""
+        return Kept()
 
     def rows(self, name: str) -> Rows:
         """Return the entries for the preconditioner with this name, or raise if there are none.
@@ -83,7 +95,7 @@ def check_matrix(
     """Raise unless A is finite and Hermitian. The summary of its rows is returned if it came for free."""
     if not space.total:
         return SystemMatrix(space, operand, given, given), None
-    hints: tuple[str, ...] = ()
+    asymmetries: tuple[Asymmetry, ...] = ()
     inspection, probe, is_opaque = None, Probe(space), any(space.comm.allgather(given.matrix is None))
     if (
         given.csr is not None
@@ -93,7 +105,7 @@ def check_matrix(
     ):
         inspection = attempt(lambda: inspect(given))
     if settings.check and is_opaque:
-        hints = probe.require_hermitian(given)
+        asymmetries = probe.require_hermitian(given)
     # Under the user's M, A's own sizes matter little, and an operator's products may be expensive.
     steps = 1 if is_opaque and not isinstance(settings.M, str | None) else 2
     summary, sizes, is_symmetric = inspection or (None, probe.sizes(given, steps), False)
@@ -103,10 +115,12 @@ def check_matrix(
         if (
             require_hermitian_entries(given, space, diagonal)
             and settings.reformulates
-            and FixedValues.of(given, space)
+            and (FixedValues.of(given, space) or FixedColumns.of(given, space))
         ):
             raise NotHermitian("A is symmetric but for rows that fix a value.")
     A, exponent = scaled(given, sizes.norm, space)
     norm, small_row_norm = (space.ldexp(size, -exponent) for size in sizes)
     null_eps = max(space.comm.allgather(given.eps)) if settings.rcond is None else space.eps
-    return SystemMatrix(space, operand, given, A, exponent, norm, small_row_norm, null_eps, hints), summary
+    return SystemMatrix(
+        space, operand, given, A, exponent, norm, small_row_norm, null_eps, asymmetries
+    ), summary

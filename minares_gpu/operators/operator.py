@@ -139,7 +139,7 @@ def require_square(name: str, operand: Any, size: int | None = None) -> None:
     if rows != columns:
         raise ValueError(
             f"{name} must be square, but has shape {(rows, columns)}. For a rectangular least-squares "
-            "problem, use scipy.sparse.linalg.lsmr."
+            "problem, use lstsq."
         )
     if size is not None and rows != size:
         raise ValueError(f"{name} has shape {(rows, columns)}, but b has {size} entries.")

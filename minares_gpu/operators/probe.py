@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,13 @@ from .row_summary import Sizes
 # refused. An operator gets more room, since it may be a finite difference.
 NOISE = 1000
 STRUCTURAL_IN_MATRIX, STRUCTURAL_IN_OPERATOR = 1e-3, 2e-2
+
+
+class Asymmetry(NamedTuple):
+    """A defect of symmetry that is too slight to refuse, but may be why a solve fails."""
+
+    defect: float
+    words: str
 
 
 def entries_of(operator: Operator, space: Space) -> Any:
@@ -76,8 +83,8 @@ class Probe:
 
     def require_hermitian(
         self, operator: Operator, name_entry: Callable[..., object] | None = None
-    ) -> tuple[str, ...]:
-        """Raise if the defect is plainly structural. Of a smaller one, return what to say if a solve fails.
+    ) -> tuple[Asymmetry, ...]:
+        """Raise if the defect is plainly structural. Return a smaller one, unless it is mere rounding.
 
         Finite differences and inexact inner solves are a little unsymmetric, and mostly work all the same.
         """
@@ -94,10 +101,7 @@ class Probe:
             )
         if defect <= NOISE * max(space.comm.allgather(operator.eps)):
             return ()
-        return (
-            f"The likely cause is that {operator.name} is not {word}: a probe finds a relative defect of "
-            f"{defect:.1e}.",
-        )
+        return (Asymmetry(defect, f"{name} is not {word}: a probe finds a relative defect of {defect:.1e}"),)
 
     def sizes(self, operator: Operator, steps: int = 2) -> Sizes:
         """Estimate the norm and the small rows' norm by some steps of the power method."""

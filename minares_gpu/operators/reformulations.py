@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.libraries import Array, Matrix, is_sparse
 from ..core.space import Space
-from ..sparse.algebra import plus_diagonal
+from ..sparse.algebra import plus_diagonal, transposed
 from ..sparse.bsr import Bsr, indptr_of
 from ..sparse.segments import bounds_of
 from .arrays import as_array
@@ -98,6 +98,25 @@ class FixedValues:
 
     def preconditioner(self, M: Any, space: Space) -> Any:
         return M
+
+
+class FixedColumns(FixedValues):
+    """This is the adjoint of such a matrix. The other unknowns are solved for first, and give the fixed rows'."""
+
+    @classmethod
+    def of(cls, A: Operator, space: Space) -> FixedValues | None:
+        if (entries := _entries(A, space)) is None:
+            return None
+        adjoint = transposed(entries.with_values(entries.data.conj())).to_csr()
+        return super().of(replace(A, matrix=adjoint if A.csr is not None else adjoint.toarray()), space)
+
+    def right_hand_side(self, b: Array) -> Array:
+        return self.unknowns(b)
+
+    def solution(self, y: Array, b: Array) -> Array:
+        x = y.copy()
+        x[self._fixed] = ((b[self._fixed] - (self._columns.T @ y.conj()).conj()).T / self._diagonal.conj()).T
+        return x
 
 
 class RealForm:

@@ -1,21 +1,14 @@
-"""What iterating and factorising cost, and which of them to choose: pure functions of a few numbers.
+"""The one unit in which all work is counted: the seconds of a model, fitted on two CPU cores.
 
-Seconds are those of a model, fitted on two CPU cores, so that a choice never depends on a clock. Only their
-ratios matter. The figures for a GPU are reasoned from its bandwidth and its latency, not measured.
+So no choice depends on a clock, and only the ratios matter. The figures for a GPU are reasoned from its
+bandwidth and its latency, not measured. The libraries' own costs are in `factorisations/`.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..sparse.fill import Fill
-
-EARLIEST = 0.15  # of a factorisation's cost, spent before a rate is trusted: convergence may begin slowly
-DEPTHS = 4  # times the depth of its graph: the iterations that a problem needs if its first ones are slow
-UNKNOWN_FILL = 4  # times the least that a factorisation can cost: a usual one with its symbolic analysis
-SOLVES = 3  # with the factors, for each right-hand side
-SHARED = 0.25  # of its own cost: a solve with the factors as one of many columns
-MOST_ITERATIONS = 50_000  # plain ones: no factorisation is begun that would cost more
+CHEAP = 0.1  # Two factorisations that cost this much stay within the 0.2 s that auto may lose in any case.
 
 
 class ProblemSize(NamedTuple):
@@ -29,17 +22,14 @@ class ProblemSize(NamedTuple):
             return weight * (2e-5 + 1e-11 * self.entries + 7e-11 * self.rows)
         return weight * (1e-5 + 4e-10 * self.entries + 2e-9 * self.rows) + (1e-4 if weight > 2 else 0.0)
 
-    def factorisation(self, fill: Fill | None = None) -> float:
-        """Without the fill, that is a lower bound."""
-        least = 3e-3 + 1.5e-6 * self.rows + 1e-7 * self.entries
-        return least if fill is None else least + 1.2e-8 * fill.entries + fill.flops / 1.6e10
+    def least_factorisation(self) -> float:
+        """No library analyses and factorises a sparse matrix of this size in less time."""
+        return 2e-7 * self.rows + 4e-8 * self.entries
 
-    def substitution(self, fill: Fill | None = None) -> float:
-        return 1.5e-7 * self.rows + 3.5e-9 * (self.entries if fill is None else fill.entries)
 
-    def memory(self, fill: Fill) -> float:
-        """Bytes, at the peak of a factorisation."""
-        return 32 * fill.entries + 120 * self.entries + 500 * self.rows
+class FactorCosts(NamedTuple):
+    factorisation: float
+    solve: float
 
 
 class Demand(NamedTuple):
@@ -48,38 +38,7 @@ class Demand(NamedTuple):
     columns: int = 1
     served: int = 0
 
-    def by_factors(self, size: ProblemSize, fill: Fill | None) -> float:
-        """Seconds for each right-hand side."""
-        solves = SOLVES * size.substitution(fill) * max(SHARED, 1 / self.columns)
-        return size.factorisation(fill) / max(self.columns, self.served) + solves
-
-
-class Progress(NamedTuple):
-    """Of a run."""
-
-    steps: int
-    needed: float  # the further steps that its rate of convergence promises
-    weight: float = 1.0  # see `ProblemSize.iteration`
-    is_local: bool = True  # whether information moves only to a row's neighbours in each step
-
-
-def pays_to_count(size: ProblemSize, demand: Demand, run: Progress) -> bool:
-    """Whether to count the fill by a symbolic analysis, which costs as much as the least factorisation.
-
-    Only under a cycle can a run be trusted to be as short as it promises.
-    """
-    least, spent = size.factorisation() / size.iteration(run.weight), run.steps * max(demand)
-    is_short = not run.is_local and run.needed * max(demand) <= UNKNOWN_FILL * least
-    return spent > (least if is_short else EARLIEST * least)
-
-
-def prefers_factors(size: ProblemSize, fill: Fill | None, demand: Demand, run: Progress) -> bool:
-    """Whether to leave this run for a factorisation. If that is False without the fill, it is so with it."""
-    if size.factorisation(fill) > MOST_ITERATIONS * size.iteration():
-        return False
-    worth = demand.by_factors(size, fill) / size.iteration(run.weight)
-    # Later right-hand sides will need the steps that this one has taken, too.
-    needed = run.needed + run.steps * (max(demand) > 1)
-    if needed <= worth:
-        return False
-    return fill is None or not run.is_local or run.steps >= EARLIEST * worth or DEPTHS * fill.depth > worth
+    @property
+    def sharers(self) -> int:
+        """So many right-hand sides share the cost of a set-up."""
+        return max(self)

@@ -7,19 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.libraries import Array
 from ..core.space import Space, exponent_of
 from ..operators.arrays import as_vector, conform
 from ..operators.operator import Operator, diagonal_of, diagonal_operator
-from ..sparse.algebra import row_peaks
-from ..sparse.bsr import Bsr
-from ..sparse.ghosts import Ghosts
+from ..sparse.algebra import ruiz
 from .protocol import Preconditioner, SetUp, Traits
-
-# Each sweep halves the logarithm of a row's imbalance, so ten reach a factor of 2 from any double.
-SWEEPS = 10
-# The sweeps end once every row's peak is this close to 1. Further ones would gain no iteration.
-BALANCED = 0.1
 
 
 class Jacobi(Preconditioner):
@@ -31,7 +23,7 @@ class Jacobi(Preconditioner):
 
 
 class Equilibration(Preconditioner):
-    name, traits = "equilibrate", Traits(weight=1.2)
+    name, traits = "equilibrate", Traits(weight=1.2, usual_steps=2000, steps_per_null_vector=1000)
 
     def set_up(self, setup: SetUp) -> None:
         setup.deadline.report(self.name, 0.0)
@@ -74,15 +66,3 @@ def _inverse_diagonal(A: Operator, operand: Any, space: Space) -> tuple[Operator
     total, count = space.comm.sum([float(xp.sum(sizes)), float(xp.count_nonzero(usable))])
     mean = xp.full_like(sizes, total / count if count else 1.0)
     return diagonal_operator("M", 1.0 / xp.where(usable, sizes, mean), space), exponent
-
-
-def ruiz(A: Bsr, ghosts: Ghosts, sweeps: int = SWEEPS) -> Array:
-    """Scales s for which every row of diag(s) A diag(s) that is not empty peaks near 1 (Ruiz)."""
-    xp, scales = A.xp, A.xp.ones(A.shape[0])
-    for sweep in range(sweeps):
-        peaks = row_peaks(A, ghosts.extended(scales) if sweep else None)
-        peaks = xp.where(peaks > 0, peaks * scales, 1.0)
-        scales /= xp.sqrt(peaks)
-        if all(ghosts.comm.allgather(bool((abs(peaks - 1) < BALANCED).all()))):
-            break
-    return scales

@@ -88,7 +88,14 @@ def _schur_complement(
 
 class Saddle(Preconditioner):
     name = "saddle"
-    traits = Traits(leaves_slow_modes=False, amplifies_row_rounding=True, tolerates_drift=True, weight=2.5)
+    traits = Traits(
+        leaves_slow_modes=False,
+        amplifies_row_rounding=True,
+        tolerates_drift=True,
+        weight=2.5,
+        usual_steps=250,
+        steps_per_null_vector=300,
+    )
 
     def set_up(self, setup: SetUp) -> None:
         setup.deadline.report(self.name, 0.0)

@@ -33,6 +33,6 @@ class UserPreconditioner(Preconditioner):
             given = given.aspreconditioner()
         M = simplify(operator_on("M", normalise("M", given), space), space)
         if self._check and M.diagonal is None:
-            self.hints = Probe(space).require_hermitian(self._projected(M), require_hermitian_entries)
+            self.asymmetries = Probe(space).require_hermitian(self._projected(M), require_hermitian_entries)
         self.traits = Traits(sound_on_nullspace=M.diagonal is not None)
         self.install(setup.matrix, M, 0, self._projected)

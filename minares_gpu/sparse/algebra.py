@@ -11,10 +11,14 @@ from ..core.libraries import Array, module_of
 from ..core.loops import HostArray, Loop, unsigned
 from . import device
 from .bsr import Bsr, as_indices, checked_count, indptr_of
+from .ghosts import Ghosts
 from .segments import bounds_of, grouped, segment_max, segment_sum
 
 HEIGHT = INNER = WIDTH = 1  # of the blocks in a compiled product, which is given its own
 SCRATCH = 2**18  # slots of hash tables that a product on the device may always have at a time
+
+SWEEPS = 10  # Each of Ruiz's sweeps halves the logarithm of a row's imbalance, so ten suffice for any double.
+BALANCED = 0.1  # The sweeps end once every row's peak is this close to 1. Further ones would gain nothing.
 
 
 def transposed(A: Bsr) -> Bsr:
@@ -187,3 +191,22 @@ def product(A: Bsr, B: Bsr) -> Bsr:
     )
     used = matrix.indptr[-1]
     return Bsr(shape, as_indices(matrix.indptr), as_indices(matrix.indices[:used]), matrix.data[:used])
+
+
+def ruiz(A: Bsr | HostArray, ghosts: Ghosts) -> Array:
+    """Return scales s for which every row of diag(s) A diag(s) that is not empty peaks near 1 (Ruiz).
+
+    A dense A must hold the magnitudes of the entries.
+    """
+    xp = A.xp if isinstance(A, Bsr) else np
+    scales = xp.ones(A.shape[0])
+    for sweep in range(SWEEPS):
+        if isinstance(A, Bsr):
+            peaks = row_peaks(A, ghosts.extended(scales) if sweep else None)
+        else:
+            peaks = (A * scales if sweep else A).max(axis=1)
+        peaks = xp.where(peaks > 0, peaks * scales, 1.0)
+        scales /= xp.sqrt(peaks)
+        if all(ghosts.comm.allgather(bool((abs(peaks - 1) < BALANCED).all()))):
+            break
+    return scales

@@ -70,7 +70,7 @@ def null_space(
     """
     options = {"M": M, "nullspace": "auto", "maxiter": maxiter, "check": check, "engine": engine}
     settings, limit = parse_options("null_space", options, options), integer("limit", limit, 0)
-    settings = replace(settings, reformulates=False)
+    settings = replace(settings, reformulates=False, lists_nullspace=True)
     with workspace(A, v0, rng, comm, settings, limit=limit) as (A, space, draws):
         prepared = set_up(A, settings, space)
         space, worker = prepared.context.space, prepared.context.engine
@@ -86,7 +86,7 @@ def null_space(
             vectors = context.deflation.vectors(limit)
             residual = max((worker.product_norm(worker.wrap(z)) for z in vectors), default=0.0)
         basis = space.xp.stack(vectors or [space.zeros()], axis=1)[:, : len(vectors)]
-    if not driver.search_finished:
+    if not driver.evidence.search_finished:
         message = "A solve did not finish, so there may be more null vectors. Raise maxiter, or pass an M."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     complete = (context.deflation.complete or not space.total) and len(context.deflation) <= limit

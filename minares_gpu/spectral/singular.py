@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..core.communicator import Communicator
-from ..core.libraries import Array, is_sparse, transpose
+from ..core.libraries import Array, is_sparse
 from ..core.options import real
 from ..core.space import Space, space_of
 from ..operators.arrays import numpy_dtype
 from ..operators.distributed import operator_on
-from ..operators.foreign import product_of
 from ..operators.operator import convert_matrix, is_matrix, normalise, stand_in
 from ..operators.probe import Probe
+from ..operators.rectangular import products_of
 from .eigen import Outcome, announce
 from .search import Search
 
@@ -30,37 +29,21 @@ class SingularTriplet(Outcome):
     v: Any = field(repr=False)
 
 
-def _products(B: Any, space: Space) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-    """v -> B v and u -> B^H u."""
-    forward = product_of(B)
-    if is_matrix(B):
-        B = convert_matrix("B", B, space)
-        forward = B.__matmul__
-    elif forward is not None and hasattr(B, "rmatvec"):
-        return forward, B.rmatvec
-    if forward is None or not (is_matrix(B) or hasattr(B, "T")):
-        raise TypeError("B must be a matrix, or an operator with matvec and rmatvec, or with @ and .T.")
-    transposed = transpose(B)
-    conj = space.xp.conj if space.is_complex else lambda u: u
-    return forward, lambda u: conj(transposed @ conj(u))
-
-
 class _Augmented:
     """Its eigenvalues are the singular values, their negatives, and a zero for each spare row or column."""
 
     def __init__(self, B: Any, space: Space) -> None:
         self._space, self._rows = space, B.shape[0]
-        self._forward, self._adjoint = _products(B, space)
+        self._forward, self._adjoint = products_of(
+            convert_matrix("B", B, space) if is_matrix(B) else B, space
+        )
 
     def split(self, vector: Array) -> list[Array]:
         return [vector[: self._rows], vector[self._rows :]]
 
     def __call__(self, vector: Array) -> Array:
         xp, (u, v) = self._space.xp, self.split(vector)
-        try:
-            return xp.concat([xp.reshape(half, (-1,)) for half in (self._forward(v), self._adjoint(u))])
-        except NotImplementedError as error:
-            raise TypeError("B must define rmatvec, the product by its adjoint.") from error
+        return xp.concat([self._forward(v), self._adjoint(u)])
 
     def only(self, side: int, vector: Array) -> Array:
         """The vector with its other side set to zero."""

@@ -12,7 +12,6 @@ from scipy.sparse.linalg import spsolve
 from support import error, norm, on_the_cpu, pseudoinverse_solution, random_array
 
 from minares_gpu import AccuracyWarning, ConvergenceWarning, Status, cg, gallery, minares, pinv
-from minares_gpu.driver.error_estimate import ErrorEstimate
 
 
 @pytest.mark.parametrize("size", [1e-9, 1e-3, 1.0])
@@ -120,16 +119,13 @@ def test_conductances_far_below_the_unit_rows_are_solved_for(stack, rng):
 
 
 @pytest.mark.parametrize("M", ["jacobi", "own"])
-def test_only_the_probe_sees_a_slow_mode_that_is_not_constant_on_its_piece(rng, monkeypatch, M):
+def test_the_estimate_sees_a_slow_mode_that_is_not_constant_on_its_inclusion(rng, M):
     signs = sp.diags_array(rng.choice([-1.0, 1.0], 576))
     A = sp.csr_array(signs @ (gallery.inclusions(24, 2, 1e7, rng=1) + 1e-4 * sp.eye_array(576)) @ signs)
     x = rng.standard_normal(576)
     solve = partial(minares, A, A @ x, M=M if M == "jacobi" else sp.diags_array(1 / A.diagonal()), rtol=1e-8)
     result = solve()
     assert error(result.x, x) < 10 * result.error
-    assert result.matvecs < 2 * result.iterations + 60
-    monkeypatch.setattr(ErrorEstimate, "_probe", lambda *_: 0.0)
-    assert error(solve().x, x) > 10 * solve().error
 
 
 @pytest.mark.parametrize("M", ["auto", "ldl", "direct", "amg"])

@@ -5,7 +5,7 @@ import pytest
 
 from minares_gpu import gallery, minares, pinv
 from minares_gpu.core import kept
-from minares_gpu.preconditioners.factorisation import Factorisation
+from minares_gpu.factorisations.factors import _Holder
 
 L = gallery.neumann(6).toarray()
 
@@ -126,8 +126,8 @@ def test_jax_multiplies_at_full_precision(jax):
 
 @pytest.fixture
 def analyses(monkeypatch):
-    calls, analyse = [], Factorisation.__init__
-    monkeypatch.setattr(Factorisation, "__init__", lambda *some, **more: calls.append(analyse(*some, **more)))
+    calls, analyse = [], _Holder.__init__
+    monkeypatch.setattr(_Holder, "__init__", lambda *some, **more: calls.append(analyse(*some, **more)))
     return calls
 
 

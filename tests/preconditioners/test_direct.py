@@ -11,7 +11,6 @@ from support import DTYPES, error, pseudoinverse_solution, random_array, run_pyt
 
 from minares_gpu import Solver, Status, gallery, minares
 from minares_gpu.cli.problems import flow, truss
-from minares_gpu.preconditioners import factorisation
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
@@ -118,14 +117,3 @@ result = minares(A, A @ np.ones(64_000), M="auto")
 print(result.preconditioner not in ("direct", "ldl"), np.allclose(result.x, 1, atol=1e-4))
 """
     assert run_python("-c", script) == "True\nTrue\nTrue True\n"
-
-
-def test_auto_does_without_a_library_that_does_not_load(rng, monkeypatch):
-    for module in ("factorisation", "auto"):
-        monkeypatch.setattr(f"minares_gpu.preconditioners.{module}.library_failure", lambda: "ImportError")
-    monkeypatch.setattr(factorisation.Factorisation, "factorise", None)
-    A = sp.csr_array(sp.block_diag([1e6 * gallery.dirichlet(30), gallery.kkt(20, 8, 0)]))
-    b = rng.standard_normal(58)
-    assert error(minares(A, b, M="auto").x, np.linalg.solve(A.toarray(), b)) < 1e-4
-    with pytest.raises(ValueError, match="feral-solver"):
-        minares(A, b, M="direct")

@@ -24,10 +24,10 @@ from minares_gpu import Solver, Status, gallery, minares
 from minares_gpu.cli.problems import truss, with_hub
 from minares_gpu.core.libraries import to_host
 from minares_gpu.engines.schedule import schedule_operator
+from minares_gpu.factorisations.factors import Factoriser
 from minares_gpu.preconditioners.amg import aggregation, hierarchy
 from minares_gpu.preconditioners.amg.multigrid import Multigrid
 from minares_gpu.preconditioners.amg.sequential import levels
-from minares_gpu.preconditioners.factorisation import FactorCosts, Factorisation
 
 NAMES = ["auto", "amg", "direct", "ldl", "equilibrate"]
 PIECES = sp.block_diag(
@@ -252,14 +252,14 @@ def test_the_cost_of_a_factorisation_is_foreseen(A):
     factors = splu(
         sp.csc_array(abs(A) + 1e6 * sp.eye(A.shape[0])), "MMD_AT_PLUS_A", options={"SymmetricMode": True}
     )
-    counts, costs = np.diff(factors.L.indptr), FactorCosts(Solver(A)._prepared.context.matrix)
-    assert 0.5 < costs.counted.entries / counts.sum() < 2
-    assert 0.25 < costs.counted.flops / (counts**2.0).sum() < 4
+    counts, costs = np.diff(factors.L.indptr), Solver(A)._prepared.state.setup.factoriser
+    assert 0.5 < costs._count().entries / counts.sum() < 2
+    assert 0.25 < costs._count().flops / (counts**2.0).sum() < 4
     assert costs.guessed is None or 0.5 < costs.guessed.entries / counts.sum() < 4
 
 
 def test_auto_does_not_begin_an_expensive_factorisation(rng, monkeypatch):
-    monkeypatch.setattr(Factorisation, "factorise", None)
+    monkeypatch.setattr(Factoriser, "factorise", None)
     A = sp.csr_array(gallery.dirichlet(26, 26, 26) - 0.3 * sp.eye(26**3))
     x = rng.standard_normal(26**3)
     result = minares(A, A @ x, M="auto")
@@ -298,14 +298,14 @@ def test_the_time_limit_and_the_progress_bar_cover_the_set_up(M, capsys, monkeyp
     A, b = gallery.neumann(60, 60), np.arange(3600.0)
     minares(A, b, M=M, progress=True)
     assert "setting up" in capsys.readouterr().err
-    for name in ("diagonal.ruiz", "factorisation.ruiz", "amg.multigrid.multigrid_of"):
+    for name in ("diagonal.ruiz", "direct.require_rows", "amg.multigrid.multigrid_of"):
         monkeypatch.setattr(f"minares_gpu.preconditioners.{name}", None)
     result = Stack("numba").solve(A, b, M=M, time_limit=0)
     assert (result.status, result.iterations) == (Status.TIME_LIMIT, 0)
 
 
 def test_a_factorisation_that_could_not_end_in_time_is_not_begun(monkeypatch):
-    monkeypatch.setattr(Factorisation, "factorise", None)
+    monkeypatch.setattr(Factoriser, "factorise", None)
     monkeypatch.setattr(time, "perf_counter", lambda: 0.0)
     result = Stack("numba").solve(gallery.dirichlet(30, 30, 30), np.ones(27_000), M="ldl", time_limit=0.1)
     assert result.status is Status.TIME_LIMIT

@@ -64,7 +64,14 @@ def multigrid_of(
 
 class Multigrid(Preconditioner):
     name = "amg"
-    traits = Traits(leaves_slow_modes=False, amplifies_row_rounding=True, tolerates_drift=True, weight=4.0)
+    traits = Traits(
+        leaves_slow_modes=False,
+        amplifies_row_rounding=True,
+        tolerates_drift=True,
+        weight=4.0,
+        usual_steps=50,
+        steps_per_null_vector=80,
+    )
 
     def set_up(self, setup: SetUp) -> None:
         matrix, report = setup.matrix, partial(setup.deadline.report, self.name)

@@ -1,7 +1,7 @@
-"""Sets of rows that are tied to the rest only by entries far smaller than their own.
+"""Weakly coupled components: sets of rows that are linked to the rest only by entries far smaller than their own.
 
-The constant vector on such a piece is close to an eigenvector with a tiny eigenvalue, which a Krylov method
-may never meet: an island in a segmentation, or a stiff inclusion in a soft material.
+The constant vector on such a component is close to an eigenvector with a tiny eigenvalue, which a Krylov method
+may never meet. Examples are an island in a segmentation, and a stiff inclusion in a soft material.
 """
 
 from __future__ import annotations
@@ -19,22 +19,22 @@ from ..core.thresholds import ROW_SLACK
 from .algebra import row_peaks
 from .bsr import Bsr
 from .graphs import compiled_components, components
-from .segments import segment_max, segment_sum, sum_by_label
+from .segments import segment_sum, sum_by_label
 
-CUTS = (1e-3, 1e-6, 1e-9)  # of the largest entry in either row, below which a link is cut
-NEGLIGIBLE = 1e-3  # of the rounding of a piece's entries: ties below this are meant to be none
-CHUNK = 2**16  # entries that stay in the cache
+CUTS = (1e-3, 1e-6, 1e-9)  # A link is cut below these shares of the largest entry in either of its rows.
+NEGLIGIBLE = 1e-3  # Couplings below this share of the rounding of a component's entries are meant to be none.
+CHUNK = 2**16  # This many entries stay in the cache.
 
 
-class Pieces(NamedTuple):
-    labels: Array  # of each row
-    weights: Array  # of each piece: the squared norm of the error that a unit constant on it stands for
-    ties: Array  # the 1-norm of A times a piece's indicator, within the piece; infinity if that is null
-    loose_rows: float  # those of the pieces whose ties, though not zero, are of the order of A's rounding
+class WeakCouplings(NamedTuple):
+    least_quotient: float = (
+        math.inf
+    )  # No component's indicator has a smaller Rayleigh quotient that is not zero.
+    loose_rows: float = 0.0  # So many rows are in components whose couplings are as small as A's rounding.
 
 
 def least_over_largest(values: Array) -> float:
-    """Of the magnitudes that are not zero. It is quick, and takes little memory."""
+    """Return the least magnitude that is not zero, over the largest. This takes little memory."""
     xp, values, low, high = module_of(values), values.ravel(), math.inf, 0.0
     step = CHUNK if xp is np else max(values.size, 1)
     for first in range(0, values.size, step):
@@ -54,7 +54,7 @@ class _Slab(NamedTuple):
 
 
 def _by_slabs(A: Bsr, scale: float, function: Callable[[_Slab], Array]) -> Array:
-    """The function's results, joined. On the host, a slab at a time keeps the temporaries small."""
+    """Join the function's results on all slabs. On the host, a slab at a time keeps the temporaries small."""
     xp, size, parts = A.xp, A.block_rows, []
     step = max(CHUNK * size // max(A.indices.size, 1) if xp is np else size, 1)
     for first in range(0, max(size, 1), step):
@@ -66,8 +66,8 @@ def _by_slabs(A: Bsr, scale: float, function: Callable[[_Slab], Array]) -> Array
     return xp.concatenate(parts)
 
 
-def weakly_tied_pieces(A: Bsr, scale: float, eps: float) -> list[Pieces]:
-    """Of a Hermitian matrix times `scale`: the pieces for each cut that gives new ones."""
+def weak_couplings(A: Bsr, scale: float, eps: float) -> WeakCouplings:
+    """Examine the components into which a Hermitian matrix times `scale` falls under each cut."""
     xp, by_slabs = A.xp, partial(_by_slabs, A, scale)
     peaks = row_peaks(A) * scale
 
@@ -82,31 +82,23 @@ def weakly_tied_pieces(A: Bsr, scale: float, eps: float) -> list[Pieces]:
     def outer_sizes(labels: Array, slab: _Slab) -> Array:
         return segment_sum(abs(slab.values) * (labels[slab.rows] != labels[slab.columns]), slab.indptr)
 
-    def borders_soft_rows(slab: _Slab) -> Array:
-        is_softer = peaks[slab.columns] < CUTS[0] * peaks[slab.rows]
-        return segment_max(is_softer.astype(np.float32), slab.indptr)
-
-    found: list[Pieces] = []
+    least, loose_rows, before = math.inf, 0.0, 1
     for cut in CUTS:
         count, labels = compiled_components(A, peaks, cut / scale, votes=2) or components(
             replace(A, indices=by_slabs(partial(strong_links, cut)))
         )
         if count == 1:
             break
-        if found and count == found[-1].weights.size:
+        if count == before:
             continue
-        sums = by_slabs(partial(inner_sums, labels))
-        ties = sum_by_label(labels, xp.where(sums > ROW_SLACK * eps * peaks, sums, 0), count)
+        sums, before = by_slabs(partial(inner_sums, labels)), count
+        couplings = sum_by_label(labels, xp.where(sums > ROW_SLACK * eps * peaks, sums, 0), count)
         sizes = sum_by_label(labels, xp.ones(labels.size), count)
-        # A soft material around a piece spreads its jump over about its width, and holds it that much less.
-        is_embedded = sum_by_label(labels, by_slabs(borders_soft_rows), count) > 0
-        widths = xp.where(is_embedded, sizes ** (1 / 3), 1)
-        loose_rows = 0.0
-        if bool((ties == 0).any()):
+        least = min(least, float(xp.where((couplings > 0) & (sizes > 1), couplings / sizes, math.inf).min()))
+        if bool((couplings == 0).any()):
             outer, own = (
                 sum_by_label(labels, one, count) for one in (by_slabs(partial(outer_sizes, labels)), peaks)
             )
-            is_loose = (ties == 0) & (outer > NEGLIGIBLE * eps * own) & (outer < ROW_SLACK * eps * own)
-            loose_rows = float(sizes[is_loose].sum())
-        found.append(Pieces(labels, sizes * widths**2, xp.where(ties > 0, ties, math.inf), loose_rows))
-    return found
+            is_loose = (couplings == 0) & (outer > NEGLIGIBLE * eps * own) & (outer < ROW_SLACK * eps * own)
+            loose_rows = max(loose_rows, float(sizes[is_loose].sum()))
+    return WeakCouplings(least, loose_rows)

@@ -1,0 +1,51 @@
+"""A set-up's A and M, applied to the rows of an array. This is how other algorithms borrow them."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .. import engines
+from ..core.jit import compile_budget
+from ..core.libraries import Array
+from ..core.locks import Lock
+from ..core.options import Settings
+from ..core.space import Space
+from .set_up import NAMED_WORK, set_up
+
+
+class RowProducts:
+    """Both products are in the user's units. The rows of one call share each pass over the matrices."""
+
+    def __init__(
+        self, A: Any, settings: Settings, space: Space, started: float | None = None, columns: int = 1
+    ) -> None:
+        self.prepared = set_up(A, settings, space, started, columns=columns)
+        self.context, self._lock = self.prepared.context, Lock()
+        self._budget = engines.compile_budget_for(
+            settings.engine, space, self.context.engine.A, columns * NAMED_WORK
+        )
+
+    def _applied(self, name: str, rows: Array, exponent: int) -> Array:
+        engine, xp, count = self.context.engine, self.context.space.xp, rows.shape[0]
+        images = xp.empty_like(rows := xp.ascontiguousarray(self.context.space.cast(rows)))
+        rest = (1.0, 0.0, None) if name == "multiply" else (0.0, None)
+        with self._lock, compile_budget(self._budget), engine.running(count):
+            width = max(min(self.context.space.comm.allgather(engine.width())), 1)
+            for first in range(0, count, width):
+                batch = [(images[j], rows[j]) for j in range(first, min(first + width, count))]
+                calls = [(engine.wrap(image), engine.wrap(row), *rest) for image, row in batch]
+                engine.read(engine.batched(name, calls))
+                for (image, _), (vector, *_) in zip(batch, calls, strict=True):
+                    if vector.data is not image:  # The array engine puts a new array in the vector's box.
+                        image[...] = engine.array(vector)
+        images *= math.ldexp(1.0, exponent)
+        return images
+
+    def multiply(self, rows: Array) -> Array:
+        return self._applied("multiply", rows, self.context.matrix.exponent)
+
+    def precondition(self, rows: Array) -> Array:
+        if self.context.engine.M is None:
+            return rows.copy()
+        return self._applied("precondition", rows, self.context.preconditioner.exponent)

@@ -1,0 +1,117 @@
+"""The block Lanczos method with thick restarts (Wu and Simon) and full reorthogonalisation.
+
+It works on an operator that is self-adjoint in the pencil's inner product: inv(M) K, or inv(K - sigma M) M.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.libraries import Array
+from ..core.loops import HostArray
+from ..core.thresholds import LEAST_COMPONENT
+from .pencil import ROUNDINGS, Pencil
+from .request import Limits, Request
+from .rows import combined, orthonormalised, rotate
+
+WIDEST = 4  # A wider block needs more products in all, and a narrower one leaves the dense work memory-bound.
+LOOKS = 12  # The projected problem is solved this many times while the basis fills.
+
+
+class Transformation(NamedTuple):
+    apply: Callable[[Array, Array], Array]  # This takes some rows, and their image in the inner product.
+    eigenvalues: Callable[[HostArray], HostArray]  # This takes the operator's eigenvalues to the pencil's.
+    is_inverse: bool
+
+
+class Lanczos:
+    """`size` is the user's ncv, if there is one."""
+
+    def __init__(
+        self, pencil: Pencil, request: Request, limits: Limits, operator: Transformation, size: int | None
+    ) -> None:
+        self._pencil, self._request, self._limits, self._operator, self._size = (
+            pencil,
+            request,
+            limits,
+            operator,
+            size,
+        )
+        self.name = "shift and invert" if operator.is_inverse else "Lanczos"
+
+    def _fresh(self, rows: Array, *bases: Array) -> tuple[Array, Array]:
+        """Return orthonormal rows outside the bases. The inverse first removes their parts that have no mass."""
+        pencil = self._pencil
+        rows, image, _ = orthonormalised(pencil.space, pencil.inner, rows, *bases)
+        if self._operator.is_inverse and pencil.mass and len(rows):
+            rows, image, _ = orthonormalised(
+                pencil.space, pencil.inner, self._operator.apply(rows, image), *bases
+            )
+        return rows, image
+
+    def __call__(self, wanted: int, locked: Array, start: Array, bar: HostArray | None = None) -> Array:
+        """Return the best vectors outside the `locked` ones.
+
+        If `bar` is given, a pair needs only to be told apart from those eigenvalues.
+        """
+        pencil, operator, space = self._pencil, self._operator, self._pencil.space
+        width = min(WIDEST, 1 + wanted // 12) if operator.is_inverse else 1
+        room = max(
+            self._size or max(2 * wanted + 2 * width, 20 if operator.is_inverse else 40), wanted + 2 * width
+        )
+        first = pencil.random(width)
+        if len(start):
+            first = combined(space, np.cos(np.outer(np.arange(len(start)), np.arange(width)) ** 2.0), start)
+        V, H = (
+            space.xp.empty((room + width, space.size), space.dtype),
+            np.zeros((room + width,) * 2, space.dtype),
+        )
+        block, image = self._fresh(first, locked)
+        size, next_look, tolerance = 0, wanted, max(pencil.tol / 2, ROUNDINGS**0.5 * pencil.eps)
+        if not len(block):
+            return block
+        while True:
+            last, size = size, size + len(block)
+            V[last:size] = block
+            block, image, (_, column, below) = orthonormalised(
+                space, pencil.inner, operator.apply(block, image), locked, V[:size]
+            )
+            H[:size, last:size] = column
+            if (
+                len(block) < size - last
+            ):  # The Krylov space is invariant, so a random vector takes it further.
+                extra, extra_image = self._fresh(
+                    pencil.random(size - last - len(block)), locked, V[:size], block
+                )
+                block, image = space.xp.vstack([block, extra]), space.xp.vstack([image, extra_image])
+                below = np.vstack([below, np.zeros((len(extra), size - last))])
+            is_full, is_exhausted = size + len(block) > room, not len(block)
+            if not (is_full or is_exhausted or size >= next_look):
+                continue
+            thetas, vectors = np.linalg.eigh(H[:size, :size], UPLO="U")
+            values, next_look = operator.eigenvalues(thetas), size + room // LOOKS
+            order = self._request.ranked(values)
+            best = order[:wanted]
+            errors = np.linalg.norm(below @ vectors[last:size, best], axis=0)
+            allowed = np.maximum(tolerance * abs(thetas[best]), pencil.eps * abs(thetas).max())
+            if bar is not None:
+                # Near an eigenvalue, theta changes by this factor faster than the pencil's eigenvalue does.
+                slopes = thetas[best] ** 2 if operator.is_inverse else 1.0
+                allowed = np.maximum(
+                    allowed, LEAST_COMPONENT * slopes * abs(values[best, None] - bar).min(axis=1)
+                )
+            done = int((errors <= allowed).sum())
+            if done == wanted or is_exhausted or not self._limits.step(done, wanted, counts=is_full):
+                rows = combined(space, vectors[:, best], V[:size])
+                if operator.is_inverse and len(block):
+                    # This is one more step of inverse iteration for free, which removes what has no mass (Ericsson and Ruhe).
+                    rows += combined(space, below @ vectors[last:size, best] / thetas[best], block)
+                return rows
+            if is_full:
+                kept = order[: max(wanted, min(wanted + (room - wanted) // 2, room - 2 * width))]
+                rotate(space, vectors[:, kept], V[:size])
+                size, H = len(kept), np.zeros_like(H)
+                H[:size, :size], next_look = np.diag(thetas[kept]), size + room // LOOKS

@@ -1,0 +1,170 @@
+"""The matrices K and M, checked and ready to multiply rows, and the test that a pair has converged."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.libraries import Array
+from ..core.loops import HostArray
+from ..core.options import Settings
+from ..core.space import Space
+from ..driver.blocks import RowProducts
+from ..operators.operator import diagonal_of
+from ..operators.symmetry import NotHermitian
+from .dense import dense_pairs
+from .rows import INDEFINITE_MASS, combined, gram, norms
+
+# A residual counts as rounding below this many rounding errors of its own products. An eigenvalue is then
+# accurate to working precision, since its error is the square of the residual over the gap.
+ROUNDINGS = 500
+# An eigenvalue at or near zero is judged at this share of the largest that is wanted, and not at its own size.
+LEAST_SCALE = 1e-2
+BATCH = 8  # So many vectors share a pass over a matrix or a cycle. More would only take memory.
+MASS_STEPS = 25  # So many Lanczos steps look for a negative eigenvalue of M.
+
+
+class Pairs(NamedTuple):
+    values: HostArray
+    rows: Array  # These are the eigenvectors.
+    residuals: HostArray  # These are the norms of K x - lambda M x.
+    allowed: HostArray  # A pair has converged if its residual is at most this.
+
+    def take(self, places: HostArray, space: Space) -> Pairs:
+        rows = self.rows[space.xp.asarray(places)] if len(places) else self.rows[:0]
+        return Pairs(self.values[places], rows, self.residuals[places], self.allowed[places])
+
+    @property
+    def converged(self) -> HostArray:
+        return self.residuals <= self.allowed
+
+
+def _checked(name: str, operand: Any, settings: Settings, space: Space, columns: int) -> RowProducts:
+    """The solver's checks call every matrix A, and advise what only a solve can do."""
+    try:
+        return RowProducts(operand, settings, space, columns=columns)
+    except (ValueError, TypeError) as error:
+        words = str(error).partition(" Mend the entry" if isinstance(error, NotHermitian) else "\0")[0]
+        words = re.sub(r"\bA\b", name, words.partition(" Otherwise use")[0].partition(" Only minares")[0])
+        raise (ValueError if isinstance(error, ValueError) else TypeError)(words) from None
+
+
+class Pencil:
+    """Without an M, the mass is the identity. In a buckling problem, K gives the inner product in M's place."""
+
+    def __init__(
+        self, K: Any, M: Any, settings: Settings, space: Space, tol: float, k: int, rng: Any
+    ) -> None:
+        self.space, self.given, self._rng = space, (K, M), rng
+        plain = replace(settings, M=None, m_finds_nullspace=False, near_nullspace=None)
+        self.stiffness = _checked("A", K, plain, space, k)
+        self.mass = None if M is None else _checked("M", M, plain, space, k)
+        self.eps = max(one.context.matrix.null_eps for one in (self.stiffness, self.mass) if one)
+        self.tol, self.is_buckling = tol, False
+        # The largest eigenvalues of most pencils are about this size.
+        self.scale = (self._norm(self.stiffness) / (self._norm(self.mass) or 1.0)) or 1.0
+
+    @staticmethod
+    def _norm(products: RowProducts | None) -> float:
+        return (
+            1.0 if products is None else products.context.matrix.norm * 2.0**products.context.matrix.exponent
+        )
+
+    def K(self, rows: Array) -> Array:
+        return self.stiffness.multiply(rows)
+
+    def M(self, rows: Array) -> Array:
+        return rows if self.mass is None else self.mass.multiply(rows)
+
+    def inner(self, rows: Array) -> Array:
+        return self.K(rows) if self.is_buckling else self.M(rows)
+
+    def random(self, count: int) -> Array:
+        return self.space.xp.stack([self.space.random(self._rng) for _ in range(count)])
+
+    def _diagonal_is(self, products: RowProducts | None, test: Any) -> bool:
+        """Tell whether the entries of a matrix are known, and some entry of its diagonal passes the test."""
+        A = products and products.context.matrix.given
+        is_so = bool(A and A.matrix is not None and test(diagonal_of(A, self.space).real).any())
+        return any(self.space.comm.allgather(is_so))
+
+    @cached_property
+    def has_massless_rows(self) -> bool:
+        return self._diagonal_is(self.mass, lambda diagonal: diagonal == 0)
+
+    @property
+    def may_be_semidefinite(self) -> bool:
+        return not self._diagonal_is(self.stiffness, lambda diagonal: diagonal < 0)
+
+    def require_definite_inner_product(self) -> None:
+        """Raise if the diagonal, or a short Lanczos process, shows a negative eigenvalue."""
+        products = self.stiffness if self.is_buckling else self.mass
+        if products is None:
+            return
+        space, v, alphas, betas = self.space, self.random(1), [], [0.0]
+        v, before = v / norms(space, v)[0], 0 * v
+        while len(alphas) < min(MASS_STEPS, space.total) and (not alphas or betas[-1] > 1e-8 * max(alphas)):
+            alphas.append(float(gram(space, v, w := self.inner(v))[0, 0].real))
+            w -= alphas[-1] * v + betas[-1] * before
+            betas.append(float(norms(space, w)[0]))
+            before, v = v, w / (betas[-1] or 1.0)
+        values = np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[1:-1], -1))
+        if (
+            self._diagonal_is(products, lambda diagonal: diagonal < 0)
+            or values[0] < -(self.eps**0.5) * abs(values).max()
+        ):
+            raise ValueError(
+                'With mode="buckling", A must be positive definite.' if self.is_buckling else INDEFINITE_MASS
+            )
+        if not values.any():
+            raise ValueError("M is zero, so the pencil has no finite eigenvalue.")
+
+    @cached_property
+    def _row_norms(self) -> list[Array]:
+        weights = []
+        for products in (self.stiffness, self.mass):
+            images = None if products is None else products.multiply(self.random(3))
+            # The entries of a random row have a variance of 1/12 in each real part.
+            weights.append(1.0 if images is None else (4 * (abs(images) ** 2).sum(axis=0)) ** 0.5)
+        return weights
+
+    def allowed(self, values: HostArray, rows: Array, masses: Array, largest: float) -> HostArray:
+        """Return the residual at which each pair has converged. `masses` are the rows times M.
+
+        The rounding error is taken row by row, so that a few huge rows of K do not excuse a poor vector.
+        """
+        of_k, of_m = self._row_norms
+        sizes = norms(self.space, masses)
+        terms = norms(self.space, rows * of_k) + abs(values) * (
+            sizes if self.mass is None else norms(self.space, rows * of_m)
+        )
+        # A product in single precision rounds far more coarsely than the vectors do.
+        rounding = max(ROUNDINGS * self.space.eps, ROUNDINGS**0.5 * self.eps) * terms
+        return np.maximum(self.tol * np.maximum(abs(values), LEAST_SCALE * largest) * sizes, rounding)
+
+    def measured(self, values: HostArray, rows: Array) -> Pairs:
+        """Return the pairs with their true residuals. A few rows at a time take little memory."""
+        residuals, allowed, largest = np.zeros(len(values)), np.zeros(len(values)), abs(values).max(initial=0)
+        for first in range(0, len(values), BATCH):
+            part = slice(first, first + BATCH)
+            masses, images = self.M(rows[part]), self.K(rows[part])
+            images -= self.space.xp.asarray(values[part, None]) * masses
+            residuals[part] = norms(self.space, images)
+            allowed[part] = self.allowed(values[part], rows[part], masses, largest)
+        return Pairs(values, rows, residuals, allowed)
+
+    def projected(self, rows: Array) -> list[HostArray]:
+        """Return K and M in the basis of these rows."""
+        batches = [rows[first : first + BATCH] for first in range(0, len(rows), BATCH)] or [rows]
+        return [
+            np.hstack([gram(self.space, rows, product(one)) for one in batches])
+            for product in (self.K, self.M)
+        ]
+
+    def rayleigh_ritz(self, rows: Array) -> Pairs:
+        values, coefficients = dense_pairs(*self.projected(rows), self.is_buckling)
+        return self.measured(values, combined(self.space, coefficients, rows))

@@ -1,0 +1,74 @@
+"""Which eigenvalues are wanted, in SciPy's terms, and the limits of the search for them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.communicator import Communicator
+from ..core.deadline import Deadline
+from ..core.loops import HostArray
+from ..core.progress import draw
+
+WHICH, MODES = ("LM", "SM", "LA", "SA", "BE"), ("normal", "buckling", "cayley")
+
+
+@dataclass(frozen=True)
+class Request:
+    k: int
+    which: str
+    sigma: float | None
+    mode: str
+
+    def transformed(self, values: HostArray) -> HostArray:
+        """With a sigma, `which` refers to these functions of the eigenvalues."""
+        if (sigma := self.sigma) is None:
+            return values
+        tops = {"normal": 1.0, "buckling": values, "cayley": values + sigma}[self.mode]
+        return tops / np.where(values == sigma, np.finfo(float).tiny, values - sigma)
+
+    def ranked(self, values: HostArray) -> HostArray:
+        """Return the places of the eigenvalues, with the most wanted first."""
+        keys = self.transformed(values)
+        if self.which != "BE":
+            return np.argsort(
+                {"LM": -abs(keys), "SM": abs(keys), "LA": -keys, "SA": keys}[self.which], kind="stable"
+            )
+        order, turn = np.argsort(keys), np.arange(len(keys))
+        return order[np.where(turn % 2, turn // 2, -1 - turn // 2)]
+
+    def interval(self, wanted: HostArray) -> tuple[float, float] | None:
+        """Return the interval in which no other eigenvalue may lie, if there is a single one."""
+        if (sigma := self.sigma) is None:
+            reach = abs(wanted).max()
+            return {"SA": (-np.inf, wanted.max()), "SM": (-reach, reach)}.get(self.which)
+        offsets, reach = wanted - sigma, abs(wanted - sigma).max()
+        is_one_sided = {"LA": offsets.min() > 0, "SA": offsets.max() < 0}.get(self.which, self.which == "LM")
+        if self.mode != "normal" or not is_one_sided:
+            return None
+        return sigma - reach * (self.which != "LA"), sigma + reach * (self.which != "SA")
+
+
+class Limits:
+    """It counts the iterations of all runs. `reached` names the limit that has ended the search, if one has."""
+
+    def __init__(self, comm: Communicator, deadline: Deadline, maxiter: int, draws: bool) -> None:
+        self._comm, self.deadline, self._maxiter, self.draws = (
+            comm,
+            deadline,
+            maxiter,
+            draws and comm.rank == 0,
+        )
+        self.iterations, self.reached = 0, ""
+
+    def step(self, done: int, wanted: int, *, counts: bool = True) -> bool:
+        """Note an iteration, and tell whether the search may go on. It is collective."""
+        self.iterations += counts
+        if any(self._comm.allgather(self.deadline.remaining() <= 0)):
+            self.reached = "time_limit"
+        elif self.iterations >= self._maxiter:
+            self.reached = "maxiter"
+        if self.draws:
+            draw(done / wanted, f"{done} of {wanted} pairs")
+        return not self.reached

@@ -1,0 +1,303 @@
+"""The choice of a method by its cost, and the loop that runs it until no wanted eigenvalue is missing."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.libraries import Array, to_host
+from ..core.loops import HostArray
+from ..core.options import Settings
+from ..driver.blocks import RowProducts
+from ..factorisations.library import LibraryFailure
+from ..nullspace.modes import checked_modes
+from ..operators.operator import is_matrix
+from ..preconditioners.amg.multigrid import MAX_MODES, Multigrid
+from ..preconditioners.auto import HORIZON
+from ..preconditioners.protocol import Unsuitable
+from ..preconditioners.table import PRECONDITIONERS
+from .davidson import Davidson, TooSlow
+from .dense import dense_pairs
+from .inverses import Factorised, Singular, shifted, solver_inverse, users_inverse
+from .lanczos import Lanczos, Transformation
+from .pencil import ROUNDINGS, Pairs, Pencil
+from .request import Limits, Request
+from .rows import Map, norms
+
+DENSE_UP_TO = 400  # A dense solver takes no longer on so many rows than the others take to set up.
+DENSE_SHARE = 5  # It also wins if a fifth of the eigenvalues are wanted.
+# The shift is moved down by this share of the pencil's scale, so that it is no eigenvalue itself. The first is
+# for factors, which need only stay clear of rounding, and the second for iterations.
+NUDGES = (1e-11, 1e-7)
+NEAR_ZERO = 1e-6  # A sigma below this share of the scale probably asks for the smallest eigenvalues.
+CYCLES_PER_DIGIT, SOLVES_PER_PAIR = 3, 3  # A pair usually costs this much in the two methods.
+
+
+class Givens(NamedTuple):
+    """These are the user's own inverses, size of the basis, and start."""
+
+    Minv: Any = None
+    OPinv: Any = None
+    ncv: int | None = None
+    v0: Array = None
+
+
+class Found(NamedTuple):
+    pairs: Pairs
+    method: str
+    proof: str  # This tells how it is known that nothing is missing. It is empty if that is not known.
+
+
+class Search:
+    def __init__(
+        self, pencil: Pencil, request: Request, settings: Settings, limits: Limits, givens: Givens
+    ) -> None:
+        self._pencil, self._request, self._settings, self._limits, self._givens = (
+            pencil,
+            request,
+            settings,
+            limits,
+            givens,
+        )
+        self._space, self._factorised = pencil.space, Factorised(pencil, settings)
+        M = settings.M
+        self._is_automatic = isinstance(M, str) and M == "auto"
+        self._names_factors = (
+            isinstance(M, str) and M in PRECONDITIONERS and PRECONDITIONERS[M].traits.factorises
+        )
+        sigma, which = request.sigma, request.which
+        is_low = (
+            sigma is not None
+            and sigma <= NEAR_ZERO * pencil.scale
+            and which == "LM"
+            and request.mode == "normal"
+        )
+        self._may_be_smallest = pencil.may_be_semidefinite and (
+            is_low or (sigma is None and which in ("SA", "SM"))
+        )
+        self._may_be_smallest |= sigma is None and which == "SA"
+
+    def run(self) -> Found:
+        size, k = self._space.total, self._request.k
+        is_small = (
+            size <= (DENSE_UP_TO if self._is_automatic else 4 * DENSE_SHARE) or size <= DENSE_SHARE * k + 20
+        )
+        if is_small and not (self._givens.OPinv is not None and size > DENSE_SHARE * k + 20):
+            return self._by_dense_solver()
+        for method, has_factors in self._methods():
+            with suppress(TooSlow, Singular):
+                found = self._complete(method, has_factors)
+                if not isinstance(method, Davidson) or self._are_wanted(found.pairs.values):
+                    return found
+        raise ValueError(
+            "M is singular, so the pencil has infinite eigenvalues. Pass sigma to find finite ones."
+            if self._request.sigma is None and self._request.which != "SM"
+            else "A - sigma M is singular for every sigma, since A and M have a null vector in common."
+        )
+
+    def _by_dense_solver(self) -> Found:
+        pencil, space = self._pencil, self._space
+        identity = space.from_host(np.eye(space.total)[:, space.first : space.first + space.size].copy())
+        K, M = (
+            np.hstack(space.comm.allgather(to_host(product(identity)))).T for product in (pencil.K, pencil.M)
+        )
+        values, vectors = dense_pairs(K, M, pencil.is_buckling)
+        if (
+            len(values) < space.total
+            and self._request.sigma is None
+            and self._request.which not in ("SA", "SM")
+        ):
+            raise ValueError(
+                "M is singular, so the pencil has infinite eigenvalues. Pass sigma to find finite ones."
+            )
+        best = self._request.ranked(values)[: self._request.k]
+        rows = space.from_host(vectors[space.first : space.first + space.size, best].T.copy())
+        pairs = pencil.measured(values[best], rows)
+        # The dense solver's errors are those of the largest eigenvalue, which may be far beyond a small one's.
+        rounding = ROUNDINGS * space.eps * abs(values).max(initial=0) * norms(space, pencil.M(rows))
+        return Found(
+            pairs._replace(allowed=np.maximum(pairs.allowed, rounding)),
+            "dense",
+            "all eigenvalues were computed",
+        )
+
+    # The choice.
+
+    def _are_wanted(self, smallest: HostArray) -> bool:
+        """Tell whether the smallest eigenvalues are also the nearest to sigma, or to zero."""
+        centre = self._request.sigma or 0.0
+        if self._request.which == "SA" or self._limits.reached:
+            return True
+        return bool(centre - smallest.min() <= smallest.max() - centre + NUDGES[0] * self._pencil.scale)
+
+    def _methods(self) -> Iterator[tuple[Lanczos | Davidson, bool]]:
+        """Yield methods in the order of their predicted costs, each with whether it has factors."""
+        pencil, request, givens, size = (
+            self._pencil,
+            self._request,
+            self._givens,
+            self._pencil.stiffness.prepared.facts.size,
+        )
+        if givens.OPinv is not None:
+            yield self._inverted(users_inverse("OPinv", givens.OPinv, pencil), request.sigma or 0.0), False
+        if request.sigma is None and request.which not in ("SA", "SM"):
+            yield self._plain(), False
+            return
+        digits = -math.log10(max(pencil.tol, ROUNDINGS * pencil.eps))
+        # The dense work on a vector costs about as much as its cycle.
+        per_vector, vectors = (
+            size.iteration(2 * Multigrid.traits.weight),
+            CYCLES_PER_DIGIT * digits * (request.k + 2),
+        )
+        may_factorise = self._names_factors or (self._is_automatic and self._space.library == "numpy")
+        seconds = (
+            self._factorised.seconds(SOLVES_PER_PAIR * request.k + 20, 4 * vectors * per_vector)
+            if may_factorise
+            else math.inf
+        )
+        if self._may_be_smallest and not self._names_factors and seconds > vectors * per_vector:
+            precondition, is_weak = self._preconditioner()
+            if not is_weak or seconds > HORIZON * vectors * per_vector:
+                yield Davidson(pencil, self._limits, precondition, seconds / per_vector), False
+        sigma = request.sigma or 0.0
+        if may_factorise and self._factorised.seconds(0, math.inf) < math.inf:
+            with suppress(LibraryFailure):
+                inverse = self._factorised.inverse(shift := sigma - self._nudge(NUDGES[0]))
+                if request.which != "SA" or request.sigma is not None or not self._factorised.below(shift):
+                    yield self._inverted(inverse, shift), True
+        if request.sigma is None and request.which == "SA":
+            yield self._plain(), False
+            return
+        for shift in (sigma, sigma - self._nudge(NUDGES[1])):
+            yield (
+                self._inverted(
+                    solver_inverse(*shifted(pencil, shift), self._settings, pencil, self._limits), shift
+                ),
+                False,
+            )
+
+    def _nudge(self, share: float) -> float:
+        return max(share, 10 * self._pencil.eps) * max(self._pencil.scale, abs(self._request.sigma or 0.0))
+
+    def _inverted(self, inverse: Map, shift: float) -> Lanczos:
+        pencil = self._pencil
+        operator = Transformation(
+            lambda rows, image: inverse(pencil.M(rows) if pencil.is_buckling else image),
+            lambda thetas: shift + 1 / thetas,
+            True,
+        )
+        return Lanczos(pencil, self._request, self._limits, operator, self._givens.ncv)
+
+    def _plain(self) -> Lanczos:
+        pencil, (_, M), inverse = self._pencil, self._pencil.given, lambda rows: rows
+        if self._givens.Minv is not None:
+            inverse = users_inverse("Minv", self._givens.Minv, pencil)
+        elif M is not None:
+            settings = replace(self._settings, M="auto", m_finds_nullspace=True, near_nullspace=None)
+            inverse = solver_inverse(M, 0.0, settings, pencil, self._limits)
+        operator = Transformation(lambda rows, _: inverse(pencil.K(rows)), lambda thetas: thetas, False)
+        return Lanczos(pencil, self._request, self._limits, operator, self._givens.ncv)
+
+    def _preconditioner(self) -> tuple[Map, bool]:
+        """Return the preconditioner of K for the block iteration, and whether it is at most a scaling."""
+        K, settings = self._pencil.given[0], replace(self._settings, check=False, needs_definite_m=True)
+        choices = (
+            [settings.M] if not self._is_automatic else ["amg", "equilibrate"] if is_matrix(K) else [None]
+        )
+        for M in choices:
+            try:
+                own = replace(settings, M=M, m_finds_nullspace=isinstance(M, str))
+                products = RowProducts(K, own, self._space, time.perf_counter(), self._request.k)
+                break
+            except Unsuitable:
+                if M is choices[-1]:
+                    raise
+        return (
+            products.precondition,
+            self._is_automatic and products.context.preconditioner.traits.leaves_slow_modes,
+        )
+
+    # Making sure that nothing is missing.
+
+    def _start(self, method: Lanczos | Davidson) -> Array:
+        """Return the user's v0. The block iteration also takes the vectors that are known to be nearly null."""
+        space, rows = self._space, [] if self._givens.v0 is None else [self._givens.v0]
+        if isinstance(method, Davidson):
+            modes = (
+                None
+                if self._settings.near_nullspace is None
+                else checked_modes(self._settings.near_nullspace, space)
+            )
+            known = self._pencil.stiffness.context.deflation
+            rows += (
+                known.vectors(self._request.k)
+                if modes is None
+                else [space.cast(space.xp.asarray(one)) for one in modes.T[:MAX_MODES]]
+            )
+        return space.xp.stack(rows) if rows else space.xp.empty((0, space.size), space.dtype)
+
+    def _margin(self, values: HostArray) -> float:
+        """Eigenvalues that differ by less than this count as copies of one."""
+        pencil, reach = self._pencil, abs(values - (self._request.sigma or 0.0)).max()
+        return float(
+            max(4 * pencil.tol * abs(values).max(), 1e-8 * reach, ROUNDINGS * pencil.eps * pencil.scale)
+        )
+
+    def _missing(self, values: HostArray) -> int | None:
+        """Count by the inertia the eigenvalues that are more wanted than the last of these, and not among them."""
+        if (interval := self._request.interval(values)) is None:
+            return None
+        margin = self._margin(values)
+        low, high = interval[0] + margin, interval[1] - margin
+        count, found = self._factorised.between(low, high), int(((low < values) & (values < high)).sum())
+        return None if count is None or count < found else count - found
+
+    def _best(self, *blocks: Array) -> Pairs:
+        pairs = self._pencil.rayleigh_ritz(blocks[0] if len(blocks) == 1 else self._space.xp.vstack(blocks))
+        best = np.sort(self._request.ranked(pairs.values)[: self._request.k])
+        return pairs if len(best) == len(pairs.values) else pairs.take(best, self._space)
+
+    def _complete(self, method: Lanczos | Davidson, has_factors: bool) -> Found:
+        """Run the method again on the pairs that have not converged, and then on whatever was missed."""
+        k, space, none = self._request.k, self._space, self._start(method)[:0]
+        pairs, worst, tries = (
+            self._best(method(k, none, self._start(method))),
+            math.inf,
+            1 + (self._request.which == "BE"),
+        )
+        while not self._limits.reached and len(pairs.values):
+            if not pairs.converged.all() or len(pairs.values) < k:
+                before, worst = (
+                    worst,
+                    float((pairs.residuals / np.maximum(pairs.allowed, 1e-300)).sum())
+                    + k
+                    - len(pairs.values),
+                )
+                if not worst < 0.9 * before:
+                    break
+                good, poor = (
+                    pairs.take(np.flatnonzero(mask), space).rows
+                    for mask in (pairs.converged, ~pairs.converged)
+                )
+                pairs = self._best(good, method(k - len(good), good, poor))
+                continue
+            if (missing := self._missing(pairs.values) if has_factors else None) == 0:
+                return Found(pairs, method.name, "the inertia shows that none is missing")
+            more = method(min(missing or tries, k), pairs.rows, none, None if missing else pairs.values)
+            before_values, larger = pairs.values, self._best(pairs.rows, more)
+            if self._limits.reached:
+                break
+            # A value that only changes places with one that is as much wanted is no gain.
+            distances = (
+                np.sort(abs(one - (self._request.sigma or 0.0))) for one in (before_values, larger.values)
+            )
+            if np.allclose(*distances, rtol=0, atol=self._margin(before_values)):
+                return Found(pairs, method.name, "" if missing else "a fresh random start found no other")
+            pairs, worst, tries = larger, math.inf, 2 * tries
+        return Found(pairs, method.name, "")
