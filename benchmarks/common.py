@@ -29,6 +29,7 @@ GROUPS = {
     "c-30": "Schenk_IBMNA", "qc324": "Bai", "illc1850": "HB", "Maragal_4": "NYPA", "lp_cre_b": "LPnetlib",
     "ash219": "HB", "cont201_kkt": None, "liswet1_kkt": None, "pegase13659": None,
 }  # fmt: skip
+RECTANGULAR = ("illc1850", "Maragal_4", "lp_cre_b", "ash219")
 
 engines._saved = math.inf  # times are warm: as in a process that has run for long, every kernel is compiled
 warnings.simplefilter("ignore", ConvergenceWarning)  # most timed solves are cut short on purpose

@@ -15,17 +15,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import GROUPS, RESULTS, load, machine, save, table
+from common import GROUPS, RECTANGULAR, RESULTS, load, machine, save, table
 from drawn import Problem, dense_answer, draw
 
 from minares_gpu import Result, minares
 
 FACTOR, SLACK, FAR = 3, 0.2, 10
 OTHERS = (None, "direct", "equilibrate", "amg", "saddle", "ldl", "jacobi")
-DENSE_UP_TO = (
-    3500  # A larger problem has no independent answer, and successes are checked against each other.
-)
-NOT_HERMITIAN = ("qc324", "illc1850", "Maragal_4", "lp_cre_b", "ash219", "bcsstm36")
+DENSE_UP_TO = 3500  # A larger problem has no independent answer, so its status is taken on trust.
+NOT_HERMITIAN = ("qc324", *RECTANGULAR)
 
 
 def xtol_for(A: Any) -> float:

@@ -266,7 +266,8 @@ def traffic():
     """Slabs of a 60 x 40 grid need one line of 40 from each neighbour."""
     rows, counting = shares(2400)[0], Counting(comm.Dup())
     neighbours = (comm.rank > 0) + (not LAST)
-    for method, M in [(method, M) for method in METHODS for M in (None, "jacobi")]:
+    jacobi = sp.csr_array(sp.eye_array(2400) / 4)[rows]  # A named M would add the probe's traffic.
+    for method, M in [(method, M) for method in METHODS for M in (None, jacobi)]:
         marks = {}
 
         def monitor(step, marks=marks):

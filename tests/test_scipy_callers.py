@@ -40,8 +40,11 @@ def test_as_the_accelerator_of_pyamg(cycle):
 def test_a_small_defect_is_named_only_if_the_solve_fails(rng):
     skewed = scipy_solvers.aslinearoperator(A.toarray() + 1e-5 * rng.standard_normal((25, 25)))
     assert "symmetric" not in minares(skewed, B).message
-    with pytest.warns(ConvergenceWarning, match="likely cause is that A is not symmetric"):
+    with pytest.warns(ConvergenceWarning, match="iteration limit was reached") as caught:
         minares(skewed, B, maxiter=3)
+    assert "symmetric" not in str(caught[0].message)
+    with pytest.warns(ConvergenceWarning, match="likely cause is that A is not symmetric"):
+        minares(skewed, B, rtol=1e-14, maxiter=20)
 
 
 @pytest.mark.parametrize("M", [None, "jacobi", np.diag(np.arange(1.0, 26))])

@@ -43,6 +43,7 @@ from .set_up import Prepared, Witness, expected_work, set_up
 from .solve import Driver
 from .status import Evidence
 
+BRIEF = 1e6
 _SAME_ON_ALL_RANKS = "rtol atol ar_rtol ar_atol rcond shift maxiter min_norm check xtol block".split()  # noqa: SIM905
 
 
@@ -264,7 +265,9 @@ class PreparedSolver:
         )
         # An interrupt may come while the engine changes its M, so the set-up is valid again only at the end.
         kind, self._kind = self._kind, ()
-        with compile_budget(budget), engine.running(columns):
+        # A few products with a small matrix do not repay the start of the engine's threads.
+        is_brief = state.context.is_direct and state.facts.size.entries * columns < BRIEF
+        with compile_budget(budget), engine.running(0 if is_brief else columns):
             is_recycled = self._may_recycle(settings) and "x0" not in vectors
             if is_recycled and (guess := self._recycler.guess(state.context, vectors["b"])) is not None:
                 vectors = vectors | {"x0": guess}

@@ -345,6 +345,7 @@ class Driver:
         """The leader's monitor counts the iterations if they may change x, and its observers see that x."""
         before, x, is_search = self.context.deflation, leader.current.x, kind in (Aside.SEARCH, Aside.OF_X)
         limit = short_limit(self.context, leader) if kind is Aside.SHORT_CHECK else None
+        seen = replace(self.context.spectrum)
         with leader.monitor.auxiliary(x, counted=is_search, limit=limit):
             aside = self._taken_over(kind, leader, self.context.engine.array(x) if kind is Aside.OF_X else b)
             stuck = None
@@ -363,6 +364,9 @@ class Driver:
                 self.context.spectrum, probed=True, inverse_norm=aside.current.measured.norms.x
             )
             self.context = replace(self.context, spectrum=spectrum)
+        elif limit and before and not seen.preconditioned:
+            # A is singular, so the Ritz value of a check that was cut short may be on its way to zero.
+            self.context = replace(self.context, spectrum=seen)
         leader.searched |= is_finished and kind is Aside.OF_X
         if (
             is_clean or not is_search

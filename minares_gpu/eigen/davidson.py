@@ -6,6 +6,8 @@ the best Ritz vectors and those of the step before, which makes it converge like
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..core.libraries import Array
@@ -15,21 +17,28 @@ from .pencil import BATCH, Pencil
 from .request import Limits
 from .rows import Map, combined, gram, norms, orthonormalised, rotate
 
-STALL = (
-    200  # If so many iterations do not halve the first residual that is too large, rounding has been reached.
-)
+# If so many iterations do not halve the first residual that is too large, rounding has been reached.
+STALL = 200
 
 
-class TooSlow(Exception):
-    """The iteration has cost as much as shift and invert would."""
+class GivenUp(Exception):
+    """The iteration has cost as much as shift and invert would, or the smallest pairs are not the wanted ones."""
 
 
 class Davidson:
-    """`budget` is the number of vectors that it may precondition before it raises `TooSlow`."""
+    """It may precondition `budget` vectors. `are_wanted` judges upper bounds on the smallest eigenvalues."""
 
     name = "block iteration"
 
-    def __init__(self, pencil: Pencil, limits: Limits, precondition: Map, budget: float) -> None:
+    def __init__(
+        self,
+        pencil: Pencil,
+        limits: Limits,
+        precondition: Map,
+        budget: float,
+        are_wanted: Callable[[HostArray], bool],
+    ) -> None:
+        self._are_wanted = are_wanted
         self._pencil, self._limits, self._precondition, self._budget = pencil, limits, precondition, budget
         # The pencil (K, M + c K) has the same eigenvectors in the same order, and a definite mass.
         self._c = 1 / pencil.scale if pencil.has_massless_rows else 0.0
@@ -46,7 +55,10 @@ class Davidson:
         locked = orthonormalised(space, self._inner, locked.copy())[0] if self._c and len(locked) else locked
         spare = max(width // 2, wanted // 8, 2)  # A restart keeps these Ritz vectors beyond the wanted ones.
         room = wanted + spare + max(3 * width, wanted // 3, 6)
-        V, H = space.xp.empty((room, space.size), space.dtype), np.zeros((room, room), space.dtype)
+        V, H = (
+            space.xp.empty((room, space.size), dtype=space.dtype),
+            np.zeros((room, room), dtype=space.dtype),
+        )
         block, size, done = start[: room - 2 * width].copy(), 0, 0
         previous, best_so_far, since = np.zeros((0, 0)), np.inf, 0
         while True:
@@ -67,9 +79,8 @@ class Davidson:
                 rows = combined(space, vectors[:, targets], V[:size])
                 masses, block = pencil.M(rows), pencil.K(rows)
                 block -= space.xp.asarray(values[targets, None]) * masses
-                if len(
-                    locked
-                ):  # The residuals of the locked pairs show in these, and cannot be lowered here.
+                if len(locked):
+                    # The residuals of the locked pairs show in these, and cannot be lowered here.
                     block -= self._inner(combined(space, gram(space, locked, block), locked))
                 allowed = pencil.allowed(
                     values[targets],
@@ -92,8 +103,10 @@ class Davidson:
                 rotate(space, vectors[:, : (count := min(wanted, size))], V[:size])
                 return V[:count].copy()
             self._budget -= is_open.sum()
-            if self._budget < 0:
-                raise TooSlow
+            if self._budget < 0 or (
+                size >= wanted and not len(locked) and not self._are_wanted(values[:wanted])
+            ):
+                raise GivenUp
             block = block[space.xp.asarray(np.flatnonzero(is_open))] if not is_open.all() else block
             block = self._precondition(block) if len(block) else block
 

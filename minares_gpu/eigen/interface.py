@@ -99,7 +99,7 @@ def _message(found: Found, limits: Limits) -> str:
 
 def _without_vectors(values: HostArray, which: str) -> HostArray:
     """Return the order in which SciPy gives eigenvalues alone."""
-    keys = {"LM": abs(values), "SA": abs(values), "SM": -abs(values)}.get(which, values)
+    keys = abs(values) if which in ("LM", "SA") else -abs(values) if which == "SM" else values
     return np.argsort(keys, kind="stable")
 
 

@@ -117,8 +117,8 @@ class Factorised:
             or 2 * self._pencil.stiffness.prepared.facts.size.least_factorisation() > limit
         ):
             return math.inf
-        fill = self._sample.fill(CHEAP)
-        assert fill is not None
+        if (fill := self._sample.fill(CHEAP, at_stake=limit)) is None:
+            return math.inf
         library = self._sample.libraries(fill)[0]
         if not has_room(self._sample.memory(library, fill)):
             return math.inf

@@ -15,7 +15,7 @@ from ..core.loops import HostArray
 from ..core.thresholds import LEAST_COMPONENT
 from .pencil import ROUNDINGS, Pencil
 from .request import Limits, Request
-from .rows import combined, orthonormalised, rotate
+from .rows import combined, gram, orthonormalised, rotate
 
 WIDEST = 4  # A wider block needs more products in all, and a narrower one leaves the dense work memory-bound.
 LOOKS = 12  # The projected problem is solved this many times while the basis fills.
@@ -66,7 +66,7 @@ class Lanczos:
         if len(start):
             first = combined(space, np.cos(np.outer(np.arange(len(start)), np.arange(width)) ** 2.0), start)
         V, H = (
-            space.xp.empty((room + width, space.size), space.dtype),
+            space.xp.empty((room + width, space.size), dtype=space.dtype),
             np.zeros((room + width,) * 2, space.dtype),
         )
         block, image = self._fresh(first, locked)
@@ -76,13 +76,14 @@ class Lanczos:
         while True:
             last, size = size, size + len(block)
             V[last:size] = block
-            block, image, (_, column, below) = orthonormalised(
-                space, pencil.inner, operator.apply(block, image), locked, V[:size]
-            )
+            # After the three-term recurrence, one pass over the whole basis is usually enough.
+            block, recent = operator.apply(block, image), slice(max(last - width, 0), size)
+            block = block - combined(space, terms := gram(space, V[recent], pencil.inner(block)), V[recent])
+            block, image, (_, column, below) = orthonormalised(space, pencil.inner, block, locked, V[:size])
             H[:size, last:size] = column
-            if (
-                len(block) < size - last
-            ):  # The Krylov space is invariant, so a random vector takes it further.
+            H[recent, last:size] += terms
+            if len(block) < size - last:
+                # The Krylov space is invariant, so a random vector takes it further.
                 extra, extra_image = self._fresh(
                     pencil.random(size - last - len(block)), locked, V[:size], block
                 )
@@ -107,7 +108,7 @@ class Lanczos:
             if done == wanted or is_exhausted or not self._limits.step(done, wanted, counts=is_full):
                 rows = combined(space, vectors[:, best], V[:size])
                 if operator.is_inverse and len(block):
-                    # This is one more step of inverse iteration for free, which removes what has no mass (Ericsson and Ruhe).
+                    # This free step of inverse iteration removes what has no mass (Ericsson and Ruhe).
                     rows += combined(space, below @ vectors[last:size, best] / thetas[best], block)
                 return rows
             if is_full:

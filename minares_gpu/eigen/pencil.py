@@ -21,7 +21,7 @@ from .rows import INDEFINITE_MASS, combined, gram, norms
 
 # A residual counts as rounding below this many rounding errors of its own products. An eigenvalue is then
 # accurate to working precision, since its error is the square of the residual over the gap.
-ROUNDINGS = 500
+ROUNDINGS = 200
 # An eigenvalue at or near zero is judged at this share of the largest that is wanted, and not at its own size.
 LEAST_SCALE = 1e-2
 BATCH = 8  # So many vectors share a pass over a matrix or a cycle. More would only take memory.
@@ -105,7 +105,7 @@ class Pencil:
         products = self.stiffness if self.is_buckling else self.mass
         if products is None:
             return
-        space, v, alphas, betas = self.space, self.random(1), [], [0.0]
+        space, v, alphas, betas = self.space, self.random(1), list[float](), [0.0]
         v, before = v / norms(space, v)[0], 0 * v
         while len(alphas) < min(MASS_STEPS, space.total) and (not alphas or betas[-1] > 1e-8 * max(alphas)):
             alphas.append(float(gram(space, v, w := self.inner(v))[0, 0].real))
@@ -166,5 +166,6 @@ class Pencil:
         ]
 
     def rayleigh_ritz(self, rows: Array) -> Pairs:
-        values, coefficients = dense_pairs(*self.projected(rows), self.is_buckling)
+        K, M = self.projected(rows)
+        values, coefficients = dense_pairs(K, M, self.is_buckling)
         return self.measured(values, combined(self.space, coefficients, rows))

@@ -16,9 +16,8 @@ Map: TypeAlias = Callable[[Array], Array]  # It takes rows to rows.
 SLAB = 2**13  # A rotation in place works on so many columns at a time, which stay in the cache.
 # A direction that is shorter than this share of the others is lost in the rounding of their Gram matrix.
 DEPENDENT = 1e-6
-CANCELLED = (
-    0.1  # If a projection leaves less than this share of a vector, a second one restores orthogonality.
-)
+# One pass is not enough if the Gram matrix of the projected block has an eigenvalue below this.
+CANCELLED = 1e-2
 INDEFINITE_MASS = "M must be positive semidefinite, but x^H M x is negative for some x."
 
 
@@ -81,7 +80,8 @@ def orthonormalised(
         values = np.maximum(values, space.eps * values.max(initial=0))
         whitening = vectors[:, is_kept] / np.sqrt(values[is_kept]) / sizes[:, None]
         mixing = (vectors[:, is_kept] * np.sqrt(values[is_kept])).conj().T * sizes @ mixing
-        is_final = not is_kept.any() or values[is_kept].min() > CANCELLED**2
+        # The bases' own lack of orthogonality would grow if more had been removed than is left.
+        is_final = not is_kept.any() or values[is_kept].min() > max(CANCELLED, (removed / sizes**2).max())
         is_identity, block = image is block, combined(space, whitening, block)
         image = block if is_identity else combined(space, whitening, image) if is_final else B(block)
         if is_final:

@@ -22,7 +22,7 @@ from ..preconditioners.amg.multigrid import MAX_MODES, Multigrid
 from ..preconditioners.auto import HORIZON
 from ..preconditioners.protocol import Unsuitable
 from ..preconditioners.table import PRECONDITIONERS
-from .davidson import Davidson, TooSlow
+from .davidson import Davidson, GivenUp
 from .dense import dense_pairs
 from .inverses import Factorised, Singular, shifted, solver_inverse, users_inverse
 from .lanczos import Lanczos, Transformation
@@ -83,15 +83,16 @@ class Search:
         )
         self._may_be_smallest |= sigma is None and which == "SA"
 
+    def _is_small(self) -> bool:
+        """A user who names a preconditioner or gives an inverse has it used on all but the tiniest pencils."""
+        is_free = self._is_automatic and self._givens.OPinv is None
+        return self._space.total <= max(DENSE_UP_TO * is_free, DENSE_SHARE * (self._request.k + 4))
+
     def run(self) -> Found:
-        size, k = self._space.total, self._request.k
-        is_small = (
-            size <= (DENSE_UP_TO if self._is_automatic else 4 * DENSE_SHARE) or size <= DENSE_SHARE * k + 20
-        )
-        if is_small and not (self._givens.OPinv is not None and size > DENSE_SHARE * k + 20):
+        if self._is_small():
             return self._by_dense_solver()
         for method, has_factors in self._methods():
-            with suppress(TooSlow, Singular):
+            with suppress(GivenUp, Singular):
                 found = self._complete(method, has_factors)
                 if not isinstance(method, Davidson) or self._are_wanted(found.pairs.values):
                     return found
@@ -164,7 +165,10 @@ class Search:
         if self._may_be_smallest and not self._names_factors and seconds > vectors * per_vector:
             precondition, is_weak = self._preconditioner()
             if not is_weak or seconds > HORIZON * vectors * per_vector:
-                yield Davidson(pencil, self._limits, precondition, seconds / per_vector), False
+                yield (
+                    Davidson(pencil, self._limits, precondition, seconds / per_vector, self._are_wanted),
+                    False,
+                )
         sigma = request.sigma or 0.0
         if may_factorise and self._factorised.seconds(0, math.inf) < math.inf:
             with suppress(LibraryFailure):
@@ -240,7 +244,7 @@ class Search:
                 if modes is None
                 else [space.cast(space.xp.asarray(one)) for one in modes.T[:MAX_MODES]]
             )
-        return space.xp.stack(rows) if rows else space.xp.empty((0, space.size), space.dtype)
+        return space.xp.stack(rows) if rows else space.xp.empty((0, space.size), dtype=space.dtype)
 
     def _margin(self, values: HostArray) -> float:
         """Eigenvalues that differ by less than this count as copies of one."""
@@ -294,10 +298,10 @@ class Search:
             if self._limits.reached:
                 break
             # A value that only changes places with one that is as much wanted is no gain.
-            distances = (
+            old, new = (
                 np.sort(abs(one - (self._request.sigma or 0.0))) for one in (before_values, larger.values)
             )
-            if np.allclose(*distances, rtol=0, atol=self._margin(before_values)):
+            if np.allclose(old, new, rtol=0, atol=self._margin(before_values)):
                 return Found(pairs, method.name, "" if missing else "a fresh random start found no other")
             pairs, worst, tries = larger, math.inf, 2 * tries
         return Found(pairs, method.name, "")

@@ -16,7 +16,7 @@ from ..core.locks import Lock
 from ..core.loops import HostArray
 from ..core.resources import has_room
 from ..operators.matrix import SystemMatrix
-from ..sparse.fill import NO_FILL, Fill, count_fill, guess_fill
+from ..sparse.fill import NO_FILL, Fill, count_fill, guess_fill, is_expander, widest_front
 from .cholmod import Cholmod
 from .feral import Feral, MatchedFeral
 from .lapack import Cholesky, Lapack
@@ -30,9 +30,9 @@ VARIANTS: tuple[type[Library], ...] = (Cholesky, Lapack, Cholmod, Mumps, Matched
 # Threshold pivoting leaves backward errors up to a hundredth of this. Factors with a larger one are accepted
 # only if iterative refinement is seen to converge with them, within TEST_STEPS steps.
 STABLE, TEST_STEPS = 1e-12, 3
-VANISHED = (
-    1e-4  # A random vector with entries of variance 1 is this short along a given direction once in 12,000.
-)
+# A random vector with entries of variance 1 is this short along a given direction once in 12,000.
+VANISHED = 1e-4
+ANALYSIS = 2.5e-11  # The analysis of an expander takes this many seconds for each flop of its bound.
 MARGIN = 5  # The fill that is guessed for a mesh has been too low by up to this factor.
 
 
@@ -218,10 +218,17 @@ class Factoriser:
     @property
     def guessed(self) -> Fill | None:
         """The fill of a mesh, from a breadth-first search."""
-        return self._kept.once("guessed fill", lambda: guess_fill(self.K.sparse_pattern()))
+        return guess_fill(self.K.sparse_pattern(), self._front)
 
-    def fill(self, enough: float, *, may_count: bool = True) -> Fill | None:
-        """Return the fill by the cheapest means that tells it, or that shows a cost under `enough` seconds."""
+    @property
+    def _front(self) -> float:
+        return self._kept.once("front", lambda: widest_front(self.K.sparse_pattern()))
+
+    def fill(self, enough: float, *, may_count: bool = True, at_stake: float = math.inf) -> Fill | None:
+        """Return the fill by the cheapest means that tells it, or that shows a cost under `enough` seconds.
+
+        Return None if counting it would cost more than the seconds that are `at_stake`.
+        """
         if (fill := self._kept.get("fill")) is not None:
             return fill
         K, dense, first = self.K, Fill.dense(self.K.size), self.libraries(NO_FILL)[0]
@@ -238,9 +245,14 @@ class Factoriser:
             if (fill := self.guessed) and has_room(MARGIN * self.memory(Feral, fill)):
                 return fill
             A = K.sparse_pattern()
-            bound = fill or count_fill(A, np.argsort(np.diff(A.indptr), kind="stable")) or dense
+            counted = fill or self._kept.once(
+                "bound", lambda: count_fill(A, np.argsort(np.diff(A.indptr), kind="stable"))
+            )
+            bound = counted or dense
             if not fill and self.seconds(self.libraries(bound)[0], bound) < enough:
                 return bound
+            if counted and ANALYSIS * bound.flops > at_stake and is_expander(A, self._front):
+                return None
             if not (may_count and can_count):
                 return fill if fill or can_count else dense
         return self._kept.once("fill", self._count)

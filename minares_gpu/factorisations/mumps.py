@@ -18,8 +18,8 @@ from .library import Costs, Kind, Library, LibraryFailure
 
 # These are the numbers of MUMPS's jobs, controls and results, as its manual gives them.
 ANALYSE, FACTORISE, SOLVE = 1, 2, 3
-ORDERING, SPARE_ROOM, PIVOT_THRESHOLD = 7, 14, 1
-MINIMUM_DEGREE, AUTOMATIC = 6, 7
+MATCHING, ORDERING, SCALING, PAIRING, SPARE_ROOM, TREE_THREADS = 6, 7, 8, 12, 14, 48
+MINIMUM_DEGREE, AUTOMATIC = 0, 7
 STATUS, NEGATIVES, ENTRIES, FLOPS = 1, 12, 20, 1
 OUT_OF_ROOM = (-8, -9)
 # Delayed pivots may enlarge the factors by these percentages, in turn. Beyond that, another library does better.
@@ -69,7 +69,13 @@ class Mumps(Library):
         with _lock:
             self._instance = (library.zmumps if upper.dtype.kind == "c" else library.dmumps)(False, 2, *alone)
         self._instance.set_assembled_matrix(upper.shape[0], *self._places, self._values)
-        self._instance.icntl[ORDERING] = ordering
+        # A zero on the diagonal is paired with a neighbour before the ordering, or its pivot would be delayed.
+        controls = (
+            {MATCHING: 0, PAIRING: 1, SCALING: 0} if self.kind.has_diagonal else {MATCHING: 5, PAIRING: 2}
+        )
+        # Threads over the tree would need the same number of threads in the analysis and the factorisation.
+        for control, value in (controls | {ORDERING: ordering, TREE_THREADS: 0}).items():
+            self._instance.icntl[control] = value
         if (status := self._call(ANALYSE)) < 0:
             self._instance = None
         self._require(status)

@@ -89,7 +89,11 @@ class Refinement:
                 dx = dy = limits.solve(form, gradient, CORRECTION_XTOL).x
             else:
                 # The computed null space of N is tilted, so r's part outside the range must not meet it.
-                g = r - squared * y if is_regular or is_solved else limits.solve(form, forward(gradient)).x
+                g = (
+                    r - squared * y
+                    if is_regular or first.status is Status.SOLVED
+                    else limits.solve(form, forward(gradient)).x
+                )
                 dx = adjoint(dy := limits.solve(form, g, CORRECTION_XTOL).x)
             before, error = error, (size := norm(dx)) and size / max(x_norm, eps * c_norm)
             if not error <= CONTRACTION * before:

@@ -170,8 +170,8 @@ def as_operator(name: str, operand: Any, space: Space) -> Operator:
         return operator
     require_square(name, operand, space.size)
     matrix = convert_matrix(name, operand, space)
-    # SciPy's sparse product by several columns gains less than their transposition costs.
-    apply_all = None if is_sparse(matrix) and space.library == "numpy" else _by_rows(matrix.__matmul__, space)
+    # A sparse product by several columns gains less than their transposition costs.
+    apply_all = None if is_sparse(matrix) else _by_rows(matrix.__matmul__, space)
     return Operator(name, matrix.__matmul__, matrix, eps=eps, apply_all=apply_all)
 
 

@@ -108,7 +108,7 @@ class FixedColumns(FixedValues):
         if (entries := _entries(A, space)) is None:
             return None
         adjoint = transposed(entries.with_values(entries.data.conj())).to_csr()
-        return super().of(replace(A, matrix=adjoint if A.csr is not None else adjoint.toarray()), space)
+        return super().of(replace(A, matrix=adjoint if A.csr is not None else A.matrix.conj().T), space)
 
     def right_hand_side(self, b: Array) -> Array:
         return self.unknowns(b)

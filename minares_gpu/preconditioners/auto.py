@@ -23,9 +23,9 @@ Candidate: TypeAlias = type[Preconditioner]
 
 # A run's rate is believed for this many times the work that it has done, since convergence may begin slowly.
 HORIZON = 7
-EVEN = (
-    10  # Scaling rows whose sizes are within this ratio gains less than a search for null vectors may cost.
-)
+# Scaling rows whose sizes are within this ratio gains less than a search for null vectors may cost.
+EVEN = 10
+SURE = 3  # The cost of cheap factors is known, while an iteration often costs this many times the usual.
 LAST_RESORT = 50_000  # A candidate that is unlikely to help is taken to cost this many iterations.
 
 
@@ -114,7 +114,12 @@ def _predictions(facts: Facts, trials: Sequence[Trial], limit: float = math.inf)
     costs: dict[Candidate, float] = {}
     for candidate in sorted(facts.candidates, key=lambda one: one.traits.factorises):
         if (trial := latest.get(candidate)) is None:
-            costs[candidate] = _untried_cost(facts, candidate, nullity, min([limit, *costs.values()]))
+            costs[candidate] = _untried_cost(
+                facts,
+                candidate,
+                nullity,
+                min([limit, *(max(cost, min(SURE * cost, CHEAP)) for cost in costs.values())]),
+            )
         elif trial.end is not End.FAILED:
             costs[candidate] = trial.spent + max(_believed(facts, trial), trial.spent)
     return costs
@@ -125,6 +130,8 @@ def plan(facts: Facts, trials: Sequence[Trial]) -> Candidate | None:
     if facts.named and not trials:
         return facts.named
     costs = _predictions(facts, trials)
+    if not trials and costs.get(Direct, math.inf) <= CHEAP and not facts.size.on_gpu:
+        costs[Direct] /= SURE
     best = min(costs, key=costs.__getitem__, default=None)
     # A factorisation cannot be interrupted. So unless it is cheap, some iterations first show that it is needed.
     is_dear = best and best.traits.factorises and (costs[best] > CHEAP or facts.size.on_gpu)
@@ -139,6 +146,8 @@ def is_over_budget(facts: Facts, trials: Sequence[Trial], now: Trial) -> bool:
     """Tell whether another candidate is predicted to cost less than the running one has still to spend."""
     if now.promised * facts.demand.sharers < CHEAP / HORIZON:
         return False  # No change could save enough to be worth its overhead.
+    if now.candidate.traits.is_direct and now.promised <= now.spent:
+        return False  # This promise is calculated, and keeping it at most doubles the cost.
     believed = _believed(facts, now)
     others = _predictions(facts, [*trials, now._replace(end=End.FAILED)], believed)
     return min(others.values(), default=math.inf) < believed

@@ -29,8 +29,9 @@ def affordable_fill(name: str, setup: SetUp) -> Fill:
             f'M="{name}" needs the whole matrix on one process, so it cannot take comm=. {REMEDY}'
         )
     require_rows(name, matrix.given, matrix.space)
-    fill = factoriser.fill(CHEAP)
-    assert fill is not None
+    too_slow = Unsuitable("The factors would take too long.") if setup.is_automatic else OutOfTime()
+    if (fill := factoriser.fill(CHEAP, at_stake=setup.deadline.remaining())) is None:
+        raise too_slow
     libraries = factoriser.libraries(fill)
     needed = min(factoriser.memory(one, fill) for one in libraries)
     if "way" not in setup.kept and not has_room(needed):
@@ -40,7 +41,7 @@ def affordable_fill(name: str, setup: SetUp) -> Fill:
         )
     # The model is for two cores, and a factorisation that may just end in time is given the chance.
     if factoriser.seconds(libraries[0], fill) / max(allowed_threads() / 2, 1.5) > setup.deadline.remaining():
-        raise Unsuitable("The factors would take too long.") if setup.is_automatic else OutOfTime
+        raise too_slow
     return fill
 
 
@@ -51,11 +52,9 @@ def _slack(setup: SetUp) -> float:
 class Direct(Preconditioner):
     """M="direct": the factors of the equilibrated A. They need a basis of the null space."""
 
-    name, traits = (
-        "direct",
-        Traits(
-            leaves_slow_modes=False, is_direct=True, factorises=True, usual_steps=3, steps_per_null_vector=2
-        ),
+    name = "direct"
+    traits = Traits(
+        leaves_slow_modes=False, is_direct=True, factorises=True, usual_steps=3, steps_per_null_vector=2
     )
 
     def _factorised(self, setup: SetUp, fill: Fill) -> Factors:
@@ -69,9 +68,8 @@ class Direct(Preconditioner):
         try:
             self.factors = self._factorised(setup, affordable_fill("direct", setup))
         except LibraryFailure as failure:
-            if (
-                setup.is_nonsingular
-            ):  # An exact zero pivot disproves the assumption, which the solve will report.
+            if setup.is_nonsingular:
+                # An exact zero pivot disproves the assumption, which the solve will report.
                 return self.set_up(setup._replace(is_nonsingular=False))
             raise Unsuitable(f'M="direct" could not factorise this matrix: {failure}. {REMEDY}') from None
 
@@ -79,10 +77,8 @@ class Direct(Preconditioner):
 class Shifted(Direct):
     """The factors of A + delta I. They commute with A, and so need no basis of the null space."""
 
-    name, traits = (
-        "shifted",
-        Traits(leaves_slow_modes=False, is_direct=True, factorises=True, commutes=True, usual_steps=40),
-    )
+    name = "shifted"
+    traits = Traits(leaves_slow_modes=False, is_direct=True, factorises=True, commutes=True, usual_steps=40)
 
     def _factorised(self, setup: SetUp, fill: Fill) -> Factors:
         K = setup.factoriser.K

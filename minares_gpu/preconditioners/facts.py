@@ -99,7 +99,11 @@ class MeasuredFacts:
         least = 0.0 if is_dense else self.size.least_factorisation()
         if self._space.comm.size > 1 or not has_rows(self._matrix.given, self._space) or 2 * least > limit:
             return None
-        if (fill := factoriser.fill(min(limit, CHEAP), may_count=limit > WORTH_COUNTING * least)) is None:
+        if (
+            fill := factoriser.fill(
+                min(limit, CHEAP), may_count=limit > WORTH_COUNTING * least, at_stake=limit
+            )
+        ) is None:
             return None
         library = factoriser.libraries(fill)[0]
         product = self.size._replace(on_gpu=False).iteration()

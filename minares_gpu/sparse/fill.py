@@ -12,6 +12,7 @@ from ..core.libraries import Matrix
 from ..core.loops import HostArray, Loop, unsigned
 
 MESH_LIKE = 16  # The guess holds for a graph that is this many fronts deep. One with hubs is far shallower.
+SHALLOW = 6  # A random graph is fewer than this many fronts deep.
 DISSECTION = 30_000  # Finding a nested dissection takes as long as this many flops for each entry of A.
 
 
@@ -96,12 +97,8 @@ def count_fill(A: Matrix, order: HostArray) -> Fill | None:
     return Fill.of_columns(lengths[:-1]) if is_counted else None
 
 
-def guess_fill(A: Matrix) -> Fill | None:
-    """Guess the fill of a CSR matrix with a symmetric pattern, or return None unless its graph is like a mesh.
-
-    The front of the search is a separator, and by George's nested dissection the largest separator sets the
-    cost. The constants are fitted to minimum-degree orderings of meshes in two and three dimensions.
-    """
+def widest_front(A: Matrix) -> float:
+    """Return the widest front of a breadth-first search, or infinity if no component has most of the rows."""
     import scipy.sparse as sp
     from scipy.sparse.csgraph import breadth_first_order
 
@@ -113,7 +110,21 @@ def guess_fill(A: Matrix) -> Fill | None:
         place[order] = np.arange(order.size, dtype=np.int32)
         front = min(front, float((np.arange(1, order.size) - place[parents[order[1:]]]).max(initial=1)))
         start = order[-1]
-    if order.size < 0.9 * size or MESH_LIKE * front > size:
+    return front if order.size >= 0.9 * size else math.inf
+
+
+def guess_fill(A: Matrix, front: float) -> Fill | None:
+    """Guess the fill of a CSR matrix with a symmetric pattern, or return None unless its graph is like a mesh.
+
+    The front of the search is a separator, and by George's nested dissection the largest separator sets the
+    cost. The constants are fitted to minimum-degree orderings of meshes in two and three dimensions.
+    """
+    if MESH_LIKE * front > (size := A.shape[0]):
         return None
     entries = min(2 * A.nnz + 25 * size + 10 * front**2, size * front)
     return Fill(entries, 10 * front**3 + 4 * size * front, size / front)
+
+
+def is_expander(A: Matrix, front: float) -> bool:
+    """Tell whether the graph is shallow without having dense rows. No ordering then saves much fill."""
+    return A.shape[0] / SHALLOW < front < math.inf and np.diff(A.indptr).max() < 10 * A.shape[0] ** 0.5

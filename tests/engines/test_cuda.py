@@ -81,6 +81,9 @@ def arrow(size):
 def test_the_cost_of_an_iteration(machine, rng, method, M, kernels_run, kernel):
     order = rng.permutation(1500) if kernel == "row_product" else np.arange(1500)
     matrix = arrow(1500) if kernel == "segment_sums" else gallery.dirichlet(1500)[order][:, order]
+    M = M and CUDA.put(
+        sp.diags_array(1 / matrix.diagonal()).tocsr()
+    )  # A named M would add the probe's launches.
     cost = cost_of_an_iteration(machine, CUDA.put(matrix), CUDA.put(np.ones(1500)), method, M=M)
     assert 2 <= cost[0] <= kernels_run + (kernel == "segment_sums")
     assert 0 < cost[1] <= 0.5

@@ -267,13 +267,16 @@ def test_auto_does_not_begin_an_expensive_factorisation(rng, monkeypatch):
     assert error(result.x, x) < 1e-4
 
 
-def test_auto_moves_on_from_a_choice_that_stalls_and_keeps_the_iterate(stack):
+def test_auto_moves_on_from_a_choice_that_stalls_and_keeps_the_iterate(stack, monkeypatch):
+    monkeypatch.setattr(
+        "minares_gpu.preconditioners.auto.CHEAP", 0.0
+    )  # Otherwise it would begin with factors.
     A, b, xs = sp.csr_array(gallery.dirichlet(150) @ gallery.dirichlet(150)), np.cos(np.arange(150.0)), []
     result = stack.solve(A, b, M="auto", callback=lambda x: xs.append(norm(b - A @ to_host(x))))
     assert result.preconditioner == "direct"
     assert error(result.x, direct_solver(A)(b)) < 1e-6
-    assert len(xs) > 16
-    assert max(xs[16:]) < 0.2 * norm(b)
+    assert (before := sum(attempt.iterations for attempt in result.attempts[:-1])) > 0
+    assert max(xs[before - 1 :]) < 0.2 * norm(b)
 
 
 @pytest.mark.parametrize(

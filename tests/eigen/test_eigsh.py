@@ -1,0 +1,198 @@
+"""`eigsh` against dense and analytic spectra."""
+
+import importlib
+import itertools
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+import scipy.sparse.linalg as spl
+
+from minares_gpu import ConvergenceWarning, eigsh, gallery, preconditioner
+
+
+def grid(*shape, is_free=False):
+    """A Laplacian, with all its eigenvalues. Equal sides make them repeat up to six times."""
+    A, values = sp.csr_array((1, 1)), np.zeros(1)
+    for n in shape:
+        line = sp.diags_array(
+            [-np.ones(n - 1), 2.0 * np.ones(n), -np.ones(n - 1)], offsets=[-1, 0, 1]
+        ).tolil()
+        line[0, 0] = line[-1, -1] = 1 if is_free else 2
+        angles = np.arange(n) / n if is_free else np.arange(1, n + 1) / (n + 1)
+        A, values = sp.kronsum(A, line), np.add.outer(values, 2 - 2 * np.cos(np.pi * angles)).ravel()
+    return sp.csr_array(A), np.sort(values)
+
+
+def wanted(values, k, which="LM", sigma=None):
+    keys = values if sigma is None else 1 / (values - sigma + 1e-300)
+    if which == "BE":
+        return np.sort(values[np.argsort(keys)[np.r_[: k // 2, -(k - k // 2) : 0]]])
+    return np.sort(
+        values[np.argsort({"LM": -abs(keys), "SM": abs(keys), "LA": -keys, "SA": keys}[which])[:k]]
+    )
+
+
+def assert_pairs(result, K, M, expected, accuracy=1e-9):
+    w, V = result
+    masses = V if M is None else M @ V
+    assert result.converged
+    assert abs(w - expected).max() <= accuracy * abs(expected).max()
+    assert abs(V.conj().T @ masses - np.eye(len(w))).max() <= accuracy
+    noise = 1e-14 * abs(K).max() * abs(V).max() * len(V) ** 0.5
+    assert result.residuals == pytest.approx(np.linalg.norm(K @ V - masses * w, axis=0), rel=0.1, abs=noise)
+
+
+@pytest.mark.parametrize("choice", ["auto", "amg", "direct", None])
+@pytest.mark.parametrize("k", [1, 7, 30])
+@pytest.mark.parametrize("is_free", [False, True])
+def test_repeated_eigenvalues_come_with_all_their_copies(rng, is_free, k, choice):
+    K, values = grid(10, 10, 10, is_free=is_free)
+    assert_pairs(
+        eigsh(K, k + is_free, which="SA", preconditioner=choice, rng=rng), K, None, values[: k + is_free]
+    )
+
+
+@pytest.mark.parametrize("choice", ["amg", "direct"])
+def test_more_copies_than_a_block_holds(rng, choice):
+    part, values = grid(60, is_free=True)
+    K = sp.block_diag([part] * 13, "csr")
+    assert_pairs(eigsh(K, 28, sigma=0, preconditioner=choice, rng=rng), K, None, np.repeat(values, 13)[:28])
+
+
+@pytest.mark.parametrize("is_operator", [False, True])
+@pytest.mark.parametrize(
+    ("which", "sigma"),
+    [
+        ("LM", None),
+        ("SM", None),
+        ("LA", None),
+        ("SA", None),
+        ("BE", None),
+        ("LM", 0.7),
+        ("LA", 0.7),
+        ("SA", 0.7),
+    ],
+)
+def test_each_end_of_a_complex_indefinite_pencil(rng, which, sigma, is_operator):
+    size = 450
+    upper = sp.diags_array(rng.standard_normal(size - 1) * np.exp(1j * rng.random(size - 1)), offsets=1)
+    K = (upper + upper.conj().T + sp.diags_array(np.linspace(-40, 60, size))).tocsr()
+    M = sp.eye_array(size) + 0.1 * grid(size)[0]
+    values = scipy.linalg.eigh(K.toarray(), M.toarray(), eigvals_only=True)
+    form = spl.aslinearoperator if is_operator else lambda A: A
+    assert_pairs(eigsh(form(K), 4, form(M), sigma, which, rng=rng), K, M, wanted(values, 4, which, sigma))
+
+
+@pytest.mark.parametrize("choice", ["auto", "amg", "direct"])
+@pytest.mark.parametrize(("stiffness", "density"), [(1.0, 1.0), (2e11, 7.8e3), (2e5, 7.8e-9), (1e-9, 1e9)])
+def test_a_free_body_gives_its_six_zeros_first_in_any_units(rng, stiffness, density, choice):
+    K, modes = free_body()
+    M = sp.diags_array(np.repeat(rng.uniform(1, 2, K.shape[0] // 3), 3))
+    values = scipy.linalg.eigh(K.toarray(), M.toarray(), eigvals_only=True)[:12] * stiffness / density
+    K, M = stiffness * K, density * M
+    assert_pairs(eigsh(K, 12, M, which="SM", preconditioner=choice, near_nullspace=modes), K, M, values)
+
+
+def free_body():
+    import skfem
+    from skfem.models.elasticity import linear_elasticity
+
+    from minares_gpu import rigid_body_modes
+
+    mesh = skfem.MeshHex.init_tensor(np.linspace(0, 3, 11), np.linspace(0, 1, 5), np.linspace(0, 1, 5))
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementHex1()), intorder=3)
+    return sp.csr_array(linear_elasticity().assemble(basis)), rigid_body_modes(mesh.p.T)
+
+
+@pytest.mark.parametrize("choice", ["auto", "amg", "direct"])
+@pytest.mark.parametrize("side", [8, 24])
+def test_a_semidefinite_mass(rng, side, choice):
+    K, _ = grid(side, side)
+    M = sp.diags_array((rng.random(side**2) < 0.6).astype(float))
+    values = 1 / scipy.linalg.eigh(M.toarray(), K.toarray(), eigvals_only=True)[::-1][:8]
+    assert_pairs(eigsh(K, 8, M, sigma=0, preconditioner=choice), K, M, values)
+
+
+@pytest.mark.parametrize("choice", ["auto", None])
+def test_sigma_may_be_a_repeated_eigenvalue(choice):
+    K, values = grid(22, 22)
+    expected = wanted(values, 5, sigma=values[8])
+    assert_pairs(eigsh(K, 5, sigma=values[8], preconditioner=choice), K, None, expected)
+
+
+def test_single_precision_is_kept():
+    K, values = grid(25, 25)
+    result = eigsh(K.astype(np.float32), 4, sigma=0)
+    assert (result.converged, result.values.dtype, result.vectors.dtype) == (True, np.float32, np.float32)
+    assert result.values == pytest.approx(values[:4], rel=1e-4)
+
+
+@pytest.mark.parametrize(("limit", "name"), [({"maxiter": 2}, "maxiter"), ({"time_limit": 0}, "time_limit")])
+def test_pairs_that_have_not_converged_are_announced(limit, name):
+    with pytest.warns(ConvergenceWarning, match=f"Raise {name}"):
+        assert not eigsh(grid(40, 40)[0], 6, which="SA", preconditioner=None, **limit).converged
+
+
+@pytest.mark.parametrize("size", [30, 900])
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda K: {"M": K - 2 * sp.eye_array(K.shape[0])}, "M must be positive semidefinite"),
+        (lambda K: {"k": K.shape[0] + 1}, "has only"),
+        (lambda K: {"k": 0}, "k must be at least 1"),
+        (lambda K: {"which": "LR"}, "which must be one of"),
+        (lambda K: {"M": sp.triu(K)}, "M is not"),
+        (lambda K: {"M": sp.eye_array(3)}, r"M has shape \(3, 3\)"),
+        (lambda K: {"preconditioner": "ilu"}, "preconditioner must be"),
+    ],
+)
+def test_bad_input_is_named(size, change, cause):
+    K = grid(size)[0]
+    with pytest.raises(ValueError, match=cause):
+        eigsh(K, **{"k": 3, "sigma": 0} | change(K))
+
+
+def test_on_the_emulated_gpu(gpu):
+    import cupyx.scipy.sparse
+
+    K, values = grid(22, 22)
+    result = eigsh(cupyx.scipy.sparse.csr_matrix(K), 3, which="SA", tol=1e-6)
+    assert (result.converged, result.method) == (True, "block iteration")
+    assert result.values.get() == pytest.approx(values[:3], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "indefinite"), [*itertools.product(["auto", "direct"], [False, True]), ("amg", False)]
+)
+def test_our_preconditioners_serve_scipys_solvers(rng, name, indefinite):
+    A = gallery.dirichlet(70, 70)
+    A = A - 0.01 * indefinite * abs(A).max() * sp.eye_array(4900)
+    x, info = spl.minres(
+        A, A @ (exact := rng.standard_normal(4900)), M=preconditioner(A, name), maxiter=30, rtol=1e-12
+    )
+    assert info == 0
+    assert np.linalg.norm(x - exact) <= 1e-6 * np.linalg.norm(exact)
+
+
+def test_the_symmetric_cases_of_scipys_own_tests(monkeypatch):
+    """They are small, so they are run by the dense solver, and then again with it turned away."""
+    theirs = importlib.import_module("scipy.sparse.linalg._eigen.arpack.tests.test_arpack")
+    monkeypatch.setattr(theirs, "eigsh", eigsh)
+    cases, forms = theirs.SymmetricParams(), (sp.csr_array, spl.aslinearoperator, np.asarray)
+    modes = [(None, "normal"), (0.5, "normal"), (0.5, "buckling"), (0.5, "cayley")]
+    for is_dense in (True, False):
+        if not is_dense:
+            monkeypatch.setattr("minares_gpu.eigen.search.Search._is_small", lambda self: False)
+        for case, dtype, which, form in itertools.product(
+            range(6), "fdFD", ["LM", "SM", "LA", "SA", "BE"], forms
+        ):
+            pencils = cases.real_test_cases if dtype.islower() else cases.complex_test_cases
+            if (
+                case < len(pencils)
+                and (dtype.islower() or which != "BE")
+                and (is_dense or form is sp.csr_array)
+            ):
+                for sigma, mode in modes if dtype.islower() else modes[:2]:
+                    theirs.eval_evec(True, pencils[case], dtype, 2, which, None, sigma, form, None, mode)

@@ -1,0 +1,186 @@
+"""`lstsq` against LAPACK's dense least squares."""
+
+import tracemalloc
+
+import hard_cases
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+
+from minares_gpu import ConvergenceWarning, Status, lstsq
+
+
+def dense_answer(B, c, damp=0.0, rcond=1e-12):
+    B = B.toarray() if sp.issparse(B) else B
+    stacked = np.vstack([B, damp * np.eye(B.shape[1])])
+    return np.linalg.lstsq(stacked, np.concatenate([c, np.zeros((B.shape[1], *c.shape[1:]))]), rcond)[0]
+
+
+def error_of(x, exact):
+    return np.linalg.norm(x - exact) / np.linalg.norm(exact)
+
+
+def drawn(rng, shape, rank, is_complex=False):
+    """A sparse matrix of the given rank, as the product of two of full rank."""
+
+    def factor(rows, columns):
+        part = sp.random_array((rows, columns), density=2 / min(rows, columns), rng=rng)
+        return (part * (1 + 0.5j if is_complex else 1) + 3 * sp.eye_array(rows, columns)).tocsr()
+
+    return factor(shape[0], rank) @ factor(rank, shape[1])
+
+
+def with_singular_values(rng, shape, values):
+    U, V = (np.linalg.qr(rng.standard_normal((size, len(values))))[0] for size in shape)
+    return U * values @ V.T
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, sp.coo_matrix, lambda B: B.toarray(), aslinearoperator])
+@pytest.mark.parametrize("damp", [0.0, 0.3])
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((400, 150), 150), ((400, 150), 90), ((120, 350), 120), ((120, 350), 70)]
+)
+def test_any_shape_rank_and_form(rng, shape, rank, is_complex, damp, form):
+    B, c = drawn(rng, shape, rank, is_complex), rng.standard_normal(shape[0])
+    result = lstsq(form(B), c, damp)
+    assert result.status is (Status.SOLVED if rank == shape[0] and not damp else Status.LEAST_SQUARES)
+    assert error_of(result.x, dense_answer(B, c, damp)) <= min(1e-6, 30 * result.error + 1e-13)
+    assert result.r_norm == pytest.approx(np.linalg.norm(c - B @ result.x), abs=1e-12)
+    assert result.nullity in (None, 0 if damp else shape[1] - rank)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize("name", ["Maragal_4", "illc1850", "ash219"])
+def test_real_matrices(rng, load, name, transposed):
+    B = load(name).T if transposed else load(name)
+    result = lstsq(B, c := rng.standard_normal(B.shape[0]))
+    assert result.converged
+    assert error_of(result.x, dense_answer(B, c)) <= min(1e-4, 30 * result.error + 1e-12)
+
+
+@pytest.mark.parametrize("effects", [2, 3])
+def test_a_regression_with_fixed_effects(rng, effects):
+    B, c = hard_cases.regression(rng, 600, 60, effects=effects)
+    result = lstsq(B, c, xtol=1e-9)
+    assert result.converged
+    assert error_of(result.x, dense_answer(B, c)) <= 1e-8
+
+
+@pytest.mark.parametrize("least", [1e-6, 1e-8, 1e-10])
+@pytest.mark.parametrize("shape", [(90, 50), (50, 90)])
+def test_small_singular_values_are_resolved_or_reported(rng, shape, least):
+    B = with_singular_values(rng, shape, np.r_[np.linspace(1, 0.1, 40), least])
+    c = B @ (exact := B.T @ np.linalg.lstsq(B.T, rng.standard_normal(shape[1]), 1e-13)[0])
+    assert error_of(lstsq(B, c).x, exact) <= 1e-4
+    if least < 1e-8:
+        with pytest.warns(ConvergenceWarning, match="too small to be resolved|Rounding errors"):
+            assert not lstsq(aslinearoperator(B), c).converged
+
+
+def test_small_singular_values_of_a_matrix_too_large_to_be_made_dense(rng):
+    """Each pair of columns differs by 1e-9, so the normal equations see half the rank."""
+    block = np.array([[1.0, 1.0], [1e-9, 0.0], [0.0, -1e-9]])
+    B, exact = sp.kron(sp.diags_array(rng.uniform(1, 2, 4000)), block, "csr"), rng.standard_normal(8000)
+    result = lstsq(B, B @ exact)
+    assert result.converged
+    assert error_of(result.x, exact) <= 1e-5
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_dense_rows_and_columns_do_not_fill_the_memory(rng, transposed):
+    size = 20_000
+    B = sp.vstack([sp.eye_array(size), rng.standard_normal((2, size)) / 50], "csr")
+    exact = B.T @ rng.standard_normal(size + 2)
+    B, exact = (B.T, B @ exact) if transposed else (B, exact)
+    tracemalloc.start()
+    result = lstsq(B, B @ exact, engine="array")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert error_of(result.x, exact) <= 1e-6
+    assert peak < size**2 * 8 / 50
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_units_do_not_matter(rng, scale):
+    B, c = drawn(rng, (80, 40), 30), rng.standard_normal(80)
+    assert error_of(lstsq(scale * B, scale * c).x, dense_answer(B, c)) <= 1e-8
+
+
+def test_many_columns_in_single_precision(rng):
+    B, c = drawn(rng, (200, 60), 60).astype(np.float32), rng.standard_normal((200, 3)).astype(np.float32)
+    c[:, 1] = 0
+    result = lstsq(B, c)
+    assert (result.x.dtype, [one.status.name for one in result.columns][1]) == (np.float32, "SOLVED")
+    assert error_of(result.x, dense_answer(B.astype(float), c)) <= 1e-4
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (3, 5), (4, 0), (0, 4)])
+def test_a_zero_or_empty_matrix(shape):
+    result = lstsq(np.zeros(shape), np.ones(shape[0]))
+    assert result.converged
+    assert np.array_equal(result.x, np.zeros(shape[1]))
+
+
+def test_a_limit_is_reported(rng):
+    B, c = hard_cases.regression(rng, 600, 60)
+    with pytest.warns(ConvergenceWarning, match="within maxiter"):
+        result = lstsq(B, c, M=None, maxiter=5)
+    assert (result.status, result.iterations) == (Status.MAX_ITERATIONS, 5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "cause"),
+    [
+        ((np.ones((3, 2)), np.ones(2)), {}, "c has 2 rows"),
+        ((np.ones((3, 2)), np.ones(3), -1), {}, "damp must be at least 0"),
+        ((np.full((3, 2), np.nan), np.ones(3)), {}, "B's products must be finite"),
+        ((np.ones((3, 2)), [1, np.inf, 1]), {}, "c must be finite"),
+        ((lambda v: v, np.ones(3)), {}, "a shape and an adjoint"),
+        ((np.ones((3, 2)), np.ones(3)), {"shift": 1.0}, "no option 'shift'"),
+        ((np.ones((3, 2)), np.ones(3)), {"M": np.eye(2)}, "name of a preconditioner"),
+    ],
+)
+def test_bad_input_is_named(arguments, options, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        lstsq(*arguments, **options)
+
+
+@pytest.mark.parametrize("shape", [(90, 40), (40, 90)])
+def test_on_the_emulated_gpu(rng, gpu, shape):
+    import cupy
+    import cupyx.scipy.sparse
+
+    B, c = drawn(rng, shape, 35), rng.standard_normal(shape[0])
+    result = lstsq(cupyx.scipy.sparse.csr_matrix(B), cupy.asarray(c))
+    assert error_of(result.x.get(), dense_answer(B, c)) <= 1e-7
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("damp", [0.0, 0.2])
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize(("shape", "rank"), [((9, 5), 5), ((9, 5), 3), ((4, 8), 4), ((5, 8), 3)])
+def test_gradients_are_those_of_the_dense_pseudoinverse(torch, shape, rank, dtype, damp, is_sparse):
+    torch.manual_seed(0)
+    sizes = (shape[0], rank), (rank, shape[1]), (shape[0], 2), (shape[1], 2)
+    left, right, c, weights = (
+        torch.randn(size, dtype=getattr(torch, dtype), requires_grad=True) for size in sizes
+    )
+
+    def gradients(solve):
+        return torch.autograd.grad((solve(left @ right) * weights).real.sum(), (left, right, c))
+
+    def dense(B):
+        return (
+            torch.linalg.pinv(torch.cat([B, damp * torch.eye(shape[1], dtype=B.dtype)]), 1e-10)[:, : shape[0]]
+            @ c
+        )
+
+    def sparse(B):
+        places = torch.ones(shape).nonzero().T
+        return torch.sparse_coo_tensor(places, B.reshape(-1), shape, check_invariants=True)
+
+    ours = gradients(lambda B: lstsq(sparse(B) if is_sparse else B, c, damp).x)
+    for found, expected in zip(ours, gradients(dense), strict=True):
+        assert (found - expected).norm() <= 1e-7 * expected.norm()
