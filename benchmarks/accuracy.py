@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from common import RESULTS, load, save, table
+from drawn import dense_answer, draw
 from references import (
     Known,
     beam,
@@ -32,7 +33,14 @@ from scipy.sparse.linalg import aslinearoperator
 
 from minares_gpu import Result, gallery, minares
 
-MAXITER = 30_000  # in place of a default that is larger
+MAXITER = 10_000  # This keeps the hopeless solves short.
+FACTOR, REFERENCE_ERROR = 30, 1e-9  # The independent solutions are no more accurate than the latter.
+UNNAMED = (
+    "none",
+    "operator",
+    "given null",
+    "own M",
+)  # These leave the estimate unchecked, unless there is an xtol.
 CHOICES = (
     "none",
     "operator",
@@ -116,64 +124,89 @@ def solve_with(choice: str, A: Any, null: Any, b: Any, **options: Any) -> Result
         options["nullspace"] = "auto" if choice == "jacobi" else null
     operand = aslinearoperator(A) if choice == "operator" else A
     try:
-        return minares(
-            operand, b, maxiter=MAXITER if 10 * b.size > MAXITER else None, engine="numba", **options
-        )
+        return minares(operand, b, maxiter=MAXITER, **options)
     except ValueError as refusal:
         if f'M="{choice}"' not in str(refusal):
             raise
         return None
 
 
-def outcomes(seed: int, only: str, choices: list[str]) -> Iterator[dict[str, Any]]:
-    """Each matrix with three b: by default in both precisions, and with rtol=1e-8 in double."""
+def _row(
+    family: str, case: str, choice: str, options: dict[str, Any], result: Result, expected: Any
+) -> dict[str, Any]:
+    size = max(np.linalg.norm(expected), np.linalg.norm(result.x)) or 1.0
+    return {
+        "family": family,
+        "case": f"{case}, {choice}, {options}",
+        "rows": len(expected),
+        "is double": np.finfo(result.x.dtype).eps < 1e-10,
+        "is checked": choice not in UNNAMED or "xtol" in options,
+        "xtol": options.get("xtol"),
+        "status": result.status.name,
+        "is quiet": result.converged and not ("xtol" not in options and (result.error or 0.0) > 1e-2),
+        "error": float(np.linalg.norm(result.x - expected) / size),
+        "estimate": result.error,
+    }
+
+
+def _options(turn: int, dtype: Any) -> dict[str, Any]:
+    """The engines take turns, and so do the default accuracy and an xtol."""
+    xtol = 1e-6 if np.finfo(dtype).eps < 1e-10 else 1e-2
+    return {"engine": ("numba", "array")[turn % 2]} | ({"xtol": xtol} if turn // 2 % 2 else {})
+
+
+def outcomes(seed: int, only: str, choices: list[str], draws: int) -> Iterator[dict[str, Any]]:
+    """Solve each matrix with three b in double precision, and with one in single. Then solve the draws."""
     rng = np.random.default_rng(seed)
     for family, name, (exact, null), own in problems(rng):
         noise = rng.standard_normal((2, exact.shape[0]))
         sides = {"noise + 1": noise[0] + 1, "A noise": exact @ noise[1], "smooth": own}
-        for dtype, rtol in (
-            (("float64", None), ("float64", 1e-8), ("float32", None)) if only in f"{family} {name}" else ()
-        ):
-            A = exact.astype(dtype)
-            solve = direct_solver(A, null)
-            for side, b in sides.items():
-                expected = solve(b := b.astype(dtype))
+        for dtype in ("float64", "float32") if only in f"{family} {name}" else ():
+            solve = direct_solver(A := exact.astype(dtype), null)
+            for side in sides if dtype == "float64" else ["smooth"]:
+                expected = solve(b := sides[side].astype(dtype))
                 for choice in choices:
-                    if (result := solve_with(choice, A, null, b, rtol=rtol)) is not None:
-                        miss = np.linalg.norm(result.x - expected)
-                        yield {
-                            "family": family,
-                            "choice": choice,
-                            "case": f"{name}, {dtype}, rtol={rtol}, b = {side}, {choice}",
-                            "status": result.status.name,
-                            "converged": result.converged,
-                            "by default": rtol is None,
-                            "warned": rtol is None and (result.error or 0.0) > 1e-2,
-                            "error": float(miss / max(np.linalg.norm(expected), np.linalg.norm(result.x))),
-                            "estimate": result.error,
-                        }
+                    options = _options(int(rng.integers(4)), dtype)
+                    if (result := solve_with(choice, A, null, b, **options)) is not None:
+                        yield _row(family, f"{name}, {dtype}, b = {side}", choice, options, result, expected)
+    for number in range(draws * (only in "draws")):
+        name, A, b = draw(seed + number, (300, 900))
+        if (expected := dense_answer(A, b)) is None or np.linalg.norm(expected) * abs(
+            A
+        ).max() < 1e-3 * np.linalg.norm(b):
+            continue  # Its rank is unclear, or b is all but null.
+        for choice in {"none", "auto", "direct"} & set(choices):
+            for turn in (number % 2, 3 - number % 2):
+                if (
+                    result := solve_with(choice, A, None, b, **(options := _options(turn, A.dtype)))
+                ) is not None:
+                    yield _row("draws", name, choice, options, result, expected)
 
 
-def _is_quiet_success(row: dict[str, Any]) -> bool:
-    return row["converged"] and not row["warned"]
-
-
-def _misjudged(row: dict[str, Any], factor: float) -> bool:
+def _is_misjudged(row: dict[str, Any]) -> bool:
     """WEIGHTED_LEAST_SQUARES says by itself that x is not A^+ b, and has no estimate."""
-    claims = _is_quiet_success(row) and row["status"] != "WEIGHTED_LEAST_SQUARES"
-    return claims and row["error"] > max(1e-6, factor * (row["estimate"] or 0.0))
+    claims = row["is quiet"] and row["status"] != "WEIGHTED_LEAST_SQUARES"
+    return claims and row["error"] > max(REFERENCE_ERROR, FACTOR * (row["estimate"] or 0.0))
 
 
 def _is_false_failure(row: dict[str, Any]) -> bool:
-    return row["by default"] and not row["converged"] and row["error"] <= 1e-6
+    return bool(row["xtol"]) and not row["is quiet"] and row["error"] <= row["xtol"] / 100
 
 
 def summary(name: str, rows: list[dict[str, Any]]) -> list[Any]:
-    quiet = list(filter(_is_quiet_success, rows))
+    quiet = [row for row in rows if row["is quiet"]]
     ratios = [row["estimate"] / row["error"] for row in quiet if row["estimate"] and row["error"]]
-    counts = [sum(_misjudged(row, factor) for row in rows) for factor in (100, 10)]
     median = float(np.median(ratios)) if ratios else None
-    return [name, len(rows), len(quiet), *counts, median, sum(map(_is_false_failure, rows))]
+    large = sum(row["rows"] > 300 for row in rows)
+    return [
+        name,
+        len(rows),
+        large,
+        len(quiet),
+        sum(map(_is_misjudged, rows)),
+        median,
+        sum(map(_is_false_failure, rows)),
+    ]
 
 
 def main() -> int:
@@ -181,23 +214,35 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="problems whose family or name holds this")
     parser.add_argument("--choices", nargs="+", choices=CHOICES, default=CHOICES, help="of M and of A's form")
+    parser.add_argument("--draws", type=int, default=220, help="of the regret benchmark's families")
     parser.add_argument("--output", type=Path, default=RESULTS)
     arguments = parser.parse_args()
-    rows = list(outcomes(arguments.seed, arguments.only, arguments.choices))
+    rows = list(outcomes(arguments.seed, arguments.only, arguments.choices, arguments.draws))
     save(arguments.output, "accuracy.json", rows)
-
-    of_matrices = [row for row in rows if row["choice"] != "operator"]
-    families = dict.fromkeys(row["family"] for row in rows)
-    lines = [summary(name, [row for row in of_matrices if row["family"] == name]) for name in families]
-    lines.append(total := summary("all matrices", of_matrices))
-    lines.append(summary("the same as operators", [row for row in rows if row["choice"] == "operator"]))
-    header = ["problems", "solves", "successes with no warning", "error over 100 estimates", "over 10"]
-    print(table([*header, "median overestimate", "failures right to 1e-6"], lines))
-    for row in of_matrices:
-        if _misjudged(row, 10) or _is_false_failure(row):
+    lines = [
+        summary(
+            f"{kind}, {precision}",
+            [
+                row
+                for row in rows
+                if (row["is checked"], row["is double"]) == (kind == "checked", precision == "double")
+            ],
+        )
+        for precision in ("double", "single")
+        for kind in ("checked", "plain")
+    ]
+    header = [
+        "call and precision",
+        "solves",
+        "over 300 rows",
+        "successes with no warning",
+        f"over {FACTOR} estimates off",
+    ]
+    print(table([*header, "median overestimate", "`xtol` fails at a hundredth of it"], lines))
+    for row in rows:
+        if row["is double"] and (_is_misjudged(row) or _is_false_failure(row)):
             print(f"{row['case']}: {row['status']}, error {row['error']:.1e}, estimate {row['estimate']}")
-    _, _, quiet, far, near, _, false_failures = total
-    met = not far and near <= 0.01 * quiet and not false_failures
+    met = not (lines[0][4] or lines[0][6])
     print("All targets are met." if met else "A target is missed.")
     return 0 if met else 1
 

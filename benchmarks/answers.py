@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import real_matrices
 import scipy.sparse as sp
 import wide
 from common import RESULTS, figure, machine, medians, save, seconds, table
@@ -146,16 +147,25 @@ def _speedup(times: dict[str, float | None]) -> float | None:
 
 
 def draw(*panels: dict[str, dict[str, float | None]]) -> Any:
-    picture, all_axes = figure(len(panels), 1, 9, 3.3 * len(panels), squeeze=False)
+    """A bar is a peer's time over ours. A peer has the same colour in every panel."""
+    picture, all_axes = figure(len(panels), 1, 10, 3.1 * len(panels), squeeze=False)
+    colours: dict[str, str] = {}
     for axes, rows in zip(all_axes[:, 0], panels, strict=True):
-        names = list(next(iter(rows.values())))
-        width = 0.8 / len(names)
-        for k, (name, colour) in enumerate(zip(names, ["C3", "0.2", "C0", "0.6", "0.8", "C9"], strict=False)):
-            places = np.arange(len(rows)) + (k - len(names) / 2 + 0.5) * width
-            axes.bar(places, [times[name] or 0 for times in rows.values()], width, label=name, color=colour)
-        axes.set_xticks(range(len(rows)), [name.replace(" ", "\n", 1) for name in rows], fontsize=9)
-        axes.set(ylabel="seconds, set-up included")
-        axes.legend(ncols=len(names), fontsize=9, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
+        own, *peers = next(iter(rows.values()))
+        peers = [name for name in peers if any(times.get(name) for times in rows.values())]
+        for k, name in enumerate(peers):
+            places = np.arange(len(rows)) + 0.8 * ((k + 0.5) / len(peers) - 0.5)
+            ratios = np.array(
+                [(times.get(name) or np.nan) / (times[own] or np.nan) for times in rows.values()]
+            )
+            colour = colours.setdefault(name, f"C{len(colours)}")
+            axes.bar(places, ratios - 1, 0.8 / len(peers), 1, label=name, color=colour)
+        labels = [name.replace(" ", "\n", 1) for name in rows]
+        axes.set_xticks(range(len(rows)), labels, fontsize=9, rotation=35 * (len(rows) > 12))
+        axes.axhline(1, color="black", linewidth=1)
+        axes.set(ylabel="peer's time / ours", yscale="log")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.legend(ncols=6, fontsize=9, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
     return picture
 
 
@@ -228,10 +238,16 @@ def main() -> None:
     if "growth" in arguments.parts:
         tell(wide.growth(arguments.share))
     if "real" in arguments.parts:
-        tell(wide.real_matrices(2 * arguments.repeats + 1))
+        text, found = real_matrices.collection(2 * arguments.repeats + 1, "")
+        tell(text)
+        labels = ("ours", *wide.DIRECT)
+        panels += [{row["matrix"]: {one: row["seconds"].get(one) for one in labels} for row in found}] * bool(
+            found
+        )
     if "others" in arguments.parts:
         tell(wide.others(arguments.share, arguments.repeats))
     if panels:
+        save(arguments.output, "answers.json", panels)
         save(arguments.output, "answers.png", draw(*panels))
     save(arguments.output, "answers.md", "\n\n".join(report))
 

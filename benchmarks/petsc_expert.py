@@ -43,6 +43,7 @@ CONFIGURATIONS = {
     "scalar": _CG | _HYPRE | {"pc_hypre_boomeramg_relax_type_coarse": "symmetric-SOR/Jacobi"},
     "stokes": _field_split(0),
     "darcy": _field_split(1),
+    "unpreconditioned": {"ksp_type": "minres", "ksp_rtol": 1e-8, "ksp_max_it": 20_000, "pc_type": "none"},
     "direct": {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
 }
 

@@ -7,6 +7,7 @@ a peer's x is some solution, and ours is the least.
 from __future__ import annotations
 
 import argparse
+import math
 import statistics
 from functools import partial
 from pathlib import Path
@@ -61,7 +62,7 @@ def collection(repeats: int, only: str) -> tuple[str, list[dict[str, Any]]]:
         errors = [error and f"{error:.0e}" for error in (row["error"], row["peers' error"])]
         lines.append([row["matrix"], row["n"], row["by"], *cells, *errors, best and best / times["ours"]])
     header = ["ms", "n", "ends with", "ours", *peers, "our error", "theirs", "speed"]
-    mean = f"{statistics.geometric_mean(ratios):.2f} of the speed of {' or '.join(rivals)} (target {target})"
+    mean = f"{statistics.geometric_mean(ratios or [math.nan]):.2f} of the speed of {' or '.join(rivals)} (target {target})"
     return (
         f"{table(header, lines)}\n\nGeometric mean: {mean}; ahead on {sum(r > 1 for r in ratios)} of {len(ratios)}.",
         rows,

@@ -56,8 +56,8 @@ def _is_right(problem: Problem, result: Result | None, expected: Any) -> bool:
 
 def race(problem: Problem, limit: float) -> dict[str, Any]:
     expected = dense_answer(problem.A, problem.b) if len(problem.b) <= DENSE_UP_TO else None
-    ours, result = timed(problem, "auto", limit)
-    if SLACK < ours < math.inf:  # The first run may have loaded a kernel.
+    ours, result = timed(problem, "auto", FACTOR * limit + SLACK)
+    if SLACK < ours < limit:  # The first run may have loaded a kernel.
         ours, result = min((ours, result), timed(problem, "auto", limit), key=lambda pair: pair[0])
     assert result is not None
     is_wrong = ours < math.inf and not _is_right(problem, result, expected)
@@ -112,7 +112,7 @@ def main() -> int:
     parser.add_argument("--no-real", action="store_true", help="leave out the real matrices")
     parser.add_argument("--seed", type=int, default=0, help="of the first draw")
     parser.add_argument(
-        "--limits", type=float, nargs=2, default=(1, 10), help="seconds for a small and a large solve"
+        "--limits", type=float, nargs=2, default=(1, 4), help="seconds for another M, if small and large"
     )
     parser.add_argument("--output", type=Path, default=RESULTS)
     arguments = parser.parse_args()

@@ -10,21 +10,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import direct_peers
 import numpy as np
 import petsc_expert
 import scipy.sparse as sp
 from applications import Application, body, box, darcy, helmholtz, stokes, wide
-from common import load, medians, seconds, table
+from common import medians, seconds, table
 from scipy.linalg import qr
 from scipy.sparse.linalg import cg, spsolve
 
 from minares_gpu import gallery, minares
 
 RTOL = 1e-8
-REAL = (
-    "mesh3e1", "Sandi_authors", "bcsstm04", "Erdos971", "nos7", "nos3", "1138_bus", "bcsstk14", "zenios",
-    "laser", "rail_5177", "s3rmt3m3", "stokes64", "tuma2", "tuma1", "aug3dcqp", "cont201_kkt",
-)  # fmt: skip
+DIRECT = ("CHOLMOD", "MUMPS", "feral")
+PEERS = ("PETSc", "PETSc MINRES", "PyAMG", *DIRECT)
 TOO_LARGE = ("free body 3-D", "clamped body 3-D", "Stokes 3-D")  # to factorise in ten times PETSc's seconds
 norm = np.linalg.norm
 
@@ -35,21 +34,15 @@ def timed(solve: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - started, x
 
 
-def direct(problem: Application, b: Any, ordering: str = "amd") -> Any:
-    """By feral with one step of refinement, and with one unknown pinned for each null vector."""
-    import feral
-
+def direct(factorise: Callable[[Any], Any], problem: Application, b: Any) -> Any:
+    """One unknown is pinned for each null vector. A peer that fails gives zero."""
     A, count = problem.A, problem.null.shape[1]
     if count:
-        pins = np.zeros(b.size)
-        pins[qr(problem.null.T, mode="r", pivoting=True)[1][:count]] = abs(A.data).max() * (
-            -1 if problem.kind == "stokes" else 1
-        )
+        pins, sign = np.zeros(b.size), -1 if problem.kind == "stokes" else 1
+        pins[qr(problem.null.T, mode="r", pivoting=True)[1][:count]] = sign * abs(A.data).max()
         A = A + sp.diags_array(pins)
-    solver = feral.Solver(ordering=ordering)
-    solver.factor(feral.from_scipy(sp.csc_matrix(A), symmetric="full"))
-    x = solver.solve(b)
-    return x + solver.solve(b - A @ x)
+    x = direct_peers.refined(factorise, sp.csr_array(A), b, 100 * RTOL)
+    return 0 * b if x is None else x
 
 
 def with_pyamg(problem: Application, b: Any) -> Any:
@@ -79,10 +72,15 @@ def _race(name: str, problem: Application, repeats: int) -> dict[str, tuple[floa
     contestants |= {f"PETSc {ranks}": partial(petsc_expert.solve, problem, b, ranks) for ranks in (1, 2)}
     if problem.kind in ("elasticity", "scalar"):
         contestants["PyAMG"] = partial(timed, partial(with_pyamg, problem, b))
-    if name not in TOO_LARGE or b.size < 10_000:
-        contestants["direct"] = partial(
-            timed, partial(direct, problem, b, "metis" if "3-D" in name else "amd")
+    if problem.kind == "direct" and "3-D" in name:
+        contestants["PETSc MINRES"] = partial(
+            petsc_expert.solve, problem._replace(kind="unpreconditioned"), b, 2
         )
+    is_definite = problem.kind in ("elasticity", "scalar") or name == "plate"
+    for label, factorise in direct_peers.installed().items():
+        if (name not in TOO_LARGE or b.size < 10_000) and (is_definite or label != "CHOLMOD"):
+            chosen = partial(factorise, ordering="metis") if label == "feral" and "3-D" in name else factorise
+            contestants[label] = partial(timed, partial(direct, chosen, problem, b))
 
     runs = {label: [run] for label, contestant in contestants.items() if (run := contestant())}
     runs = {
@@ -97,11 +95,11 @@ def _race(name: str, problem: Application, repeats: int) -> dict[str, tuple[floa
             runs[label].append(contestants[label]())
 
     # The reference owes nothing to us: it is a peer's x, corrected by that peer's solve for its residual.
-    judge = "direct" if "direct" in runs else min(peers, key=lambda one: runs[one][0][0], default=None)
+    judge = min(peers, key=lambda one: (one not in DIRECT, runs[one][0][0]), default=None)
     exact = None
     if judge:
         exact = problem.in_range(runs[judge][0][1])
-        if judge != "direct" and (
+        if judge not in DIRECT and (
             step := petsc_expert.solve(problem, problem.in_range(b - problem.A @ exact), 2)
         ):
             exact = exact + problem.in_range(step[1])
@@ -128,11 +126,7 @@ def applications(share: float, repeats: int, only: str) -> tuple[str, dict[str, 
             continue
         found = _race(name, problem := build(), repeats)
         petsc = min(found.pop(f"PETSc {ranks}", (np.inf,)) for ranks in (1, 2))
-        peers = {
-            "PETSc": petsc if petsc[0] < np.inf else None,
-            "PyAMG": found.get("PyAMG"),
-            "direct": found.get("direct"),
-        }
+        peers = {label: found.get(label) for label in PEERS} | {"PETSc": petsc if petsc[0] < np.inf else None}
         best = min((peer[0] for peer in peers.values() if peer), default=np.nan)
         for label in ("ours", "with modes")[: 1 + (problem.modes is not None)]:
             taken, error, iterations = found.get(label, (np.inf, np.nan, None))
@@ -156,9 +150,7 @@ def applications(share: float, repeats: int, only: str) -> tuple[str, dict[str, 
         "n",
         'minares M="auto"',
         "iterations",
-        "PETSc",
-        "PyAMG",
-        "direct",
+        *PEERS,
         "fastest peer / ours",
     ]
     mean = float(np.exp(np.mean(np.log(ratios))))
@@ -166,35 +158,6 @@ def applications(share: float, repeats: int, only: str) -> tuple[str, dict[str, 
         f"{table(header, lines)}\n\nGeometric mean, with modes where there are any: {mean:.2f} (target 2).",
         bars,
     )
-
-
-def real_matrices(repeats: int) -> str:
-    """With b in the range. If A is singular, the direct solver's x is some solution, and ours the least."""
-    lines = []
-    for name in REAL:
-        if (A := load(name)) is None:
-            continue
-        b = A @ np.random.default_rng(1).standard_normal(A.shape[0])
-        problem = Application(A, "", np.zeros((A.shape[0], 0)))
-        solve = partial(minares, A, b, M="auto", rtol=RTOL)
-        result = solve()
-        times = medians(
-            {"ours": partial(seconds, solve), "direct": partial(seconds, partial(direct, problem, b))},
-            repeats,
-            0.02,
-        )
-        is_met = result.converged and times["ours"] <= 2 * times["direct"] + 0.02
-        lines.append(
-            [
-                name,
-                A.shape[0],
-                result.preconditioner or "none",
-                1e3 * times["ours"],
-                1e3 * times["direct"],
-                "yes" if is_met else "no",
-            ]
-        )
-    return table(["matrix", "n", '"auto" ends with', "ms", "direct, ms", "within twice that + 20 ms"], lines)
 
 
 def _footprint(problem: Application) -> tuple[float, float, int]:

@@ -9,9 +9,11 @@ cd "$work/project"
 export PIP_QUIET=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 unset PYTHONDONTWRITEBYTECODE  # or each process that a test starts would compile SciPy and Numba anew
 
-# Installing uses one core, so the packaging checks take the other meanwhile.
+# Installing uses one core, so the checks of packaging and libraries take the other meanwhile.
 bash ci/packaging.sh "$work/packaging" > "$work/packaging.log" 2>&1 &
 packaging=$!
+bash ci/libraries.sh "$work/libraries" > "$work/libraries.log" 2>&1 &
+libraries=$!
 
 python3 -m venv .venv
 .venv/bin/pip install --no-compile -r ci/requirements.txt
@@ -23,6 +25,10 @@ echo "== Lint and types"
 echo "== Packaging, and the oldest dependencies"
 wait "$packaging" || { cat "$work/packaging.log"; exit 1; }
 tail -n 20 "$work/packaging.log"
+
+echo "== CHOLMOD and MUMPS, from conda-forge"
+wait "$libraries" || { cat "$work/libraries.log"; exit 1; }
+tail -n 10 "$work/libraries.log"
 
 echo "== The README's test command"
 command=$(grep -m 1 '^python3 -m venv .*pytest' README.md)

@@ -13,7 +13,8 @@ python3 -m venv venv
 oldest=$(venv/bin/python -c "
 import tomllib
 with open('repository/pyproject.toml', 'rb') as file:
-    print(*(need.replace('>=', '~=') + '.0' for need in tomllib.load(file)['project']['dependencies']))")
+    needs = tomllib.load(file)['project']['dependencies']
+print(*(need.split(';')[0].split(',')[0].replace('>=', '~=') + '.0' for need in needs))")
 # shellcheck disable=SC2086
 venv/bin/pip install --no-compile $oldest pytest hypothesis
 

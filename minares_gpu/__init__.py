@@ -6,7 +6,7 @@ The public interface is what this module exports, and `minares_gpu.gallery`. Eve
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AccuracyWarning",

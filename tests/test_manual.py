@@ -48,6 +48,8 @@ def test_the_command_lines_of_the_manual_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("minares_gpu.cli.info.cuda_failure", lambda: "none")  # CuPy must await the emulator
     scipy.io.mmwrite("A.mtx", gallery.neumann(5, 6))
+    scipy.io.mmwrite("K.mtx", gallery.neumann(5, 6))
+    scipy.io.mmwrite("M.mtx", gallery.dirichlet(5, 6))
     np.savetxt("b.csv", np.cos(np.arange(30)))
     text = "".join(block for page in PAGES for block in blocks(page, "sh"))
     lines = re.findall(r"^minares (.*)", text, re.MULTILINE)

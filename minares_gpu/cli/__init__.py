@@ -35,14 +35,14 @@ class _Parser(argparse.ArgumentParser):
 def _run(argv: Sequence[str] | None) -> int:
     # An exception in the midst of NumPy's import would come out as a broken installation.
     with handling(signal.SIG_DFL, "SIGINT"):
-        from . import compile, demo, info, solve
+        from . import compile, demo, info, modes, solve
 
     parser = _Parser(
         prog="minares", description="Solve symmetric systems that may be indefinite or singular."
     )
     parser.add_argument("--version", action="version", version=f"minares-gpu {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in {"demo": demo, "solve": solve, "info": info, "compile": compile}.items():
+    for name, module in {"demo": demo, "solve": solve, "modes": modes, "info": info, "compile": compile}.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)

@@ -11,12 +11,13 @@ from .. import __version__
 from ..core.jit import numba_failure
 from ..core.loops import allowed_threads
 from ..engines import cuda_failure
+from ..factorisations.factors import LIBRARIES
 from .check import check
 from .compile import compiled_dtypes
 
 _PACKAGES = (
     "numpy", "scipy", "array-api-compat", "numba", "feral-solver", "cupy", "cupy-cuda12x", "cupy-cuda13x",
-    "mpi4py", "torch", "jax", "matplotlib",
+    "scikit-sparse", "python-mumps", "mpi4py", "torch", "jax", "matplotlib",
 )  # fmt: skip
 
 
@@ -61,6 +62,10 @@ def run(arguments: argparse.Namespace) -> int:
     failures = {"numba": numba_failure(), "cuda": cuda_failure()}
     for (engine, failure), describe in zip(failures.items(), (_cpu, _gpus), strict=True):
         print(f"  {engine:<6} {f'not available: {failure}' if failure else f'available: {describe()}'}")
+    print("\nFactorisations")
+    for name, library in LIBRARIES.items():
+        missing = library.failure()
+        print(f"  {name:<7} {f'not available without {library.package} ({missing})' if missing else 'available'}")
     if not arguments.check:
         return 0
     print("\nAgainst references on the host")

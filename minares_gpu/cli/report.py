@@ -21,7 +21,8 @@ _FIELDS = (
 _FLAGS = {
     r'\bM=("\w+"(?:(?:, | or )"\w+")*)': lambda match: "--precondition " + match[1].replace('"', ""),
     r"a better preconditioner M\b": "another --precondition",
-    r'\b(nullspace|engine)="(\w+)"': r"--\1 \2",
+    r'\b(nullspace|engine|assume|library)="(\w+)"': r"--\1 \2",
+    r"\bPass damp\b": "Pass --damp",
     r"\bcheck=False": "--no-check",
     r"\bx0=result\.x": "--x0 and the file of -o",
     r"\b([Uu]se) minares\b": r"\1 --method minares",
@@ -77,7 +78,8 @@ def as_text(result: Result, seconds: float, notes: Sequence[str]) -> str:
 
 def attempts_as_text(result: Result) -> str:
     return "\n".join(
-        f"attempt {number}: {one.preconditioner or 'no preconditioner'}, {one.iterations} iterations, "
+        f"attempt {number}: {one.preconditioner or 'no preconditioner'}{f' by {one.library}' if one.library else ''}, "
+        f"{one.iterations} iterations, "
         f"{one.seconds:.3g} s. {with_flags(one.outcome)}"
         for number, one in enumerate(result.attempts, 1)
     )

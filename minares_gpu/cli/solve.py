@@ -1,4 +1,4 @@
-"""Solve the system in a file."""
+"""Solve the system in a file, or the least-squares problem if the matrix is rectangular."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.libraries import to_host
-from ..core.options import ENGINES, LanczosOptions
+from ..core.options import CHOICES, ENGINES, LanczosOptions
 from ..driver.prepared import PreparedSolver, parse_options
 from ..methods import METHODS
 from ..plot import draw_history, require_matplotlib
@@ -43,6 +43,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for name, (kind, text) in _NUMBERS.items():
         add(f"--{name.replace('_', '-')}", type=kind, help=text)
     add("--precondition", choices=preconditioner_names(), help="auto is the fastest way to the answer")
+    add("--assume", choices=CHOICES["assume"], help="your word that A has no null space to look for")
+    add("--library", choices=CHOICES["library"], help="to factorise with (default: the fastest installed)")
+    add("--damp", type=float, help="minimise ||b - A x||^2 + DAMP^2 ||x||^2, as for a rectangular A")
     add("--no-check", action="store_true", help="do not check that A is Hermitian")
     add("--engine", choices=ENGINES, default="auto", help="(default: auto)")
     device.add_device(parser)
@@ -62,6 +65,8 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = {name: value for name in _NUMBERS if (value := getattr(arguments, name)) is not None}
     return options | {
         "M": arguments.precondition,
+        "assume": arguments.assume,
+        "library": arguments.library,
         "check": not arguments.no_check,
         "engine": arguments.engine,
         "history": arguments.plot is not None,
@@ -124,6 +129,19 @@ def _how_to_go_on(arguments: argparse.Namespace) -> str:
     )
 
 
+def _least_squares(arguments: argparse.Namespace, A: Any, b: Any) -> Result:
+    from ..least_squares.interface import OPTIONS, solve_least_squares
+
+    names = {*_NUMBERS, "x0", "nullspace", "near_nullspace", "assume", "plot"} - set(OPTIONS)
+    unused = [name for name in sorted(names) if getattr(arguments, name) is not None]
+    if unused or arguments.method != "minares":
+        flag = "--" + [*unused, "method"][0].replace("_", "-")
+        raise ValueError(f"A has shape {A.shape}, and a least-squares problem does not take {flag}.")
+    options = {name: value for name, value in _options(arguments).items() if name in OPTIONS and value is not None}
+    with _naming_flags():
+        return solve_least_squares(A, b, arguments.damp or 0.0, options)
+
+
 def run(arguments: argparse.Namespace) -> int:
     _check_before_reading(arguments)
     *arrays, notes = system.read(arguments)
@@ -134,9 +152,11 @@ def run(arguments: argparse.Namespace) -> int:
         "near_nullspace": modes,
         "monitor": lambda step: interruption.happened,
     }
+    is_rectangular = A.shape[0] != A.shape[1] or arguments.damp is not None
+    fitted = _least_squares(arguments, A, b) if is_rectangular else None
     with signals.handling(interruption, "SIGINT"):
         with _naming_flags():
-            result = PreparedSolver(A, arguments.method, options).solve(b, x0)
+            result = fitted or PreparedSolver(A, arguments.method, options).solve(b, x0)
         seconds = time.perf_counter() - started
         with signals.handling(signals.unwind, "SIGTERM", "SIGHUP"):
             _write(arguments, result)

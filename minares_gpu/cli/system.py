@@ -24,14 +24,19 @@ class LinearSystem(NamedTuple):
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    add("--rhs", type=Path, metavar="FILE", help="b, one column or several, in those formats (default: ones)")
+    add("--x0", type=Path, metavar="FILE", help="a first guess, such as the -o of an earlier run")
+    add("--nullspace", metavar="FILE", help="null vectors of A, as columns; or auto, to have them found")
+    add_matrix_arguments(parser)
+
+
+def add_matrix_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add(
         "matrix",
         type=Path,
         help="A, as .mtx, .npz, .npy, .mat, .rb, .tar.gz or a table; FILE:NAME picks a variable",
     )
-    add("--rhs", type=Path, metavar="FILE", help="b, one column or several, in those formats (default: ones)")
-    add("--x0", type=Path, metavar="FILE", help="a first guess, such as the -o of an earlier run")
-    add("--nullspace", metavar="FILE", help="null vectors of A, as columns; or auto, to have them found")
     add("--near-nullspace", type=Path, metavar="FILE", help="modes for multigrid, such as rigid-body ones")
     add(
         "--laplacian",
@@ -67,7 +72,7 @@ def sources(arguments: argparse.Namespace) -> list[Path]:
     return [source_of(Path(path))[0] for path in given if path]
 
 
-def _laplacian(graph: Any, path: Path, notes: list[str]) -> Any:
+def laplacian(graph: Any, path: Path, notes: list[str]) -> Any:
     """An edge that is stored in one direction counts in both. Loops drop out of a Laplacian."""
     import scipy.sparse as sp
 
@@ -93,8 +98,9 @@ def read(arguments: argparse.Namespace) -> LinearSystem:
 
     hints, notes = formats.Hints(*(getattr(arguments, name) for name in formats.Hints._fields)), list[str]()
     A = normalise("A", formats.read_matrix(arguments.matrix, hints, notes))
-    require_square("A", A)
-    A = _laplacian(A, arguments.matrix, notes) if arguments.laplacian else A
+    if arguments.laplacian:
+        require_square("A", A)
+        A = laplacian(A, arguments.matrix, notes)
 
     def columns(path: Any, role: str) -> Any:
         return path and formats.read_columns(Path(path), A.shape[0], hints, notes, role)

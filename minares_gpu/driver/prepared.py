@@ -121,13 +121,13 @@ class PreparedSolver:
                 nullspace="given" if settings.gives_nullspace else str(settings.nullspace).lower(),
             )
 
-    def will_be_reused(self, *, is_constant: bool = False) -> None:
-        """Keep what each solve learns. Unless A `is_constant`, each solve looks for changes in its values."""
-        self._is_reused, self._is_constant = True, is_constant
+    def will_serve(self, solves: int) -> None:
+        """Expect so many solves, between which nobody changes A."""
+        self._is_reused, self._is_constant, self._served = True, True, solves
 
     def prepare(self) -> None:
         """A matrix tells what its vectors will be like, so its faults can be raised before there is a b."""
-        self.will_be_reused()
+        self._is_reused = True
         if is_matrix(self._operand) and not self.comm.distributed:
             self._set_up_now()
 

@@ -254,7 +254,8 @@ class Driver:
 
         def refine(context: SolveContext, column: Column) -> Deflation | None:
             budget, rcond = self.ledger.budget(context, column), self._settings.rcond or 0.0
-            return Refinement(context, runner, asked.angle, rcond, budget, asked.splits).refine(*candidates)
+            splits = asked.splits or (asked.search and context.engine.M is not None)
+            return Refinement(context, runner, asked.angle, rcond, budget, splits).refine(*candidates)
 
         if (larger := self._each([column], refine)[0]) is not None:
             self.evidence = self.evidence._replace(is_singular=True)
@@ -303,7 +304,8 @@ class Driver:
             found = replace(context.deflation, complete=True)
         else:
             finder = projector_by_factors if commutes else basis_by_factors
-            found = finder(context, lambda count: ledger.is_over(trial(count)))
+            deadline = self._columns[0].monitor.deadline
+            found = finder(context, lambda count: deadline.remaining() <= 0 or ledger.is_over(trial(count)))
         if not isinstance(found, Deflation):
             if found:
                 return Stuck(trial(found), NO_GAP if commutes else too_many_null_vectors(found))

@@ -32,8 +32,10 @@ VARIANTS: tuple[type[Library], ...] = (Cholesky, Lapack, Cholmod, Mumps, Matched
 STABLE, TEST_STEPS = 1e-12, 3
 # A random vector with entries of variance 1 is this short along a given direction once in 12,000.
 VANISHED = 1e-4
-ANALYSIS = 2.5e-11  # The analysis of an expander takes this many seconds for each flop of its bound.
-MARGIN = 5  # The fill that is guessed for a mesh has been too low by up to this factor.
+# An expander is analysed only if this many seconds are at stake for each flop of its bound. The analysis alone
+# takes a quarter of that.
+ANALYSIS = 1e-10
+MARGIN = 5  # The fill that is guessed for a mesh has been off by up to this factor.
 
 
 class Dearer(Exception):
@@ -236,25 +238,26 @@ class Factoriser:
             K.is_dense
             or first.is_dense
             or self.seconds(Cholesky if K.kind.may_be_definite else Lapack, dense)
-            < 2 * self.seconds(first, NO_FILL)
+            < self.seconds(first, NO_FILL)
         ):
             return dense
         can_count = has_room(self.memory(Feral, NO_FILL))
         # Where the analysis is quick and is not wasted, it is better than any guess.
-        if not (first.reuses_count and self.seconds(first, NO_FILL) < enough / 4 and can_count):
-            if (fill := self.guessed) and has_room(MARGIN * self.memory(Feral, fill)):
-                return fill
-            A = K.sparse_pattern()
-            counted = fill or self._kept.once(
-                "bound", lambda: count_fill(A, np.argsort(np.diff(A.indptr), kind="stable"))
-            )
-            bound = counted or dense
-            if not fill and self.seconds(self.libraries(bound)[0], bound) < enough:
-                return bound
-            if counted and ANALYSIS * bound.flops > at_stake and is_expander(A, self._front):
-                return None
-            if not (may_count and can_count):
-                return fill if fill or can_count else dense
+        if first.reuses_count and self.seconds(first, NO_FILL) < enough / 4 and can_count:
+            return self._kept.once("fill", self._count)
+        A, guess = K.sparse_pattern(), self.guessed
+        estimate = guess or self._kept.once("bound", lambda: count_fill(A, np.argsort(np.diff(A.indptr), kind="stable")))
+        best = self.libraries(estimate or dense)[0]
+        seconds = self.seconds(best, estimate or dense)
+        # An estimate may be far too high. So it must not rule out factors narrowly, nor rule in dense ones.
+        is_narrow = self.seconds(first, NO_FILL) < enough and at_stake < seconds < MARGIN * at_stake
+        is_decisive = not best.is_dense and (seconds < enough or (guess and not is_narrow))
+        if estimate and is_decisive and has_room(MARGIN * self.memory(Feral, estimate)):
+            return estimate
+        if estimate and ANALYSIS * estimate.flops > at_stake and is_expander(A, self._front):
+            return None
+        if not (may_count and can_count):
+            return guess if guess or can_count else dense
         return self._kept.once("fill", self._count)
 
     def factorise(

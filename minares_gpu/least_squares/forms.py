@@ -20,6 +20,7 @@ from ..result import Result, Status
 from .tall import Tall
 
 SVD_FLOPS = 3e10  # A sparse matrix is made dense if m n^2 is at most this, which takes some seconds.
+USUAL_SOLVES = 2  # The refinement and its checks cost about as much as so many full solves.
 RANK_CUT = 4500  # The SVD takes max(m, n) eps ||T|| as zero, as NumPy does, but at most this many eps.
 
 
@@ -33,7 +34,7 @@ class Form(NamedTuple):
 
 def _solver(matrix: Any, settings: Settings, shift: float = 0.0) -> PreparedSolver:
     solver = PreparedSolver(matrix, "minares", {}, **vars(replace(settings, shift=shift, time_limit=None)))
-    solver.will_be_reused(is_constant=True)
+    solver.will_serve(USUAL_SOLVES)
     return solver
 
 

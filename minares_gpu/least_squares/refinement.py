@@ -64,7 +64,8 @@ class Refinement:
             level = T.space.eps * T.norm
             while (size := norm(image := T.forward(z))) > level * max(NULL_LEVEL, ROUNDING * norm(z)):
                 if not size <= CONTRACTION * before or limits.reached:
-                    return None
+                    z = None
+                    break
                 z, before = z - limits.solve(form, T.adjoint(image) + T.damp**2 * z).x, size
             self._null_vectors[form.name] = z
         return self._null_vectors[form.name]
@@ -77,13 +78,16 @@ class Refinement:
         y, c_norm, error = first.x, norm(c), math.inf
         x = y if is_tall else adjoint(y)
         is_regular = first.nullity == 0 and not form.cond
+        # Refinement is in vain if the form has taken singular values for zero that are not.
+        is_whole = is_regular or form.cond or self._null_vector(form, limits) is not None
         for step in range(STEPS + 1):
             r = c - forward(x)
             gradient, x_norm, r_norm = adjoint(r) - squared * x, norm(x), norm(r)
             noise = ROUNDING * eps * T.norm * (T.norm * x_norm + c_norm)
             is_solved = not squared and r_norm <= max(atol, self._rtol * c_norm)
             is_least = norm(gradient) <= self._rtol * T.norm * math.hypot(r_norm, T.damp * x_norm) + noise
-            if (error <= self._goal and step and (is_solved or is_least)) or step == STEPS or limits.reached:
+            is_done = error <= self._goal and step and (is_solved or is_least)
+            if is_done or step == STEPS or limits.reached or not is_whole:
                 break
             if is_tall:
                 dx = dy = limits.solve(form, gradient, CORRECTION_XTOL).x

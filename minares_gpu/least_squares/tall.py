@@ -17,6 +17,7 @@ from ..sparse.bsr import Bsr
 
 POWER_STEPS = 3  # They give the norm to within a small factor, which is all that is needed of it.
 MOST_FILL = 100  # T^H T is formed if that takes at most this many multiplications for each entry of T.
+SMALL = 1e7  # It is also formed if it cannot have more entries than this.
 
 
 class Tall:
@@ -67,7 +68,7 @@ class Tall:
             B = space.scaled(B, -self.exponent)
             return B.conj().T @ B if self.is_b else B @ B.conj().T
         lengths = B.indptr[1:] - B.indptr[:-1] if self.is_b else xp.bincount(B.indices, minlength=self.rows)
-        is_dense_anyway = space.size**2 <= MOST_FILL * B.nnz / 10
+        is_dense_anyway = space.size**2 <= max(MOST_FILL * B.nnz / 10, SMALL)
         if not is_dense_anyway and float(xp.sum(xp.astype(lengths, xp.float64) ** 2)) > MOST_FILL * B.nnz:
             return None
         if space.library == "numpy":
