@@ -139,13 +139,13 @@ def _row(
         "family": family,
         "case": f"{case}, {choice}, {options}",
         "rows": len(expected),
-        "is double": np.finfo(result.x.dtype).eps < 1e-10,
+        "is double": bool(np.finfo(result.x.dtype).eps < 1e-10),
         "is checked": choice not in UNNAMED or "xtol" in options,
         "xtol": options.get("xtol"),
         "status": result.status.name,
-        "is quiet": result.converged and not ("xtol" not in options and (result.error or 0.0) > 1e-2),
+        "is quiet": bool(result.converged and ("xtol" in options or (result.error or 0.0) <= 1e-2)),
         "error": float(np.linalg.norm(result.x - expected) / size),
-        "estimate": result.error,
+        "estimate": result.error and float(result.error),
     }
 
 

@@ -47,7 +47,10 @@ def installed() -> dict[str, Callable[..., Solve]]:
 
 
 def refined(factorise: Callable[[Any], Solve], A: Any, b: Any, rtol: float) -> Any:
-    """Return x once its residual meets rtol, after at most three corrections. Return None if the peer fails."""
+    """Return x once its residual meets rtol, after at most three corrections.
+
+    Return None if the peer fails.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

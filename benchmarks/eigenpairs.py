@@ -1,4 +1,4 @@
-"""`eigsh` against SciPy's `eigsh` and `lobpcg`, for the smallest pairs at an equal residual, with the set-up."""
+"""`eigsh` against SciPy's `eigsh` and `lobpcg`, for the smallest pairs at an equal residual."""
 
 from __future__ import annotations
 

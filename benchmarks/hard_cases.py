@@ -60,7 +60,10 @@ def _plane_stress(columns: int, rows: int, moduli: Any = 1.0) -> Any:
 
 
 def periodic_steel_cell(side: int = 8) -> Case:
-    """A floating cell in pascals, strained through multipliers. Rounding keeps even the right x's residual high."""
+    """A floating cell in pascals, strained through multipliers.
+
+    Rounding keeps even the right x's residual high.
+    """
     is_stiff = np.hypot(*(np.indices((side, side)) - (side - 1) / 2)).ravel() < 0.3 * side
     K, line = _plane_stress(side, side, 2e11 * (1 + 9 * is_stiff)), sp.eye_array(side + 1, format="csr")
     jump = line[[side]] - line[[0]]
@@ -96,7 +99,7 @@ def adjoint_of_fixed_rows(rng: np.random.Generator, side: int = 8) -> Case:
 
 
 def pose_graph(rng: np.random.Generator, poses: int = 200, prior: float = 1e-4) -> Case:
-    """The normal equations of a path in the plane, whose first pose has a weak prior. b hardly moves the path."""
+    """The normal equations of a path in the plane with a weak prior. b hardly moves the path."""
     headings = np.cumsum(rng.normal(0, 0.15, poses))[:-1]
     c, s, zero = np.cos(headings), np.sin(headings), np.zeros(poses - 1)
     blocks = np.array(
@@ -115,7 +118,7 @@ def pose_graph(rng: np.random.Generator, poses: int = 200, prior: float = 1e-4) 
 def softmax_hessian(
     rng: np.random.Generator, features: int = 40, classes: int = 8, samples: int = 600
 ) -> Case:
-    """Adding one vector to the weights of all classes changes nothing, so the nullity is that of the features."""
+    """Adding one vector to the weights of all classes changes nothing, so each feature is a null vector."""
     X = np.maximum(rng.standard_normal((samples, features)) @ rng.standard_normal((features,) * 2), 0)
     X *= 10 ** rng.uniform(-2, 0, features)
     p = np.exp(0.3 * X @ rng.standard_normal((features, classes)))

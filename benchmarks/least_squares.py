@@ -1,4 +1,4 @@
-"""`lstsq` against SciPy's `lsmr`, which is given the loosest tolerance at which its x is about as accurate."""
+"""`lstsq` against SciPy's `lsmr`, which gets the loosest tolerance that makes its x about as accurate."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def by_lsmr(B: Any, c: Any, expected: Any, limit: float) -> tuple[float, bool]:
 
 
 def by_within(B: Any, c: Any, effects: int) -> float | None:
-    """It absorbs the effects from c and from the two covariates, which leaves a regression with two unknowns."""
+    """It absorbs the effects from c and the two covariates, which leaves a regression with two unknowns."""
     if not importlib.util.find_spec("within"):
         return None
     import within

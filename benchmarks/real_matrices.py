@@ -1,7 +1,7 @@
-"""M="auto" against the direct solvers that are installed: on real matrices, on a dense one, and with kept factors.
+"""M="auto" against the installed direct solvers: on real matrices, on a dense one, and with kept factors.
 
-A time includes the analysis, and ours also includes the checks and the search for null vectors. If A is singular,
-a peer's x is some solution, and ours is the least.
+A time includes the analysis, and ours also includes the checks and the search for null vectors. If A is
+singular, a peer's x is some solution, and ours is the least.
 """
 
 from __future__ import annotations
@@ -62,9 +62,10 @@ def collection(repeats: int, only: str) -> tuple[str, list[dict[str, Any]]]:
         errors = [error and f"{error:.0e}" for error in (row["error"], row["peers' error"])]
         lines.append([row["matrix"], row["n"], row["by"], *cells, *errors, best and best / times["ours"]])
     header = ["ms", "n", "ends with", "ours", *peers, "our error", "theirs", "speed"]
-    mean = f"{statistics.geometric_mean(ratios or [math.nan]):.2f} of the speed of {' or '.join(rivals)} (target {target})"
+    speed, ahead = statistics.geometric_mean(ratios or [math.nan]), sum(ratio > 1 for ratio in ratios)
+    mean = f"{speed:.2f} of the speed of {' or '.join(rivals)} (target {target})"
     return (
-        f"{table(header, lines)}\n\nGeometric mean: {mean}; ahead on {sum(r > 1 for r in ratios)} of {len(ratios)}.",
+        f"{table(header, lines)}\n\nGeometric mean: {mean}; ahead on {ahead} of {len(ratios)}.",
         rows,
     )
 
@@ -76,7 +77,8 @@ def others(repeats: int) -> str:
     b = rng.standard_normal(3000)
     races = [(
         "a dense kernel of 3,000 rows, against `cho_factor`", 0.4,
-        partial(minares, kernel, b, M="auto"), lambda b=b: scipy.linalg.cho_solve(scipy.linalg.cho_factor(kernel), b),
+        partial(minares, kernel, b, M="auto"),
+        lambda b=b: scipy.linalg.cho_solve(scipy.linalg.cho_factor(kernel), b),
     )]  # fmt: skip
     for side in (100, 400):
         A, b = gallery.dirichlet(side, side), rng.standard_normal(side**2)

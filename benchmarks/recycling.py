@@ -1,4 +1,4 @@
-"""A hundred pressure solves of a smooth flow, with `Solver(recycle=8)`, from a warm start, and by the peers."""
+"""A hundred pressure solves of a smooth flow: with recycling, from a warm start, and by the peers."""
 
 from __future__ import annotations
 

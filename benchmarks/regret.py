@@ -87,7 +87,10 @@ def real_problems() -> Iterator[Problem]:
 
 
 def behind(row: dict[str, Any]) -> float:
-    """Return auto's time beyond the slack, over the best time. It is 0 where no M beat the promise's bound."""
+    """Return auto's time beyond the slack, over the best time.
+
+    It is 0 where no M beat the promise's bound.
+    """
     return 0.0 if row["best"] == math.inf else (row["auto"] - SLACK) / row["best"]
 
 

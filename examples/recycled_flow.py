@@ -1,4 +1,7 @@
-"""The pressure of a flow whose source and sink circle slowly. Each solve starts from the last eight solutions."""
+"""The pressure of a flow whose source and sink circle slowly.
+
+Each solve starts from the last eight solutions.
+"""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""Unroll a sheet of points by the smallest eigenvectors of their graph, L x = lambda D x. It needs matplotlib."""
+"""Unroll a sheet of points by the smallest eigenvectors of their graph, L x = lambda D x.
+
+It needs matplotlib.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,7 +14,9 @@ rng, count, neighbours = np.random.default_rng(0), 5000, 10
 angle, height = np.sqrt(rng.uniform(25, 160, count)), rng.uniform(0, 45, count)
 points = np.column_stack([angle * np.cos(angle), angle * np.sin(angle), height])
 nearest = KDTree(points).query(points, neighbours + 1)[1][:, 1:]
-links = sp.csr_array((np.ones(nearest.size), nearest.ravel(), neighbours * np.arange(count + 1)), (count, count))
+links = sp.csr_array(
+    (np.ones(nearest.size), nearest.ravel(), neighbours * np.arange(count + 1)), (count, count)
+)
 W = links + links.T
 D = sp.diags_array(W.sum(axis=1))
 

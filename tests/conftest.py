@@ -20,7 +20,8 @@ from support import Stack, cuda_machine, require  # noqa: E402
 def fresh_process(monkeypatch):
     """The default engine and the shared set-ups depend on earlier solves, so each test gets the same past.
 
-    It is that of a long process, in which engine="auto" is the Numba engine. Tests of a short one start their own.
+    It is that of a long process, in which engine="auto" is the Numba engine. Tests of a
+    short one start their own.
     """
     from minares_gpu import engines
     from minares_gpu.core import kept

@@ -279,6 +279,22 @@ def traffic():
         assert ((marks[49] - marks[14]) / 35).tolist() == [2, 40 * neighbours, 0], (method, M)
 
 
+def eigenpairs_and_recycling():
+    A, b = gallery.dirichlet(22, 22), np.cos(np.arange(484.0))
+    values, x = np.linalg.eigvalsh(A.toarray()), np.linalg.solve(A.toarray(), b)
+    for rows in shares(484):
+        for which, expected in (("SA", values[:4]), ("LA", values[-4:])):
+            result = minares_gpu.eigsh(A[rows], 4, which=which, tol=1e-8, comm=comm)
+            assert result.converged
+            assert error(result.values, expected) < 1e-10
+        solver = Solver(A[rows], M="amg", rtol=1e-10, recycle=3, comm=comm)
+        solver.solve(b[rows])
+        solver.update(2 * A[rows])
+        again = solver.solve(b[rows])
+        assert again.iterations <= 2
+        assert error(whole(again.x), x / 2) < 1e-8
+
+
 def columns():
     wide = np.column_stack([B, 0 * B, NEUMANN @ B, *np.random.default_rng(0).standard_normal((8, 156))])
     signs = sp.diags(np.random.default_rng(0).choice([-1.0, 1.0], 156))

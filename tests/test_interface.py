@@ -217,3 +217,11 @@ def test_plot_history_draws_each_result():
     pyplot.close(figure)
     with pytest.raises(ValueError, match="history=True"):
         plot_history(minares(A, B))
+
+
+def test_a_result_that_was_pickled_before_it_had_attempts_still_opens():
+    result = minares(np.eye(2), np.ones(2))
+    for name in ("attempts", "nullity"):
+        del vars(result)[name]
+    opened = pickle.loads(pickle.dumps(result))
+    assert (opened.attempts, opened.nullity, opened.converged) == ((), None, True)

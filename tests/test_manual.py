@@ -1,5 +1,6 @@
 """The code in the README, the manual and the examples runs, and so do the benchmarks."""
 
+import json
 import re
 import runpy
 import shlex
@@ -12,7 +13,7 @@ from support import ROOT, mpiexec, require, run_python
 
 import minares_gpu
 from minares_gpu import gallery
-from minares_gpu.cli import main
+from minares_gpu.cli import check, main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BENCHMARKS = ROOT / "benchmarks"
@@ -84,6 +85,19 @@ def test_an_example_runs_and_passes_its_own_checks(example, request, tmp_path, m
     runpy.run_path(str(example))
 
 
+def test_the_notebook_has_no_outputs_and_writes_its_report(gpu, tmp_path, monkeypatch):
+    """The whole check has a test of its own, so only its first part runs here. The times are thrown away."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(check, "_parts", lambda engine, whole=check._parts: [next(whole(engine))])
+    cells = json.loads((ROOT / "examples" / "first_gpu.ipynb").read_text(encoding="utf-8"))["cells"]
+    assert not any(cell.get("outputs") for cell in cells)
+    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    exec(code.replace("(300, 1000, 2000)", "(12, 20)"), {})
+    report = (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert report.startswith("The check passed.")
+    assert len(re.findall(r"\| GPU \| [\d.]+ \| \de-(?:0[7-9]|1\d) \| SOLVED", report)) == 2
+
+
 def test_the_device_benchmark_reports_no_emulated_time(machine, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(BENCHMARKS)
     monkeypatch.setattr(
@@ -107,6 +121,18 @@ def test_the_benchmarks_of_applications_and_of_updates_run(tmp_path):
     out = run_python("-X", "utf8", BENCHMARKS / "answers.py", *flags, PETSC_PYTHON="")
     assert len(re.findall(r"^\| .* \| [\d.]+ \(\de-\d+\) \| \d", out, re.MULTILINE)) == 14
     assert "Helmholtz" in run_python(BENCHMARKS / "updates.py", "--side=60", "--steps=3", PETSC_PYTHON="")
+
+
+def test_the_benchmarks_of_regret_and_of_eigenpairs_run(tmp_path):
+    require("skfem")
+    flags = ["--share=0.01", "--pairs=3", "--only=mesh", f"--output={tmp_path}"]
+    assert re.search(
+        r"\| 3-D mesh \| [\d,]+ \| 3 \| [\d.]+ \|", run_python(BENCHMARKS / "eigenpairs.py", *flags)
+    )
+    import regret
+
+    row = regret.race(regret.draw(12, (100, 200)), 30)
+    assert (row["has an answer"], row["is wrong"], row["auto"] < np.inf) == (True, False, True)
 
 
 def test_the_paper_benchmark_runs_on_what_it_finds(matrix_folder, tmp_path):

@@ -42,7 +42,13 @@ def _run(argv: Sequence[str] | None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"minares-gpu {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, module in {"demo": demo, "solve": solve, "modes": modes, "info": info, "compile": compile}.items():
+    for name, module in {
+        "demo": demo,
+        "solve": solve,
+        "modes": modes,
+        "info": info,
+        "compile": compile,
+    }.items():
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
@@ -57,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         finally:
             if sys.stdout is not None:
                 sys.stdout.flush()
-    except BrokenPipeError:  # the reader has seen enough; and the interpreter must not flush once more
+    except BrokenPipeError:  # The reader has seen enough, and the interpreter must not flush once more.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
     except (ValueError, TypeError, ImportError, MemoryError) as error:

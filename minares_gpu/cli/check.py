@@ -18,7 +18,7 @@ from .device import move
 from .problems import flow, narrowed, right_hand_side, truss, with_hub
 
 DTYPES = ("float64", "float32", "complex128", "complex64")
-STEPS = 24  # enough for a graph to be recorded, captured and run
+STEPS = 24  # So many steps are enough for a graph to be recorded, captured and run.
 
 
 class Skipped(Exception):
@@ -38,7 +38,7 @@ def _iterates(engine: str, A: Any, method: str = "minares", columns: int = 1, **
     b, options = right_hand_side(A, columns), options | {"rtol": 0.0, "maxiter": STEPS}
     expected = PreparedSolver(A, method, options | {"engine": "array"}).solve(b).x
     there = move(A, _device(engine))
-    if is_sparse(A):  # moving it may have narrowed them
+    if is_sparse(A):  # Moving the matrix may have narrowed its indices.
         there.indices, there.indptr = (
             there.indices.astype(A.indices.dtype),
             there.indptr.astype(A.indptr.dtype),
@@ -73,6 +73,38 @@ def _new_values(engine: str) -> float:
     (solver := PreparedSolver(there, "minares", {"M": "amg", "engine": engine, "rtol": 1e-12})).prepare()
     there.data *= 3
     return _relative(to_host(solver.solve(place(3 * A @ expected)).x), expected)
+
+
+def _eigenpairs(engine: str) -> float:
+    from ..eigen import eigsh
+
+    line = 2 - 2 * np.cos(np.pi * np.arange(1, 3) / 25)
+    A = move(gallery.dirichlet(24, 24), _device(engine))
+    found = eigsh(A, 3, which="SA", tol=1e-5, preconditioner="amg", engine=engine)
+    return _relative(to_host(found.values), line[0] + line[[0, 1, 1]])
+
+
+def _least_squares(engine: str) -> float:
+    from ..least_squares import lstsq
+
+    B, place = gallery.dirichlet(12, 12)[:, :100], partial(move, device=_device(engine))
+    c = np.cos(np.arange(144.0) ** 2)
+    x = lstsq(place(B), place(c), M="equilibrate", engine=engine).x
+    return _relative(to_host(x), np.linalg.lstsq(B.toarray(), c, rcond=None)[0])
+
+
+def _recycling(engine: str) -> float:
+    """The third b is the sum of the first two, so it must take next to no iteration."""
+    A, place = gallery.dirichlet(12, 12), partial(move, device=_device(engine))
+    solver = PreparedSolver(
+        place(A), "minares", {"M": "equilibrate", "engine": engine, "rtol": 1e-10}, recycle=2
+    )
+    solver.prepare()
+    u, v = right_hand_side(A, 2).T
+    *_, last = (solver.solve(place(A @ x)) for x in (u, v, u + v))
+    if last.iterations > 5:
+        raise RuntimeError(f"the recycled solve took {last.iterations} iterations")
+    return _relative(to_host(last.x), u + v)
 
 
 def _capture() -> float:
@@ -131,6 +163,8 @@ def _parts(engine: str) -> Iterator[tuple[str, Callable[[], float], float]]:
     ):
         yield name + label, partial(_preconditioner, engine, name, A, most, given), 1e-7
     yield "new values", partial(_new_values, engine), 1e-7
+    for name, part in (("eigsh", _eigenpairs), ("lstsq", _least_squares), ("recycle", _recycling)):
+        yield name, partial(part, engine), 1e-7
     if engine == "cuda":
         yield "graph capture", _capture, 1e-8
         for library in ("cupy", "torch", "jax"):

@@ -64,8 +64,8 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"  {engine:<6} {f'not available: {failure}' if failure else f'available: {describe()}'}")
     print("\nFactorisations")
     for name, library in LIBRARIES.items():
-        missing = library.failure()
-        print(f"  {name:<7} {f'not available without {library.package} ({missing})' if missing else 'available'}")
+        state = f"not available without {library.package}" if library.failure() else "available"
+        print(f"  {name:<7} {state}")
     if not arguments.check:
         return 0
     print("\nAgainst references on the host")

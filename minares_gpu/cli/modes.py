@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..core.libraries import to_host
-from ..operators.operator import normalise, require_square
+from ..operators.operator import require_square
 from ..preconditioners.table import preconditioner_names
 from ..result import ConvergenceWarning
 from . import device, report, signals, system
@@ -29,7 +29,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time-limit", type=float, help="limit in seconds")
     add("--precondition", choices=preconditioner_names(), default="auto", help="(default: auto)")
     device.add_device(parser)
-    add("-o", "--output", type=Path, metavar="FILE", help="write the vectors as columns, in a format of solve's")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="write the vectors as columns, in a format of solve's",
+    )
     add("--json", action="store_true", help="print the result as JSON")
 
 
@@ -37,12 +43,11 @@ def _read(arguments: argparse.Namespace, notes: list[str]) -> list[Any]:
     from . import formats
 
     hints = formats.Hints(*(getattr(arguments, name) for name in formats.Hints._fields))
-    require_square("K", K := normalise("K", formats.read_matrix(arguments.matrix, hints, notes)))
-    K = system.laplacian(K, arguments.matrix, notes) if arguments.laplacian else K
+    require_square("K", K := system.symmetric_matrix(arguments.matrix, hints, notes))
     M, modes = arguments.mass, arguments.near_nullspace
     return [
         K,
-        M and formats.read_matrix(M, hints, notes),
+        M and system.symmetric_matrix(M, hints._replace(laplacian=False), notes),
         modes and formats.read_columns(modes, K.shape[0], hints, notes, "nullspace"),
     ]
 
@@ -51,7 +56,9 @@ def _table(values: Any, residuals: Any, has_mass: bool) -> str:
     """With a mass matrix, an eigenvalue is the square of an angular frequency."""
     frequencies = np.sqrt(np.maximum(values, 0)) / (2 * np.pi)
     lines = [f"{'':>4} {'eigenvalue':>17} {'residual':>9}" + f" {'frequency':>13}" * has_mass]
-    for number, (value, residual, frequency) in enumerate(zip(values, residuals, frequencies, strict=True), 1):
+    for number, (value, residual, frequency) in enumerate(
+        zip(values, residuals, frequencies, strict=True), 1
+    ):
         lines.append(f"{number:>4} {value:>17.10e} {residual:>9.1e}" + f" {frequency:>13.6e}" * has_mass)
     return "\n".join(lines)
 
@@ -75,14 +82,29 @@ def run(arguments: argparse.Namespace) -> int:
             preconditioner=arguments.precondition, near_nullspace=modes, time_limit=arguments.time_limit,
             progress=sys.stderr.isatty(),
         )  # fmt: skip
-    seconds, values, message = time.perf_counter() - started, to_host(result.values), report.with_flags(result.message)
+    seconds, values, message = (
+        time.perf_counter() - started,
+        to_host(result.values),
+        report.with_flags(result.message),
+    )
     if output:
         with signals.handling(signals.unwind, "SIGTERM", "SIGHUP"), formats.replacing(output) as file:
             formats.solution_writer(output)(file, to_host(result.vectors))
     if arguments.json:
-        fields = {"converged": result.converged, "message": message, "method": result.method, "seconds": seconds}
-        print(json.dumps(fields | {"values": values.tolist(), "residuals": result.residuals.tolist(), "notes": notes}))
+        fields = {
+            "converged": result.converged,
+            "message": message,
+            "method": result.method,
+            "seconds": seconds,
+        }
+        print(
+            json.dumps(
+                fields | {"values": values.tolist(), "residuals": result.residuals.tolist(), "notes": notes}
+            )
+        )
     else:
-        print(f"{message} It took {seconds:.3g} s.", _table(values, result.residuals, M is not None), sep="\n")
+        print(
+            f"{message} It took {seconds:.3g} s.", _table(values, result.residuals, M is not None), sep="\n"
+        )
         print(*(f"note: {note}\n" for note in notes), sep="", end="")
     return 0 if result.converged else 1

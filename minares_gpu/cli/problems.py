@@ -12,7 +12,7 @@ from ..modes import rigid_body_modes
 
 
 def truss(*shape: int) -> tuple[Any, Any]:
-    """Return the stiffness matrix of a free lattice of bars with all its diagonals, and its rigid-body modes."""
+    """Return the stiffness matrix of a free, fully braced lattice of bars, and its rigid-body modes."""
     import scipy.sparse as sp
 
     size, points = len(shape), np.indices(shape).reshape(len(shape), -1).T

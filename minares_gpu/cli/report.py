@@ -78,7 +78,8 @@ def as_text(result: Result, seconds: float, notes: Sequence[str]) -> str:
 
 def attempts_as_text(result: Result) -> str:
     return "\n".join(
-        f"attempt {number}: {one.preconditioner or 'no preconditioner'}{f' by {one.library}' if one.library else ''}, "
+        f"attempt {number}: {one.preconditioner or 'no preconditioner'}"
+        f"{f' by {one.library}' if one.library else ''}, "
         f"{one.iterations} iterations, "
         f"{one.seconds:.3g} s. {with_flags(one.outcome)}"
         for number, one in enumerate(result.attempts, 1)

@@ -32,7 +32,7 @@ _NUMBERS = {
     "maxiter": (int, "limit on the iterations (default: 10 n, and at least 100)"),
     "time_limit": (float, "limit in seconds"),
 }
-PLOTTED = 8  # columns
+PLOTTED = 8  # At most so many columns are plotted.
 _PLOT_FORMATS = ("png", "svg", "pdf")
 
 
@@ -137,7 +137,9 @@ def _least_squares(arguments: argparse.Namespace, A: Any, b: Any) -> Result:
     if unused or arguments.method != "minares":
         flag = "--" + [*unused, "method"][0].replace("_", "-")
         raise ValueError(f"A has shape {A.shape}, and a least-squares problem does not take {flag}.")
-    options = {name: value for name, value in _options(arguments).items() if name in OPTIONS and value is not None}
+    options = {
+        name: value for name, value in _options(arguments).items() if name in OPTIONS and value is not None
+    }
     with _naming_flags():
         return solve_least_squares(A, b, arguments.damp or 0.0, options)
 

@@ -72,7 +72,7 @@ def sources(arguments: argparse.Namespace) -> list[Path]:
     return [source_of(Path(path))[0] for path in given if path]
 
 
-def laplacian(graph: Any, path: Path, notes: list[str]) -> Any:
+def _laplacian(graph: Any, path: Path, notes: list[str]) -> Any:
     """An edge that is stored in one direction counts in both. Loops drop out of a Laplacian."""
     import scipy.sparse as sp
 
@@ -93,14 +93,25 @@ def laplacian(graph: Any, path: Path, notes: list[str]) -> Any:
     return sp.csr_array(sp.diags_array(np.asarray(weights.sum(axis=1)).ravel()) - weights)
 
 
+def symmetric_matrix(path: Path, hints: Any, notes: list[str], *, as_it_is: bool = False) -> Any:
+    """Read a matrix, of which the file may hold one triangle; or with --laplacian, a graph."""
+    from .formats import read_matrix
+    from .formats.layouts import completed
+
+    A = normalise("A", read_matrix(path, hints, notes))
+    if hints.laplacian:
+        require_square("A", A)
+        return _laplacian(A, path, notes)
+    return A if as_it_is else completed(A, notes, str(path))
+
+
 def read(arguments: argparse.Namespace) -> LinearSystem:
     from . import formats
 
     hints, notes = formats.Hints(*(getattr(arguments, name) for name in formats.Hints._fields)), list[str]()
-    A = normalise("A", formats.read_matrix(arguments.matrix, hints, notes))
-    if arguments.laplacian:
-        require_square("A", A)
-        A = laplacian(A, arguments.matrix, notes)
+    A = symmetric_matrix(
+        arguments.matrix, hints, notes, as_it_is=arguments.no_check or arguments.damp is not None
+    )
 
     def columns(path: Any, role: str) -> Any:
         return path and formats.read_columns(Path(path), A.shape[0], hints, notes, role)

@@ -1,7 +1,8 @@
 """Small dense work runs on one thread.
 
-NumPy and SciPy each bring a BLAS with its own threads, which spin for a while after every call. When calls to the
-two alternate, each waits for a core that the other is spinning on, and a millisecond of work can take fifty.
+NumPy and SciPy each bring a BLAS with its own threads, which spin for a while after every call.
+When calls to the two alternate, each waits for a core that the other is spinning on, and a
+millisecond of work can take fifty.
 """
 
 from __future__ import annotations
@@ -29,7 +30,10 @@ def _libraries(loaded: tuple[bool, ...]) -> list[Any]:
 
 @contextmanager
 def threads_for(flops: float) -> Iterator[None]:
-    """Limit every BLAS to one thread unless the work is large. The last thread to leave restores the limits."""
+    """Limit every BLAS to one thread unless the work is large.
+
+    The last thread to leave restores the limits.
+    """
     if flops >= THREADED_FROM:
         yield
         return

@@ -18,7 +18,7 @@ from contextlib import suppress
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent
-PREFIX = "minares-"
+PREFIX = f"minares-{sys.implementation.cache_tag}-"  # Each Python version keeps its own kernels.
 
 
 @functools.cache
@@ -57,7 +57,7 @@ def store(name: str, target: str, data: bytes) -> None:
     for folder in folders():
         partial_file = folder / name / f"{target}.{os.getpid()}"
         try:
-            if folder.is_relative_to(PACKAGE) and not folder.exists():  # no other installation uses these
+            if folder.is_relative_to(PACKAGE) and not folder.exists():  # No other installation uses these.
                 for stale in set(folder.parent.glob(f"{PREFIX}*")) - {folder}:
                     shutil.rmtree(stale, ignore_errors=True)
             partial_file.parent.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,7 @@
 """Compiling by Numba, for callers that say how long they are willing to wait for it.
 
-All compiled code has an equivalent in array operations. A caller sets its `compile_budget` to the seconds that the
-compiled code would save it, and tries that code by `attempt`, which gives up before any longer wait.
+All compiled code has an equivalent in array operations. A caller sets its `compile_budget` to the seconds
+that the compiled code would save it, and tries that code by `attempt`, which gives up before any longer wait.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from . import cache
 
 # Seconds: to import Numba and load a solve's kernels; to load one more kernel; to compile a solve's kernels.
 START, LOAD, COMPILE = 0.5, 0.01, 8.0
-NEVER = -1.0  # the compile budget of a caller that must not run compiled code at all
+NEVER = -1.0  # This is the compile budget of a caller that must not run compiled code at all.
 
 _budget = ContextVar("compile budget", default=math.inf)
 _loaded: dict[str, Any] = {}
@@ -33,6 +33,21 @@ _loaded: dict[str, Any] = {}
 
 class _NotReady(Exception):
     pass
+
+
+def _require_private_interface() -> None:
+    """Raise if Numba has changed the private parts on which `_DiskCache` rests."""
+    import inspect
+
+    import numba
+    from numba.core.compiler import CompileResult
+
+    if next(iter(inspect.signature(CompileResult._rebuild).parameters)) != "target_context":
+        raise RuntimeError("CompileResult._rebuild has changed")
+    inspect.signature(CompileResult._reduce).bind(None)
+    cached = numba.njit(lambda: None)._cache
+    inspect.signature(cached.load_overload).bind(None, None)
+    inspect.signature(cached.save_overload).bind(None, None)
 
 
 @functools.cache
@@ -43,6 +58,7 @@ def numba_failure() -> str | None:
 
         if numba.config.DISABLE_JIT:
             raise RuntimeError("NUMBA_DISABLE_JIT is set")
+        _require_private_interface()
     except Exception as error:
         return f"{type(error).__name__}: {error}".splitlines()[0]
     return None
@@ -171,6 +187,6 @@ def native(
             copy, error_model="numpy", nogil=True, no_cfunc_wrapper=True, pipeline_class=_pipeline(function)
         )
         dispatcher._cache = _DiskCache(name)
-        made = dispatcher.compile(signature())  # called directly, it skips the look at each argument's type
-        _loaded[f"{name} dispatcher"] = dispatcher  # which owns the code
+        made = dispatcher.compile(signature())  # Called directly, it skips the look at each argument's type.
+        _loaded[f"{name} dispatcher"] = dispatcher  # The dispatcher owns the code.
     return _loaded.setdefault(name, made)

@@ -1,4 +1,4 @@
-"""The accuracy stage: once the residual is settled, estimate the error, and run on until that is small too."""
+"""The accuracy stage: once the residual is settled, estimate the error, and run on until it is small."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .stopping import improvement_goal
 
 
 def _estimate(context: SolveContext, column: Column, ended: Status) -> Estimate:
-    """Return the relative error by its bound; or by a solve with the factors, unless the bound is good enough."""
+    """Return the relative error by its bound. Factors measure it, unless the bound is good enough."""
     spectrum, asked, norms = context.spectrum, column.asked, column.current.measured.norms
     if not norms.x and norms.deflated <= context.space.eps * column.system.b_norm:
         return Estimate(0.0, None)
@@ -82,9 +82,8 @@ def accuracy_stage(context: SolveContext, column: Column, budget: Budget) -> Out
     may_succeed = column.outcome.end is End.CONVERGED or is_by_floor(ended, norms, asked)
     error, cond = _estimate(context, column, ended)
     if norms.x and not may_succeed and not (context.is_direct or context.spectrum.probed or norms.at_floor):
-        error = (
-            None  # An iteration that has not converged says little about the modes that it has yet to meet.
-        )
+        # An iteration that has not converged says little about the modes that it has yet to meet.
+        error = None
     if error and norms.x and is_in_doubt(context, column):
         error, may_succeed = max(error, 1.0), False  # Null vectors may make up most of x.
     while (

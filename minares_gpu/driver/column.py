@@ -54,9 +54,8 @@ class Column:
         self.is_probe = False  # Its b is random.
         self.searched = False  # The null vectors in the current x have been looked for.
         self.improvements = self.matvecs = 0
-        self._set_aside: tuple[Vector, float] | None = (
-            None  # This x, with this ||r||, made way for a fresh start.
-        )
+        # This x, with this ||r||, made way for a fresh start.
+        self._set_aside: tuple[Vector, float] | None = None
 
     def begin(self, context: SolveContext) -> None:
         self.best = self.current = self.system.start(context)
@@ -102,7 +101,8 @@ class Column:
     def take_up(self, context: SolveContext, *, has_failed: bool) -> None:
         """Go on under another preconditioner.
 
-        With no M, the iterates stay in the range if they start there. That is cheaper than cleaning the old x.
+        With no M, the iterates stay in the range if they start there. That is cheaper
+        than cleaning the old x.
         """
         iterate, self.state.runs, self.improvements = self.best if has_failed else self.current, 0, 0
         x, self.searched = iterate.x, False
@@ -149,7 +149,10 @@ class Column:
 
     @property
     def has_met_every_mode(self) -> bool:
-        """Whether a solve aside has shown enough. Rounding may stop it early, which raises its chance of a miss."""
+        """Whether a solve aside has shown enough.
+
+        Rounding may stop it early, which raises its chance of a miss.
+        """
         norms = self.current.measured.norms
         is_near = norms.at_floor and norms.deflated <= LIKELY_COMPONENT / LEAST_COMPONENT * self.asked.r
         return bool(

@@ -1,8 +1,8 @@
 """How far x may be from A^+ b.
 
-The error is A^+ r, plus what rounding and inexact null vectors add. It is first bounded, by the residual over the
-least eigenvalue that the runs have seen. Where that bound is too large to settle the matter, the error is measured
-instead, by solving for it.
+The error is A^+ r, plus what rounding and inexact null vectors add. It is first bounded, by the residual over
+the least eigenvalue that the runs have seen. Where that bound is too large to settle the matter, the error is
+measured instead, by solving for it.
 """
 
 from __future__ import annotations
@@ -24,7 +24,8 @@ from .column import Column
 # This takes a vector in the range and an accuracy. It returns about A^+ v, and a bound of what is missing.
 Solve: TypeAlias = Callable[[Vector, float], tuple[Vector, float]]
 
-# One random vector understates a norm by more than this factor once in four times, and by ten times it once in 40.
+# One random vector understates a norm by more than this factor once in four times, and by
+# ten times it once in 40.
 CHANCE = 3
 
 
@@ -110,9 +111,9 @@ def by_the_papers_rule(context: SolveContext, column: Column) -> float:
 def left_open(context: SolveContext, column: Column) -> float:
     """Return the size of what rounding leaves undetermined in x, because it blurs the rank of A.
 
-    That is all of x if null vectors were found by iterating, and some rows are so small that their eigenvalues
-    could pass for null too. Otherwise it is x on components whose couplings are as small as the rounding of A's
-    entries. Multigrid and factors do solve for such a component, unless it counts as null.
+    That is all of x if null vectors were found by iterating, and some rows are so small that their
+    eigenvalues could pass for null too. Otherwise it is x on components whose couplings are as small as the
+    rounding of A's entries. Multigrid and factors do solve for such a component, unless it counts as null.
     """
     matrix, known, M = context.matrix, context.deflation, context.preconditioner
     if known.defect and not (context.is_direct or column.monitor.settings.gives_nullspace):
@@ -143,7 +144,8 @@ def _solver(context: SolveContext, column: Column) -> Solve:
         goal = Goal(max(accuracy / bound, eps), rcond=least, least_rcond=least)
         result = context.run(runner, engine, engine.zeros(), residual, goal)
         context.deflation.remove_from(result.x)
-        # Rounding errors have a part in the null space, which stays in the residual and adds nothing to A^+ v.
+        # Rounding errors have a part in the null space, which stays in the residual and
+        # adds nothing to A^+ v.
         return result.x, 0.0 if result.singular else bound * result.estimate / residual.size
 
     def by_factors(v: Vector, accuracy: float) -> tuple[Vector, float]:
@@ -172,7 +174,8 @@ def measured_error(context: SolveContext, column: Column, accuracy: float) -> fl
         error, missing = solve(r, accuracy)
         distance += engine.norm(error) + missing
         if known.defect:
-            # A A^+ x lies in the true range, so its part along the vectors that were taken for null is an error.
+            # A A^+ x lies in the true range, so its part along the vectors that were
+            # taken for null is an error.
             y, missing = solve(engine.copy(x), accuracy / known.defect)
             engine.multiply(image := engine.empty(), y)
             known.remove_from(kept := engine.copy(image))

@@ -1,4 +1,4 @@
-"""The account of a call's attempts: the work of the current one in the cost model, and its time on the clock."""
+"""The account of a call's attempts: the current one's work in the cost model, and its time."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ class Ledger:
         return Trial(self._candidate, end, set_up / sharers + iterating, promised, nullity)
 
     def trial_by_factors(self, solves: float = 0.0, nullity: float = 0.0) -> Trial:
-        """Return the attempt so far, if it needs so many solves for each column, or a basis of so many vectors."""
+        """Return the attempt so far, if it needs so many solves for each column, or so large a basis."""
         facts, costs = self._facts, self._facts.factors(math.inf)
         assert costs is not None
         # A basis takes a few solves for each vector, and some twenty flops for each of n k^2 triples.

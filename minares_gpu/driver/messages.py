@@ -47,7 +47,9 @@ _MESSAGES = {
         "Not converged: a product returned NaN or infinity, or x overflows its dtype. Check the operators A "
         "and M, or rescale the system."
     ),
-    Status.SINGULAR: 'A is singular to working precision, so assume="{assume}" is false. Leave it out. Here {residual}.',
+    Status.SINGULAR: (
+        'A is singular to working precision, so assume="{assume}" is false. Leave it out. Here {residual}.'
+    ),
 }
 _INDEFINITE = 'A has eigenvalues of both signs, so assume="definite" is false. Leave it out. Here {residual}.'
 NO_GAP = "Left, since the least nonzero eigenvalue is too near the shift."
@@ -173,7 +175,8 @@ def explain(status: Status, method: str, settings: Settings, found: Findings) ->
             status in _STUCK and may_be_unsound
         ),
         "If the system may be inconsistent, use minares.": is_stuck and method != "minares",
-        f"{found.nearly_null} of the modes in near_nullspace are nearly null vectors, as if A had been rounded. If "
+        f"{found.nearly_null} of the modes in near_nullspace are nearly null vectors, as if A had been "
+        f"rounded. If "
         "A is meant to be singular along them, pass them as nullspace= instead.": found.nearly_null,
         # A slight asymmetry can keep a residual from falling far, but does not slow its first digits down.
         **{

@@ -20,8 +20,8 @@ from .progress import ProgressBar
 from .residuals import System
 from .stopping import Measurement, Tolerances
 
-TRUSTED = 8  # times a run's steps so far: how far ahead its rate of convergence is believed
-SMALL_LIMIT = 30_000  # the most iterations to which the default limit of a small matrix is raised
+TRUSTED = 8  # A run's rate of convergence is believed for this many times its steps so far.
+SMALL_LIMIT = 30_000  # The default limit of a small matrix is raised to at most this many iterations.
 
 
 class Monitor:
@@ -43,15 +43,15 @@ class Monitor:
         self._estimates: list[tuple[float, float]] = []
         self._shown = (0.0, 0.0)
         self._bar: ProgressBar | None = None
-        self._held_x: Vector | None = None  # the x to show while an auxiliary solve runs
+        self._held_x: Vector | None = None  # This x is shown while an auxiliary solve runs.
         self._request: Status | None = None
         self._given_up: Status | None = None
-        self.offsets = (0.0, 0.0)  # the parts of ||r|| and ||Ar|| that the current run's estimates leave out
+        self.offsets = (0.0, 0.0)  # The current run's estimates leave out these parts of ||r|| and ||Ar||.
         self.iterations = self.m_exponent = 0
         self.stop: Status | None = None
 
     def silent_twin(self, system: System) -> Monitor:
-        """Return the monitor of a column that runs beside this one, unseen, and stops if this one is stopped."""
+        """Return the monitor of a column that runs unseen beside this one, and stops with it."""
         unseen = replace(self.settings, history=False, progress=False, monitor=None, callback=None)
         twin = Monitor(system, unseen, self._started)
         twin._leader, twin._only_counts = self, False
@@ -119,7 +119,7 @@ class Monitor:
             self._comm.fail(error)
 
     def give_up(self) -> None:
-        """On all ranks at once, for a set-up that could not end in time."""
+        """Stop because a set-up could not end in time. All ranks call this at once."""
         self._given_up = self.stop = Status.TIME_LIMIT
 
     def renew_limit(self) -> None:

@@ -98,8 +98,8 @@ class PreparedSolver:
         """`internal` are fields of `Settings` that are no options."""
         self.method, self.comm, self._lock = method, communicator_of(options.get("comm")), Lock()
         self.state: Prepared | None = None
-        self._hermitian: tuple[Reformulation, PreparedSolver] | None = None  # in place of a context
-        self._kind: tuple[Any, ...] = ()  # of the vectors for which that was set up
+        self._hermitian: tuple[Reformulation, PreparedSolver] | None = None  # This stands in for `state`.
+        self._kind: tuple[Any, ...] = ()  # The set-up was made for vectors of this kind.
         self._is_reused, self._is_constant, self._is_shared, self._served = False, False, False, 0
         self._fingerprint = Fingerprint()
         with self.comm.sharing_errors(), untracked():
@@ -136,7 +136,7 @@ class PreparedSolver:
         space = space_of(like, working_dtype(self._operand, self.settings, like), self.comm)
         del like
         if self._kind[:2] == (space.library, space.size) and self._kind[3] == str(space.device):
-            space = replace(space, dtype=np.promote_types(space.dtype, self._kind[2]))  # as the last b was
+            space = replace(space, dtype=np.promote_types(space.dtype, self._kind[2]))  # The last b had it.
         with space.activate(), np.errstate(all="ignore"):
             self._set_up_for(space)
 
@@ -294,7 +294,8 @@ class PreparedSolver:
         if (choice := driver.ledger.choice).out_of_time:
             self.state = None
         else:
-            # A complete null space is kept, so that its search is not repeated. Some of a larger one is no use.
+            # A complete null space is kept, so that its search is not repeated. Some of a
+            # larger one is no use.
             if not used.deflation.complete:
                 is_own = used.preconditioner is state.context.preconditioner
                 used = replace(used, deflation=state.context.deflation if is_own else state.exact.on(engine))

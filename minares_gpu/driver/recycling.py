@@ -1,4 +1,4 @@
-"""Fischer's projection: start each solve from the combination of the last solutions with the least residual."""
+"""Fischer's projection: start from the combination of the last solutions that has the least residual."""
 
 from __future__ import annotations
 

@@ -55,7 +55,7 @@ class Reformulation:
         guess = x0 if isinstance(x0, str | None) else form.unknowns(space.cast(x0))
         result = solve(form.right_hand_side(b), guess, settings=own)
         restated = with_x(result, form.solution(result.x, b))
-        if isinstance(form, RealForm):  # all norms are the same
+        if isinstance(form, RealForm):  # All norms are the same in the real form.
             return restated
         parts = list(
             map(self._with_own_norms, restated.columns or [restated], result.columns or [result], columns)

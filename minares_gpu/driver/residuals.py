@@ -18,7 +18,7 @@ from .units import Units
 
 class Iterate(NamedTuple):
     x: Vector
-    residual: Residual  # outside the known null space; valid until a run starts from it
+    residual: Residual  # It lies outside the known null space, and is valid until a run starts from it.
     measured: Measurement
 
 
@@ -33,8 +33,8 @@ class System:
         self.x0 = x0 if x0 is not None and self.b_norm and self.space.peak(x0) else None
         self._null_part: tuple[object, Vector] | None = None
         self.anchored = anchored and self.x0 is not None
-        self.tolerance = 0.0  # a residual below this ends the solve, so no more need be known of it
-        self.needs_ar = False  # whether the caller watches ||Ar||
+        self.tolerance = 0.0  # A residual below this ends the solve, so no more need be known of it.
+        self.needs_ar = False  # This tells whether the caller watches ||Ar||.
 
     def start(self, context: SolveContext) -> Iterate:
         if self.x0 is None:
@@ -74,7 +74,10 @@ class System:
         return eps * (terms + self.b_norm)
 
     def _null_part_of_b(self, deflation: Deflation) -> Vector:
-        """That is r's null part too, since A x has none. A projector takes many solves, so it is found once."""
+        """That is r's null part too, since A x has none.
+
+        A projector takes many solves, so it is found once.
+        """
         if self._null_part is None or self._null_part[0] is not deflation.projector:
             null = self._b_factor * deflation.projector.project(self.engine.array(self._b))
             self._null_part = deflation.projector, self.engine.wrap(null)

@@ -1,9 +1,9 @@
 """Which further solve, if any, a converged column needs before its answer can be trusted.
 
-An iteration cannot see a mode that b hardly touches. But a solve with a random right-hand side g, whose entries
-have a variance of 1, meets every mode: its residual cannot fall below |v^H g| for a unit eigenvector v until the
-Krylov space has found v's eigenvalue. So this one probe shows the least eigenvalue for the error estimate, and
-leads to a null vector if there is one (Kenney and Laub's statistical condition estimate).
+An iteration cannot see a mode that b hardly touches. But a solve with a random right-hand side g, whose
+entries have a variance of 1, meets every mode: its residual cannot fall below |v^H g| for a unit eigenvector
+v until the Krylov space has found v's eigenvalue. So this one probe shows the least eigenvalue for the error
+estimate, and leads to a null vector if there is one (Kenney and Laub's statistical condition estimate).
 """
 
 from __future__ import annotations
@@ -24,12 +24,10 @@ class Aside(Enum):
     """These are the solves that are made for what they show of A, and not for their solutions."""
 
     SEARCH = auto()  # This is the probe. A null vector that it finds is deflated, and may change x.
-    CHECK = (
-        auto()
-    )  # This is the probe for an x that holds no null vector, or is not meant to be free of them.
-    SHORT_CHECK = (
-        auto()
-    )  # This is the same where nobody has asked for a check, so its iterations are limited.
+    # This is the probe for an x that holds no null vector, or is not meant to be free of them.
+    CHECK = auto()
+    # This is the same where nobody has asked for a check, so its iterations are limited.
+    SHORT_CHECK = auto()
     OF_X = auto()  # The solution x is of least norm once A y = x is consistent.
 
 
@@ -41,8 +39,8 @@ def is_in_doubt(context: SolveContext, column: Column) -> bool:
 def needs_probe(context: SolveContext, column: Column) -> bool:
     """Tell whether the estimate is to be checked, and no probe has been made with this preconditioner yet.
 
-    The multigrid of a Laplacian needs none unless xtol asks for it. Its null space is read off the matrix, and
-    its aggregates are chosen by a measure that bounds the least eigenvalue of M A (Napov and Notay).
+    The multigrid of a Laplacian needs none unless xtol asks for it. Its null space is read off the matrix,
+    and its aggregates are chosen by a measure that bounds the least eigenvalue of M A (Napov and Notay).
     """
     traits, asked = context.preconditioner.traits, column.asked
     is_needless = context.deflation.is_laplacian and traits.tolerates_drift and not asked.requires_error
@@ -65,7 +63,10 @@ def suspected_eigenvalue(context: SolveContext, column: Column) -> float:
 
 
 def short_limit(context: SolveContext, column: Column) -> int:
-    """The plain call's probe may at most double its cost. Under the user's M, it has no other way to an estimate."""
+    """The plain call's probe may at most double its cost.
+
+    Under the user's M, it has no other way to an estimate.
+    """
     return max(column.monitor.iterations, LEAST_PROBE) * (DIGIT if context.spectrum.preconditioned else 1)
 
 

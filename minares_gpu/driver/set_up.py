@@ -31,7 +31,7 @@ from ..preconditioners.facts import MeasuredFacts
 from ..preconditioners.protocol import SetUp
 from .status import Evidence
 
-# Plain iterations that a solve is expected to be worth before it begins: with no M, and with a named one.
+# Before it begins, a solve is expected to be worth so many plain iterations, with no M and with a named one.
 PLAIN_WORK, NAMED_WORK = 16, 250
 
 
@@ -60,7 +60,10 @@ class Witness(NamedTuple):
         return cls(y, quotient, nonzeros, len(context.deflation), context.spectrum, context.preconditioner)
 
     def holds_for(self, context: SolveContext) -> bool:
-        """The cycle is kept only while the diagonal drifts little. No link may be cut, nor a slow mode slowed."""
+        """The cycle is kept only while the diagonal drifts little.
+
+        No link may be cut, nor a slow mode slowed.
+        """
         if context.preconditioner is not self.cycle:
             return False
         now = Witness.of(context, self.y)
@@ -96,7 +99,7 @@ def _with_earlier_vectors(context: SolveContext, vectors: list[Array], defect: f
 
 
 def _with_what_is_known(context: SolveContext, settings: Settings, kept: Kept) -> SolveContext:
-    """Add the null vectors among the modes and among those of earlier values, and what an earlier probe showed."""
+    """Add the modes and the earlier null vectors that are null now, and what an earlier probe showed."""
     if not (context.deflation.complete or settings.gives_nullspace or settings.assume):
         context = replace(context, deflation=with_null_modes(context))
         if settings.deflates and not context.is_direct and "null vectors" in kept:

@@ -1,8 +1,9 @@
 """The driver: the one loop that runs stages on some columns, and reacts to their outcomes.
 
-A stage advances a column under a fixed preconditioner and a fixed deflation, and changes nothing that is shared.
-Between stages, the driver alone deflates a null vector or moves on to another preconditioner. `Driver.solve`
-shows the order: meet the tolerance, make the further solves that `search.py` asks for, and check the error.
+A stage advances a column under a fixed preconditioner and a fixed deflation, and changes nothing that
+is shared. Between stages, the driver alone deflates a null vector or moves on to another
+preconditioner. `Driver.solve` shows the order: meet the tolerance, make the further solves that
+`search.py` asks for, and check the error.
 """
 
 from __future__ import annotations
@@ -191,7 +192,7 @@ class Driver:
         return next(filter(None, map(self._stuck, columns, outcomes)), None)
 
     def _remeasure(self, columns: Sequence[Column]) -> None:
-        """Measure each column again whose deflation has grown since, and have a converged one judged again."""
+        """Measure and judge each column again whose deflation has grown since it was measured."""
         stale = [one for one in columns if one.current.measured.known.nullity != len(self.context.deflation)]
         self._each(stale, lambda context, column: column.remeasure(context))
         for column in stale:
@@ -234,7 +235,8 @@ class Driver:
         self._drop_probe()
         preconditioner, known = choice.preconditioner, context.deflation
         context.engine.use(preconditioner.M)
-        # Factors find null vectors more exactly than iterations do, and a projector serves only its own factors.
+        # Factors find null vectors more exactly than iterations do, and a projector
+        # serves only its own factors.
         known = self._exact if preconditioner.traits.is_direct or known.projector else known
         spectrum = first_estimates(preconditioner, context.spectrum.a_norm)
         self.context = replace(context, preconditioner=preconditioner, deflation=known, spectrum=spectrum)
@@ -275,9 +277,10 @@ class Driver:
             state.candidate.verified = True
 
     def _weigh_search(self, column: Column, outcome: Outcome) -> Stuck | None:
-        """Before a null vector is refined under a general M, tell whether all that are missing will cost too much.
+        """Tell whether finding all the missing null vectors under a general M will cost too much.
 
-        The squared norm of a probe's residual is about their number. Otherwise as many are expected as were found.
+        The squared norm of a probe's residual is about their number. Otherwise as many
+        are expected as were found.
         """
         context, nullity = self.context, float(self.context.deflation.found)
         if context.engine.M is None or not self.ledger.has_rivals or not (column.asked.splits or nullity):
@@ -290,7 +293,7 @@ class Driver:
         return Stuck(trial, too_many_null_vectors(nullity)) if self.ledger.is_over(trial) else None
 
     def _find_by_factors(self) -> Stuck | None:
-        """Complete the deflation with the factors, unless that fails or would cost more than another choice."""
+        """Complete the deflation with the factors, unless that fails or another choice is cheaper."""
         context, ledger, commutes = self.context, self.ledger, self.context.preconditioner.traits.commutes
 
         def trial(count: float) -> Trial:
@@ -370,9 +373,8 @@ class Driver:
             # A is singular, so the Ritz value of a check that was cut short may be on its way to zero.
             self.context = replace(self.context, spectrum=seen)
         leader.searched |= is_finished and kind is Aside.OF_X
-        if (
-            is_clean or not is_search
-        ):  # The null vectors of a mere check are too inexact to serve the columns.
+        if is_clean or not is_search:
+            # The null vectors of a mere check are too inexact to serve the columns.
             self._deflate(
                 replace(
                     before,

@@ -32,9 +32,8 @@ class Tolerances(NamedTuple):
     r: float
     ar: float  # It is negative if there is no such test.
     rcond: float
-    range_share: float = (
-        1.0  # If b has a part outside the range, r's part inside must meet this share of `r`.
-    )
+    # If b has a part outside the range, r's part inside must meet this share of `r`.
+    range_share: float = 1.0
     explicit_rcond: bool = False  # Then rcond defines what is null. Otherwise it only triggers a test.
     deflate: bool = False  # Null vectors are projected out. Otherwise the iterates stay the method's own.
     min_norm: bool = True
@@ -50,13 +49,13 @@ class Tolerances(NamedTuple):
 
 
 class ResidualNorms(NamedTuple):
-    """Euclidean norms, of an x and of its true residual r."""
+    """These are Euclidean norms, of an x and of its true residual r."""
 
     x: float
     r: float
     ar: float
-    deflated: float  # of r's part outside the known null space
-    noise: float  # the rounding error of r
+    deflated: float  # This is the norm of r's part outside the known null space.
+    noise: float  # This is the rounding error of r.
 
     @property
     def null_part(self) -> float:
@@ -71,20 +70,20 @@ class WeightedNorms(NamedTuple):
     """The deflated residual r as a method sees it, in M's inner product."""
 
     r: float
-    ar: float  # of A M r
+    ar: float  # This is the norm of A M r.
     noise: float
-    a: float  # of M^(1/2) A M^(1/2)
-    least_rcond: float  # the ar / (a r) below which rounding hides the spectrum
-    mr: float = 0.0  # the Euclidean norm of M r
-    null_defect: float = 0.0  # ||A M r|| / (||A|| ||M r||), in Euclidean norms, if there is an M
+    a: float  # This is the norm of M^(1/2) A M^(1/2).
+    least_rcond: float  # Below this value of ar / (a r), rounding hides the spectrum.
+    mr: float = 0.0  # This is the Euclidean norm of M r.
+    null_defect: float = 0.0  # With an M, this is ||A M r|| / (||A|| ||M r||), in Euclidean norms.
 
 
 class ProblemState(NamedTuple):
     """What was known of A and M when a residual was measured."""
 
     preconditioned: bool = False
-    nullity: int = 0  # the null vectors that are known ...
-    complete: bool = False  # ... and whether they are all
+    nullity: int = 0  # So many null vectors were known.
+    complete: bool = False  # They were known to be all.
 
 
 class Measurement(NamedTuple):
@@ -97,34 +96,34 @@ class Measurement(NamedTuple):
 class NullCandidate:
     """The evidence on whether the current residual is a null vector."""
 
-    suspected: bool = False  # the last run ended because A looked singular ...
-    rcond: float = 0.0  # ... at this threshold ...
-    confirmed: bool = False  # ... and its estimate of ||r|| agrees with the true norm
-    tested: bool = False  # refinement has been tried on this residual
-    verified: bool = False  # it has given a null vector, which the options forbid to deflate
-    rejections: int = 0  # residuals on which it has failed
-    last_resort: bool = False  # it has been tried on the best residual, for want of anything else to do
+    suspected: bool = False  # The last run ended because A looked singular.
+    rcond: float = 0.0  # It looked so at this threshold.
+    confirmed: bool = False  # That run's estimate of ||r|| agrees with the true norm.
+    tested: bool = False  # Refinement has been tried on this residual.
+    verified: bool = False  # It has given a null vector, which the options forbid to deflate.
+    rejections: int = 0  # It has failed on so many residuals.
+    last_resort: bool = False  # It has been tried on the best residual, for want of anything else.
 
 
 @dataclass
 class RestartState:
     runs: int = 0
-    stagnant: int = 0  # restarts in a row that did not gain
-    obstacle: Status | None = None  # a breakdown, or a limit that has been reached
-    corrected: bool = False  # x has had the minimum-norm correction since its last run
+    stagnant: int = 0  # So many restarts in a row did not gain.
+    obstacle: Status | None = None  # This is a breakdown, or a limit that has been reached.
+    corrected: bool = False  # Since its last run, x has had the minimum-norm correction.
     corrections: int = 0
     candidate: NullCandidate = field(default_factory=NullCandidate)
 
 
 class Action(Enum):
     RUN = auto()
-    TEST_RESIDUAL = auto()  # for being a null vector
+    TEST_RESIDUAL = auto()  # The test is whether it is a null vector.
     TEST_BEST_RESIDUAL = auto()
     CORRECT_NORM = auto()
 
 
 def decide(now: Measurement, state: RestartState, asked: Tolerances) -> Status | Action:
-    """The status with which to end, or what to do next."""
+    """Return the status with which to end, or what to do next."""
     (norms, _, known), candidate = now, state.candidate
     if not math.isfinite(norms.x + norms.r):
         return Status.NOT_FINITE
@@ -162,13 +161,13 @@ def tolerance_met(norms: ResidualNorms, state: RestartState, asked: Tolerances) 
 
 
 def _deflated_tolerance(norms: ResidualNorms, asked: Tolerances) -> float:
-    if norms.null_part < GAIN * asked.r:  # a little more work then gives a solution
+    if norms.null_part < GAIN * asked.r:  # A little more work then gives a solution.
         return asked.r * (1 - (norms.null_part / asked.r) ** 2) ** 0.5
     return asked.r * (asked.range_share if norms.null_part else 1.0)
 
 
 def _failure(now: Measurement, state: RestartState, asked: Tolerances) -> Status | None:
-    """The reason, if any, not to start another run."""
+    """Return the reason, if any, not to start another run."""
     if not math.isfinite(now.weighted.r + now.weighted.ar):
         return Status.NOT_FINITE
     if not now.weighted.r:
@@ -179,7 +178,7 @@ def _failure(now: Measurement, state: RestartState, asked: Tolerances) -> Status
 
 
 def _rconds(now: Measurement, candidate: NullCandidate, asked: Tolerances) -> tuple[float, float]:
-    """`Goal.rcond` and `Goal.least_rcond`."""
+    """Return `Goal.rcond` and `Goal.least_rcond`."""
     least = now.weighted.least_rcond
     if now.known.complete:
         return 0.0, 0.0
@@ -208,7 +207,7 @@ def agrees(estimate: float, weighted: WeightedNorms) -> bool:
 
 
 def reached_noise(least: float, start: WeightedNorms, end: WeightedNorms) -> bool:
-    """Whether a run's estimate fell to the rounding floor, past which curvature says nothing of A."""
+    """Tell whether a run's estimate fell to the rounding floor, past which curvature says nothing of A."""
     # If the residual has grown, x has blown up, and the floor at the end means nothing.
     return least <= FLOOR * max(start.noise, end.noise if end.r < start.r else 0.0)
 
@@ -235,7 +234,7 @@ def run_goal(now: Measurement, state: RestartState, asked: Tolerances, eps: floa
 
 
 def correction_goal(weighted: WeightedNorms, rcond: float, eps: float, size: float) -> Goal:
-    """For the run that removes what the minimum-norm correction has added to r, which has the norm `size`."""
+    """Return the goal of the run that removes the minimum-norm correction's residual, of norm `size`."""
     rcond = max(rcond / RUN_SHARE, weighted.least_rcond)
     allowance = CORRECTION_SHARE * weighted.a * (rcond * weighted.r + weighted.noise)
     return Goal(eps, allowance / size, eps, RUN_SHARE * rcond, 0.0, RUN_SHARE * rcond)
@@ -262,6 +261,9 @@ def extended_goal(
 
 
 def improvement_goal(now: Measurement, asked: Tolerances, reduction: float) -> Goal:
-    """For a run that is to lower the error. M's norm may fall though the Euclidean one is at its floor."""
+    """Return the goal of a run that is to lower the error.
+
+    M's norm may fall though the Euclidean one is at its floor.
+    """
     rcond, least = _rconds(now, NullCandidate(), asked)
     return Goal(reduction, -1.0, reduction, rcond, 0.0, least)

@@ -17,7 +17,7 @@ class Units:
         self._x = self._b - self._a
 
     def b_in(self, b: Array) -> tuple[Vector, float]:
-        """b, which is not copied unless its range demands it, and a factor to apply in passing."""
+        """Return b, which is copied only if its range demands it, and a factor to apply in passing."""
         if abs(self._b) > self._space.safe_exponent:
             return self._engine.wrap(self._space.scaled(b, -self._b)), 1.0
         return self._engine.wrap(b), 2.0**-self._b
@@ -28,7 +28,7 @@ class Units:
         return x
 
     def x_out(self, x: Vector) -> Array:
-        """x in the user's units. The vector is scaled in place, and is not to be used again."""
+        """Return x in the user's units. The vector is scaled in place, and is not to be used again."""
         self._engine.scale(x, *self._space.factors(self._x))
         return self._engine.array(x)
 

@@ -1,8 +1,8 @@
 """Many eigenpairs of K x = lambda M x.
 
 A set of vectors is the rows of one array, on the device. Only small projected matrices visit the host.
-`interface.py` has `eigsh`, `search.py` chooses a method and makes sure that nothing is missed, and `lanczos.py`,
-`davidson.py` and `dense.py` are the three methods.
+`interface.py` has `eigsh`, `search.py` chooses a method and makes sure that nothing is missed, and
+`lanczos.py`, `davidson.py` and `dense.py` are the three methods.
 """
 
 from .interface import eigsh

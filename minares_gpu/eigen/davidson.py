@@ -1,7 +1,8 @@
 """The smallest eigenpairs by a preconditioned block iteration: Stathopoulos's GD+k.
 
-The basis grows by the preconditioned residuals of the first few pairs that have not converged. A restart keeps
-the best Ritz vectors and those of the step before, which makes it converge like LOBPCG with far fewer flops.
+The basis grows by the preconditioned residuals of the first few pairs that have not converged. A
+restart keeps the best Ritz vectors and those of the step before, which makes it converge like
+LOBPCG with far fewer flops.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ STALL = 200
 
 
 class GivenUp(Exception):
-    """The iteration has cost as much as shift and invert would, or the smallest pairs are not the wanted ones."""
+    """Shift and invert would have been cheaper, or the smallest pairs are not the wanted ones."""
 
 
 class Davidson:

@@ -25,8 +25,6 @@ from .pencil import Pencil
 from .request import MODES, WHICH, Limits, Request
 from .search import Found, Givens, Search
 
-THREADED_FROM = 20_000
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Eigenpairs:
@@ -106,14 +104,14 @@ def _without_vectors(values: HostArray, which: str) -> HostArray:
 def eigsh(
     A: Any, k: int = 6, M: Any = None, sigma: float | None = None, which: str = "LM", v0: Any = None,
     ncv: int | None = None, maxiter: int | None = None, tol: float = 0, return_eigenvectors: bool = True,
-    Minv: Any = None, OPinv: Any = None, mode: str = "normal", rng: Any = None, *, preconditioner: Any = "auto",
-    near_nullspace: Any = None, progress: bool = False, time_limit: float | None = None, comm: Any = None,
-    engine: str = "auto", library: str | None = None,
+    Minv: Any = None, OPinv: Any = None, mode: str = "normal", rng: Any = None, *,
+    preconditioner: Any = "auto", near_nullspace: Any = None, progress: bool = False,
+    time_limit: float | None = None, comm: Any = None, engine: str = "auto", library: str | None = None,
 ) -> Any:  # fmt: skip
     """Find k eigenpairs of A x = lambda M x, for a Hermitian A and a positive semidefinite M.
 
-    The arguments up to `rng` are SciPy's, with its meanings. A may be singular, and no eigenvalue is missed: that
-    is proved by the inertia where there are factors, and is otherwise checked from a fresh random start.
+    The arguments up to `rng` are SciPy's, with its meanings. A may be singular, and no eigenvalue is missed:
+    that is proved by the inertia where there are factors, and is otherwise checked from a fresh random start.
 
     Parameters
     ----------
@@ -147,8 +145,8 @@ def eigsh(
     Returns
     -------
     Eigenpairs
-        It unpacks as ``w, V``, and also has ``residuals``, ``converged``, ``message`` and ``method``. If it is
-        not converged, a `ConvergenceWarning` says why.
+        It unpacks as ``w, V``, and also has ``residuals``, ``converged``, ``message`` and ``method``. If it
+        is not converged, a `ConvergenceWarning` says why.
 
     Examples
     --------
@@ -185,8 +183,9 @@ def eigsh(
             givens = givens._replace(v0=None if v0 is None else conform("v0", as_vector("v0", v0), space))
         maxiter = max(10 * space.total, 1000) if maxiter is None else integer("maxiter", maxiter, 1)
         limits = Limits(space.comm, Deadline(space.comm, settings, started), maxiter, progress)
-        # Between our own threads' turns, a BLAS's threads would only spin and be in their way.
-        with threads_for(0 if space.total < THREADED_FROM else math.inf):
+        # Between our own threads' turns, a BLAS's threads would only spin and be in their way. A dense A
+        # is multiplied by the BLAS itself.
+        with threads_for(math.inf if isinstance(A, np.ndarray) else 0):
             pencil = Pencil(A, M, settings, space, tol, request.k, draws)
             pencil.is_buckling = request.mode == "buckling"
             pencil.require_definite_inner_product()

@@ -70,7 +70,8 @@ def solver_inverse(operand: Any, shift: float, settings: Settings, pencil: Penci
         )
         if result.status is Status.SINGULAR:
             raise Singular
-        # A solve that stagnates has reached its rounding errors, and the true residuals will show if that is enough.
+        # A solve that stagnates has reached its rounding errors, and the true residuals
+        # will show if that is enough.
         if not result.converged and result.status not in (Status.STAGNATED, Status.TIME_LIMIT):
             raise ConvergenceError(result, "A solve with the shifted matrix failed. ")
         x = result.x.reshape(rows.shape[1], -1).T
@@ -111,7 +112,7 @@ class Factorised:
         return self._factoriser(-self._pencil.scale)[0]
 
     def seconds(self, solves: float, limit: float) -> float:
-        """Predict the cost of two factorisations and some solves, or infinity if it is plainly over the limit."""
+        """Predict the cost of two factorisations and some solves. Plainly over the limit, it is infinite."""
         if (
             not self.is_possible
             or 2 * self._pencil.stiffness.prepared.facts.size.least_factorisation() > limit

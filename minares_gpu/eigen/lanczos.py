@@ -43,7 +43,10 @@ class Lanczos:
         self.name = "shift and invert" if operator.is_inverse else "Lanczos"
 
     def _fresh(self, rows: Array, *bases: Array) -> tuple[Array, Array]:
-        """Return orthonormal rows outside the bases. The inverse first removes their parts that have no mass."""
+        """Return orthonormal rows outside the bases.
+
+        The inverse first removes their parts that have no mass.
+        """
         pencil = self._pencil
         rows, image, _ = orthonormalised(pencil.space, pencil.inner, rows, *bases)
         if self._operator.is_inverse and pencil.mass and len(rows):

@@ -22,7 +22,8 @@ from .rows import INDEFINITE_MASS, combined, gram, norms
 # A residual counts as rounding below this many rounding errors of its own products. An eigenvalue is then
 # accurate to working precision, since its error is the square of the residual over the gap.
 ROUNDINGS = 200
-# An eigenvalue at or near zero is judged at this share of the largest that is wanted, and not at its own size.
+# An eigenvalue at or near zero is judged at this share of the largest that is wanted, and
+# not at its own size.
 LEAST_SCALE = 1e-2
 BATCH = 8  # So many vectors share a pass over a matrix or a cycle. More would only take memory.
 MASS_STEPS = 25  # So many Lanczos steps look for a negative eigenvalue of M.
@@ -54,7 +55,10 @@ def _checked(name: str, operand: Any, settings: Settings, space: Space, columns:
 
 
 class Pencil:
-    """Without an M, the mass is the identity. In a buckling problem, K gives the inner product in M's place."""
+    """Without an M, the mass is the identity.
+
+    In a buckling problem, K gives the inner product in M's place.
+    """
 
     def __init__(
         self, K: Any, M: Any, settings: Settings, space: Space, tol: float, k: int, rng: Any

@@ -51,7 +51,10 @@ class Request:
 
 
 class Limits:
-    """It counts the iterations of all runs. `reached` names the limit that has ended the search, if one has."""
+    """It counts the iterations of all runs.
+
+    `reached` names the limit that has ended the search, if one has.
+    """
 
     def __init__(self, comm: Communicator, deadline: Deadline, maxiter: int, draws: bool) -> None:
         self._comm, self.deadline, self._maxiter, self.draws = (

@@ -55,8 +55,8 @@ def orthonormalised(
 ) -> tuple[Array, Array, list[HostArray]]:
     """Make a block B-orthonormal, and orthogonal to some B-orthonormal bases. Dependent rows are dropped.
 
-    Return the new rows Q, their image B Q, and the block's coefficients in each basis and then in Q. The block
-    is overwritten. The method is Stathopoulos and Wu's, from the eigenvectors of the Gram matrix.
+    Return the new rows Q, their image B Q, and the block's coefficients in each basis and then in Q. The
+    block is overwritten. The method is Stathopoulos and Wu's, from the eigenvectors of the Gram matrix.
     """
     totals = [np.zeros((len(basis), len(block)), space.dtype) for basis in bases]
     mixing, image = np.eye(len(block), dtype=space.dtype), B(block)

@@ -32,8 +32,8 @@ from .rows import Map, norms
 
 DENSE_UP_TO = 400  # A dense solver takes no longer on so many rows than the others take to set up.
 DENSE_SHARE = 5  # It also wins if a fifth of the eigenvalues are wanted.
-# The shift is moved down by this share of the pencil's scale, so that it is no eigenvalue itself. The first is
-# for factors, which need only stay clear of rounding, and the second for iterations.
+# The shift is moved down by this share of the pencil's scale, so that it is no eigenvalue itself. The first
+# is for factors, which need only stay clear of rounding, and the second for iterations.
 NUDGES = (1e-11, 1e-7)
 NEAR_ZERO = 1e-6  # A sigma below this share of the scale probably asks for the smallest eigenvalues.
 CYCLES_PER_DIGIT, SOLVES_PER_PAIR = 3, 3  # A pair usually costs this much in the two methods.
@@ -84,7 +84,7 @@ class Search:
         self._may_be_smallest |= sigma is None and which == "SA"
 
     def _is_small(self) -> bool:
-        """A user who names a preconditioner or gives an inverse has it used on all but the tiniest pencils."""
+        """A named preconditioner or a given inverse is used on all but the tiniest pencils."""
         is_free = self._is_automatic and self._givens.OPinv is None
         return self._space.total <= max(DENSE_UP_TO * is_free, DENSE_SHARE * (self._request.k + 4))
 
@@ -120,7 +120,8 @@ class Search:
         best = self._request.ranked(values)[: self._request.k]
         rows = space.from_host(vectors[space.first : space.first + space.size, best].T.copy())
         pairs = pencil.measured(values[best], rows)
-        # The dense solver's errors are those of the largest eigenvalue, which may be far beyond a small one's.
+        # The dense solver's errors are those of the largest eigenvalue, which may be far
+        # beyond a small one's.
         rounding = ROUNDINGS * space.eps * abs(values).max(initial=0) * norms(space, pencil.M(rows))
         return Found(
             pairs._replace(allowed=np.maximum(pairs.allowed, rounding)),
@@ -230,7 +231,10 @@ class Search:
     # Making sure that nothing is missing.
 
     def _start(self, method: Lanczos | Davidson) -> Array:
-        """Return the user's v0. The block iteration also takes the vectors that are known to be nearly null."""
+        """Return the user's v0.
+
+        The block iteration also takes the vectors that are known to be nearly null.
+        """
         space, rows = self._space, [] if self._givens.v0 is None else [self._givens.v0]
         if isinstance(method, Davidson):
             modes = (
@@ -254,7 +258,7 @@ class Search:
         )
 
     def _missing(self, values: HostArray) -> int | None:
-        """Count by the inertia the eigenvalues that are more wanted than the last of these, and not among them."""
+        """Count by the inertia the missing eigenvalues that are more wanted than the last of these."""
         if (interval := self._request.interval(values)) is None:
             return None
         margin = self._margin(values)

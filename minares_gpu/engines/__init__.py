@@ -18,11 +18,11 @@ from .adaptive import AdaptiveEngine
 from .array import ArrayEngine
 from .base import Engine
 
-OLDEST_CUPY = (14, 2)
+OLDEST_CUPY = (14, 0)
 # The seconds by which an iteration is slower on the array engine: in all, and for each unknown and entry.
 PER_ITERATION, PER_ENTRY = 3e-5, 1.8e-9
-ON_RANKS = 1000  # iterations that a distributed solve is taken to last, since it cannot change its engine
-_saved = 0.0  # by compiled code in this process so far, or that it would have saved
+ON_RANKS = 1000  # A distributed solve cannot change its engine, so it is taken to last so many iterations.
+_saved = 0.0  # Compiled code has saved this process so many seconds, or would have.
 
 
 def _unfit(cupy: Any) -> str | None:

@@ -44,7 +44,7 @@ class ArrayEngine(Engine):
         product = A(v.data)
         if A.shift:
             product = product - A.shift * v.data
-        if A.matrix is None or A.ready:  # it may be the input, or a part of an array that is kept
+        if A.matrix is None or A.ready:  # The product may be the input, or a part of an array that is kept.
             product = product * (a * A.scale)
         else:
             product *= a * A.scale

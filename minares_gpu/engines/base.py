@@ -132,7 +132,7 @@ class Engine(ABC):
         return MAX_WIDTH if shared else 1
 
     def shares_two(self) -> bool:
-        """Tell whether two columns cost little more than one, because latency or a dense A is all that counts."""
+        """Tell whether two columns cost little more than one, as they do with latency or a dense A."""
         return self.remote or self.A.apply_all is not None
 
     def batched(self, name: str, calls: Sequence[Call]) -> list[Any]:

@@ -32,8 +32,8 @@ VARIANTS: tuple[type[Library], ...] = (Cholesky, Lapack, Cholmod, Mumps, Matched
 STABLE, TEST_STEPS = 1e-12, 3
 # A random vector with entries of variance 1 is this short along a given direction once in 12,000.
 VANISHED = 1e-4
-# An expander is analysed only if this many seconds are at stake for each flop of its bound. The analysis alone
-# takes a quarter of that.
+# An expander is analysed only if this many seconds are at stake for each flop of its bound. The analysis
+# alone takes a quarter of that.
 ANALYSIS = 1e-10
 MARGIN = 5  # The fill that is guessed for a mesh has been off by up to this factor.
 
@@ -56,7 +56,7 @@ class _Holder:
 
 
 class Factors:
-    """`solve` applies the inverse of A + S^-1 diag(shifts) S^-1, and `scaled_solve` that of K + diag(shifts)."""
+    """`solve` inverts A + S^-1 diag(shifts) S^-1, and `scaled_solve` inverts K + diag(shifts)."""
 
     def __init__(
         self, K: ScaledMatrix, shifts: HostArray | float, library: Library, holder: _Holder, fill: Fill,
@@ -75,7 +75,10 @@ class Factors:
         self._hold()
 
     def _hold(self) -> None:
-        """Have the library hold these factors. It may hold those of later values by now, or none after a fork."""
+        """Have the library hold these factors.
+
+        It may hold those of later values by now, or none after a fork.
+        """
         if self._holder.holds == (mine := (self._token, os.getpid())):
             return
         matrix, self._holder.holds = self.K.plus(self.shifts, dense=self.library.is_dense), object()
@@ -192,7 +195,7 @@ class Factoriser:
         return library.memory(*self._sizes(library, fill))
 
     def libraries(self, fill: Fill) -> list[type[Library]]:
-        """Return those that load and take the matrix: the preferred one, and then the others by their costs."""
+        """Return those that load and take the matrix: the preferred one, and then the others by cost."""
         if (named := LIBRARIES.get(self._preferred or "")) and (failure := named.failure()):
             raise ValueError(
                 f'library="{named.name}" needs the package {named.package}, which does not load ({failure}).'
@@ -246,7 +249,9 @@ class Factoriser:
         if first.reuses_count and self.seconds(first, NO_FILL) < enough / 4 and can_count:
             return self._kept.once("fill", self._count)
         A, guess = K.sparse_pattern(), self.guessed
-        estimate = guess or self._kept.once("bound", lambda: count_fill(A, np.argsort(np.diff(A.indptr), kind="stable")))
+        estimate = guess or self._kept.once(
+            "bound", lambda: count_fill(A, np.argsort(np.diff(A.indptr), kind="stable"))
+        )
         best = self.libraries(estimate or dense)[0]
         seconds = self.seconds(best, estimate or dense)
         # An estimate may be far too high. So it must not rule out factors narrowly, nor rule in dense ones.

@@ -26,7 +26,8 @@ EXPORT_FROM = 8  # Our own substitution is three times as fast, and this many co
 def _root_delays(kind: Kind, fill: Fill) -> float:
     """Return the factor by which zero pivots may raise the flops, if they are delayed up to the root.
 
-    That matters only where the root holds a large share of the rows, as in a random graph. The factor is fitted.
+    That matters only where the root holds a large share of the rows, as in a random
+    graph. The factor is fitted.
     """
     return 1 if kind.has_diagonal else 1 + 3000 * fill.flops / Fill.dense(kind.rows).flops
 

@@ -61,7 +61,7 @@ class Lapack(Library):
         return x.conj() if self._is_conjugate else x
 
     def negatives(self) -> int:
-        """A pivot block of two rows, which LAPACK marks by negative indices, has one eigenvalue of each sign."""
+        """LAPACK marks a pivot of two rows by negative indices. It has one eigenvalue of each sign."""
         if self._pivots is None:
             return 0
         in_block = self._pivots < 0

@@ -82,7 +82,10 @@ class Library(ABC):
         return 20 * fill.entries + 60 * kind.entries + 250 * kind.rows
 
     def count(self, upper: Matrix, whole: Matrix) -> Fill | None:
-        """Analyse a matrix, whose `whole` pattern is given too. Return its fill, or None if that is unknown."""
+        """Analyse a matrix, whose `whole` pattern is given too.
+
+        Return its fill, or None if that is unknown.
+        """
         return None
 
     @abstractmethod

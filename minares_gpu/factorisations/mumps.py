@@ -22,7 +22,8 @@ MATCHING, ORDERING, SCALING, PAIRING, SPARE_ROOM, TREE_THREADS = 6, 7, 8, 12, 14
 MINIMUM_DEGREE, AUTOMATIC = 0, 7
 STATUS, NEGATIVES, ENTRIES, FLOPS = 1, 12, 20, 1
 OUT_OF_ROOM = (-8, -9)
-# Delayed pivots may enlarge the factors by these percentages, in turn. Beyond that, another library does better.
+# Delayed pivots may enlarge the factors by these percentages, in turn. Beyond that,
+# another library does better.
 ROOMS = (100, 400)
 
 _lock = Lock()  # MUMPS keeps state in Fortran modules, which all its instances share.
@@ -39,7 +40,7 @@ class Mumps(Library):
 
     @staticmethod
     def load() -> Any:
-        """The wrapper's own `Context` would spread the matrix over all ranks of an MPI job, so it is not used."""
+        """The wrapper's own `Context` is avoided, since it spreads a matrix over all ranks of a job."""
         from mumps import _mumps
 
         return _mumps
@@ -69,7 +70,8 @@ class Mumps(Library):
         with _lock:
             self._instance = (library.zmumps if upper.dtype.kind == "c" else library.dmumps)(False, 2, *alone)
         self._instance.set_assembled_matrix(upper.shape[0], *self._places, self._values)
-        # A zero on the diagonal is paired with a neighbour before the ordering, or its pivot would be delayed.
+        # A zero on the diagonal is paired with a neighbour before the ordering, or its
+        # pivot would be delayed.
         controls = (
             {MATCHING: 0, PAIRING: 1, SCALING: 0} if self.kind.has_diagonal else {MATCHING: 5, PAIRING: 2}
         )

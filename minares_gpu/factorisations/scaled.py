@@ -18,7 +18,7 @@ from .library import Kind
 
 
 def _upper_pattern(A: Matrix) -> tuple[HostArray, ...]:
-    """Return indptr and indices of the upper triangle with its whole diagonal, and each entry's place in A."""
+    """Return the upper triangle's indptr and indices, with the whole diagonal, and each entry's place."""
     size, index = A.shape[0], np.int32 if A.nnz < 2**31 else np.int64
     rows = np.repeat(np.arange(size, dtype=index), np.diff(A.indptr))
     above = np.flatnonzero(A.indices > rows)
@@ -160,7 +160,7 @@ def _as_upper(values: HostArray) -> Matrix:
 
 
 def real_form(upper: Matrix) -> Matrix:
-    """Return the upper triangle of the real matrix that acts like a Hermitian one on (Re x, Im x), interleaved."""
+    """Return the upper triangle of a Hermitian matrix's real form, for (Re x, Im x) interleaved."""
     import scipy.sparse as sp
 
     re, im = upper.data.real, upper.data.imag

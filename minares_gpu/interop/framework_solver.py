@@ -16,7 +16,6 @@ from ..core.space import space_of
 from ..core.thresholds import LEAST_COMPONENT
 from ..driver.prepared import PreparedSolver
 from ..operators.arrays import numpy_dtype, require_library
-from ..operators.fingerprint import fingerprint
 from ..result import ConvergenceError, Result, Status, with_x
 from .derivatives import NO_GRADIENT
 from .views import ZeroCopyView
@@ -32,7 +31,6 @@ class FrameworkSolver(PreparedSolver):
             self._view = view = ZeroCopyView.of(self.A) if self.settings.engine != "array" else None
             if view:
                 self._operand, self.settings = view.operand("A", self.A), view.settings(self.settings)
-        self._version = fingerprint(self.A) if view else None
 
     def prepare(self) -> None:
         with untracked(), self._view.context() if self._view else nullcontext():
@@ -48,7 +46,7 @@ class FrameworkSolver(PreparedSolver):
         if self._view:
             require_library("A", self.A, library_of(self._view.like))
             self._entered.enter_context(self._view.context())
-            self._operand, self._version = self._view.operand("A", self.A), fingerprint(self.A)
+            self._operand = self._view.operand("A", self.A)
 
     def solve(
         self, b: Any, x0: Any = None, method: str | None = None, settings: Settings | None = None
@@ -66,10 +64,9 @@ class FrameworkSolver(PreparedSolver):
         if not (view := self._view):
             return super().solve(b, x0, method, settings)
         with view.context():
-            if self._version != (
-                version := fingerprint(self.A)
-            ):  # The view may hold a copy of the old values.
-                self._operand, self._version = view.operand("A", self.A), version
+            if self._is_reused and library_of(self.A) == "torch":
+                # The view may hold a copy of old values, and PyTorch does not count a change through .data.
+                self._operand = view.operand("A", self.A)
             result = super().solve(*view.vectors(b, x0), method, settings)
             return with_x(result, view.back(result.x, b))
 

@@ -76,7 +76,7 @@ def _singular_values(T: Tall, matrix: Any) -> Form:
 
 
 def _augmented_system(T: Tall, matrix: Any, settings: Settings) -> Form:
-    """With a = sqrt(eps), [[a I, T], [T^H, -damp^2 I / a]] has about the condition of T, and not its square."""
+    """With a = sqrt(eps), [[a I, T], [T^H, -damp^2 I / a]] avoids squaring the condition of T."""
     import scipy.sparse as sp
 
     a, (rows, columns), dtype = T.space.eps**0.5, matrix.shape, T.space.dtype

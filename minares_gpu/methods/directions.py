@@ -7,7 +7,8 @@ from typing import TypeAlias
 from ..engines.base import DirectionUpdate
 from .run import Run
 
-Coefficients: TypeAlias = tuple[float, float, float, float, float]  # of one row of `Engine.update_directions`
+# These are for one row of `Engine.update_directions`.
+Coefficients: TypeAlias = tuple[float, float, float, float, float]
 NO_STEP = (0.0, 0.0, 0.0, 0.0, 0.0)
 
 
@@ -21,8 +22,8 @@ class Weights:
 
     def __init__(self) -> None:
         self.beta = 1.0
-        self.w_ratio = 0.0  # epsilon_{k-1} over the factor of w_{k-1}
-        self.d_last = self.d_older = 1.0  # the factors of d_{k-1} and d_{k-2}
+        self.w_ratio = 0.0  # This is epsilon_{k-1} over the factor of w_{k-1}.
+        self.d_last = self.d_older = 1.0  # These are the factors of d_{k-1} and d_{k-2}.
 
     def advance(
         self,

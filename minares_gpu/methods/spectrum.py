@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 @dataclass
 class SpectralEstimates:
-    """All but `a_norm` and `inverse_norm` are of M^(1/2) A M^(1/2), on which a preconditioned method in effect works."""
+    """All but `a_norm` and `inverse_norm` refer to the preconditioned matrix, M^(1/2) A M^(1/2)."""
 
     a_norm: float  # This is a lower bound of ||A||.
     split_norm: float  # This is a lower bound of the largest magnitude of an eigenvalue.
@@ -16,9 +16,8 @@ class SpectralEstimates:
     smallest: float = math.inf  # This is an upper bound of the least nonzero magnitude of an eigenvalue.
     largest: float = 0.0  # This is a closer bound than `split_norm`, for the condition number.
     is_indefinite: bool = False
-    probed: bool = (
-        False  # A solve with a random b, which meets every eigenvector, has informed the estimates.
-    )
+    # A solve with a random b, which meets every eigenvector, has informed the estimates.
+    probed: bool = False
     inverse_norm: float = 0.0  # This is the norm of the probe's solution, which is about ||A^+||_F.
 
     def __post_init__(self) -> None:

@@ -68,8 +68,8 @@ def _orthonormal(block: HostArray, least: float) -> HostArray:
 def _unscaled(K: ScaledMatrix, basis: HostArray, rounding: float) -> HostArray:
     """Return null vectors of A from those of K.
 
-    Undoing the scaling could magnify the errors in entries that ought to be zero beyond all the others. So the
-    basis is put in reduced echelon form, which has the most zeros, and its tiny entries are dropped.
+    Undoing the scaling could magnify the errors in entries that ought to be zero beyond all the others. So
+    the basis is put in reduced echelon form, which has the most zeros, and its tiny entries are dropped.
     """
     from scipy.linalg import lu_factor, solve
 
@@ -168,8 +168,8 @@ class _Search:
 def basis_by_factors(context: SolveContext, is_too_dear: Callable[[float], bool]) -> Deflation | float:
     """Return the complete deflation, or else an estimate of the nullity.
 
-    The search ends early if `is_too_dear(nullity)` holds. It fails, and returns 0, if some eigenvalue is neither
-    null nor clearly larger than the shift, or if the basis would not fit in memory.
+    The search ends early if `is_too_dear(nullity)` holds. It fails, and returns 0, if some eigenvalue is
+    neither null nor clearly larger than the shift, or if the basis would not fit in memory.
     """
     factors = context.preconditioner.factors
     assert factors is not None
@@ -193,7 +193,10 @@ def basis_by_factors(context: SolveContext, is_too_dear: Callable[[float], bool]
 
 
 def contracts(context: SolveContext) -> bool:
-    """Tell whether a random vector vanishes, however slowly. If it does not, A is singular in this precision."""
+    """Tell whether a random vector vanishes, however slowly.
+
+    If it does not, A is singular in this precision.
+    """
     factors = context.preconditioner.factors
     assert factors is not None
     search = _Search(context, factors)
@@ -203,8 +206,8 @@ def contracts(context: SolveContext) -> bool:
 class ShiftedProjector:
     """The orthogonal projector on the null space, from the factors F of A + delta I.
 
-    Here N = delta F is Hermitian, with the eigenvalue delta / (lambda + delta) for each lambda of A. So its powers
-    tend to the projector if eps ||A|| << delta << |lambda| for every nonzero lambda.
+    Here N = delta F is Hermitian, with the eigenvalue delta / (lambda + delta) for each lambda of A. So its
+    powers tend to the projector if eps ||A|| << delta << |lambda| for every nonzero lambda.
     """
 
     def __init__(self, factors: Factors, shift: float, space: Space) -> None:
@@ -217,12 +220,13 @@ class ShiftedProjector:
             z = shift * factors.solve(self._slowest / (norm(self._slowest) or 1.0))
             self._slowest = factors.solve(self._K.product(z))
         self._rate = max(2 * float(norm(self._slowest)), self._accuracy)
-        # N is raised to this power. Since rounding spoils a share `rate` of the null part, so many passes follow.
+        # N is raised to this power. Since rounding spoils a share `rate` of the null
+        # part, so many passes follow.
         self.power = max(math.ceil(math.log(self._accuracy) / math.log(min(self._rate, 0.5))), 2)
         self._rounding = NULL_ROUNDINGS * self._K.eps * _scaled_norm(self._K, rng)
 
     def has_gap(self) -> bool:
-        """Tell whether N's powers converge quickly, and only to vectors that are null at the scale of each row."""
+        """Tell whether N's powers converge quickly, and only to vectors that are null row by row."""
         if not self._rate <= 2 * NARROW:
             return False
         K, starts = self._K, np.hstack([self._random, self._slowest])

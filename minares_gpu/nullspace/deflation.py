@@ -17,8 +17,8 @@ from .sparse_basis import Basis
 class Deflation:
     """Orthonormal null vectors: any number in `blocks`, and a few as the engine's own vectors in `basis`.
 
-    Dots are real, so a complex null vector z enters the basis twice, as z and as i z. A `projector` stands for
-    the whole null space, with no vectors at all.
+    Dots are real, so a complex null vector z enters the basis twice, as z and as i z. A `projector` stands
+    for the whole null space, with no vectors at all.
     """
 
     engine: Engine
@@ -50,7 +50,10 @@ class Deflation:
         return (columns + self.dense_vectors())[:limit]
 
     def remove_from(self, y: Vector, *, twice: bool = False) -> None:
-        """Project the null vectors out of y. If y is nearly all null, it takes `twice` to reach full precision."""
+        """Project the null vectors out of y.
+
+        If y is nearly all null, it takes `twice` to reach full precision.
+        """
         engine = self.engine
         if twice and not self.projector:
             self.remove_from(y)

@@ -29,7 +29,7 @@ def checked_modes(given: Any, space: Space) -> Array:
         if library_of(modes := as_columns("near_nullspace", given)) == "numpy" and space.library == "cupy":
             modes = space.xp.asarray(modes)
         if space.library not in ("numpy", "cupy"):
-            return None  # nothing can be set up from them
+            return None  # Nothing can be set up from them.
         if modes.ndim == 2 and modes.shape[1] == space.size != modes.shape[0]:
             raise ValueError(
                 f"near_nullspace has shape {modes.shape}, but needs a mode in each column. Transpose it."
@@ -43,7 +43,7 @@ def checked_modes(given: Any, space: Space) -> Array:
     if not (used := np.flatnonzero(peaks := np.max(space.comm.allgather(own), axis=0))).size:
         return None
     modes = (modes if used.size == peaks.size else modes[:, xp.asarray(used)]) / xp.asarray(peaks[used])
-    return to_host(modes) if space.comm.distributed else modes  # where the rows are
+    return to_host(modes) if space.comm.distributed else modes  # They go where the rows are.
 
 
 def _verdicts(context: SolveContext, basis: Array, labels: Array, count: int) -> Array:

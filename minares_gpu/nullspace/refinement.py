@@ -113,7 +113,8 @@ class Refinement(NamedTuple):
             sizes = parts.dots(entries := engine.array(z), entries) ** 0.5
             return entries * parts.spread((sizes > 0) / (sizes + (sizes == 0))), sizes
 
-        # A part that was small has as much larger a relative error, so the parts are balanced and refined again.
+        # A part that was small has as much larger a relative error, so the parts are
+        # balanced and refined again.
         unit, _ = unit_parts(z)
         weights = parts.rows**0.5 * (null_parts(context, unit, parts.dots)[1] < context.matrix.null_eps**0.25)
         if (found := self._refined(engine.wrap(unit * parts.spread(weights)))) is None:

@@ -14,7 +14,7 @@ from .operator import Operator, as_operator, convert_matrix, declared_dtype, is_
 
 
 def _split(csr: Any, first: int) -> tuple[Any, Any, Any, Any]:
-    """Return the block on the diagonal, and then the rows, the columns and the matrix of the other entries."""
+    """Return the diagonal block, and then the rows, the columns and the matrix of the other entries."""
     import scipy.sparse
 
     size = csr.shape[0]

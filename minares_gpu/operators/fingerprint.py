@@ -10,7 +10,7 @@ from ..core.libraries import Array, is_sparse, library_of, module_of
 from ..sparse.fusion import fused, positions
 from .operator import is_matrix
 
-WIDTH = 1021  # words in a row of the table whose rows and columns are summed
+WIDTH = 1021  # The table whose rows and columns are summed has so many words in a row.
 
 
 @fused
@@ -25,6 +25,8 @@ def _checksum(array: Array) -> tuple[int, ...]:
     """Sums along both axes of a table see a change of any entry, and an exchange of any two."""
     xp = module_of(array)
     raw = xp.ascontiguousarray(array.T if array.flags.f_contiguous else array).reshape(-1).view(np.uint8)
+    if xp is not np and raw.data.ptr % 8:
+        raw = raw.copy()  # A misaligned read of a word would end the CUDA context.
     whole = raw.size // (8 * WIDTH) * (8 * WIDTH)
     table = raw[:whole].view(np.uint64).reshape(whole // (8 * WIDTH), WIDTH)
     rest = raw[whole:].astype(np.uint64)

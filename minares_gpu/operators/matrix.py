@@ -29,7 +29,7 @@ class SystemMatrix:
     """`scaled` is (A - shift I) / 2**exponent. It is what the methods see, and the norms are its own."""
 
     space: Space
-    operand: Any  # as the user gave it
+    operand: Any  # This is A as the user gave it.
     given: Operator
     scaled: Operator
     exponent: int = 0
@@ -49,7 +49,10 @@ class SystemMatrix:
 
     @cached_property
     def least_entry(self) -> float:
-        """min |a_ij| / max |a_ij| over the nonzeros, or 1 if they are unknown. The first use is collective."""
+        """min |a_ij| / max |a_ij| over the nonzeros, or 1 if they are unknown.
+
+        The first use is collective.
+        """
         A, space = self.given, self.space
         # A large dense matrix would have to be converted, which would cost more than most solves.
         is_known = (

@@ -98,7 +98,11 @@ def normalise(name: str, operand: Any) -> Any:
     refuse_derivatives(name, operand)
     operand = foreign.adapt(operand)
     if not (is_sparse(operand) or is_framework_sparse(operand)):
-        if is_matrix(operand) or isinstance(operand, list | tuple | np.ndarray) or hasattr(operand, "to_numpy"):
+        if (
+            is_matrix(operand)
+            or isinstance(operand, list | tuple | np.ndarray)
+            or hasattr(operand, "to_numpy")
+        ):
             operand = as_array(name, operand)
         elif foreign.product_of(operand) is None:
             raise TypeError(

@@ -65,7 +65,7 @@ class FixedValues:
 
     @classmethod
     def of(cls, A: Operator, space: Space) -> FixedValues | None:
-        """Return the reformulation, or None unless some row fixes a value and its column holds other entries."""
+        """Return the reformulation, or None unless a row fixes a value and its column has other entries."""
         if (entries := _entries(A, space)) is None:
             return None
         entries, diagonal = entries.kept(entries.data != 0), diagonal_of(A, space)
@@ -101,7 +101,10 @@ class FixedValues:
 
 
 class FixedColumns(FixedValues):
-    """This is the adjoint of such a matrix. The other unknowns are solved for first, and give the fixed rows'."""
+    """This is the adjoint of such a matrix.
+
+    The other unknowns are solved for first, and give the fixed rows'.
+    """
 
     @classmethod
     def of(cls, A: Operator, space: Space) -> FixedValues | None:

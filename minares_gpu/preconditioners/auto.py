@@ -1,10 +1,11 @@
 """Which preconditioner to try next, and when to leave it: pure functions of facts and of the attempts so far.
 
-Every candidate has a predicted cost, for each right-hand side. Until it has run, that is what its kind usually
-costs. Afterwards it is what the run promised, and at least twice what was spent. `plan` takes the cheapest
-candidate, and its budget is the cost of the next cheapest. So a candidate is left only for one that is predicted
-to be cheaper, and is taken up again if the newcomer overruns its promise. Since the budgets double, the total
-stays within a constant factor of the best candidate's cost, however wrong the predictions are.
+Every candidate has a predicted cost, for each right-hand side. Until it has run, that is what its
+kind usually costs. Afterwards it is what the run promised, and at least twice what was spent. `plan`
+takes the cheapest candidate, and its budget is the cost of the next cheapest. So a candidate is left
+only for one that is predicted to be cheaper, and is taken up again if the newcomer overruns its
+promise. Since the budgets double, the total stays within a constant factor of the best candidate's
+cost, however wrong the predictions are.
 """
 
 from __future__ import annotations
@@ -85,7 +86,8 @@ def _untried_cost(facts: Facts, candidate: Candidate, nullity: float, limit: flo
     steps = traits.usual_steps + nullity * traits.steps_per_null_vector
     if not traits.factorises:
         if traits.commutes and nullity and not facts.named:
-            steps /= HORIZON  # This is the one iteration that a null space does not slow down, so it is tried early.
+            # This is the one iteration that a null space does not slow down, so it is tried early.
+            steps /= HORIZON
         elif facts.named or (traits.leaves_slow_modes and traits.commutes != (facts.spread <= EVEN)):
             steps = LAST_RESORT
         return steps * size.iteration(traits.weight)
@@ -99,7 +101,10 @@ def _untried_cost(facts: Facts, candidate: Candidate, nullity: float, limit: flo
 
 
 def _believed(facts: Facts, trial: Trial) -> float:
-    """Return as much of a run's promise as can be trusted. With factors it is calculated, not extrapolated."""
+    """Return as much of a run's promise as can be trusted.
+
+    With factors it is calculated, not extrapolated.
+    """
     horizon, traits = HORIZON * trial.spent, trial.candidate.traits
     if trial.promised > horizon and traits.leaves_slow_modes:
         # Information crosses a mesh one link a step, so a run that starts slowly will cross it a few times.
@@ -108,7 +113,10 @@ def _believed(facts: Facts, trial: Trial) -> float:
 
 
 def _predictions(facts: Facts, trials: Sequence[Trial], limit: float = math.inf) -> dict[Candidate, float]:
-    """Predict each candidate's cost. Factors are not analysed if they could not beat the others, or `limit`."""
+    """Predict each candidate's cost.
+
+    Factors are not analysed if they could not beat the others, or `limit`.
+    """
     latest = {trial.candidate: trial for trial in trials}
     nullity = max([facts.hidden_nullity, *(trial.nullity for trial in trials)])
     costs: dict[Candidate, float] = {}
@@ -129,17 +137,16 @@ def plan(facts: Facts, trials: Sequence[Trial]) -> Candidate | None:
     """Return the candidate to try next, or None if all have failed."""
     if facts.named and not trials:
         return facts.named
-    costs = _predictions(facts, trials)
-    if not trials and costs.get(Direct, math.inf) <= CHEAP and not facts.size.on_gpu:
-        costs[Direct] /= SURE
-    best = min(costs, key=costs.__getitem__, default=None)
-    # A factorisation cannot be interrupted. So unless it is cheap, some iterations first show that it is needed.
-    is_dear = best and best.traits.factorises and (costs[best] > CHEAP or facts.size.on_gpu)
-    if is_dear and Preconditioner in costs and not any(trial.spent for trial in trials):
-        return min(
-            (one for one in costs if one.traits.leaves_slow_modes), key=costs.__getitem__, default=best
-        )
-    return best
+    # A factorisation cannot be interrupted. So unless it is cheap, some iterations first
+    # show that it is needed.
+    waits = Preconditioner in facts.candidates and not any(trial.spent for trial in trials)
+    costs = _predictions(facts, trials, CHEAP if waits else math.inf)
+    factorising = [one for one in costs if one.traits.factorises]
+    if waits and len(factorising) < len(costs):
+        for one in factorising:
+            is_cheap = costs[one] <= CHEAP and not facts.size.on_gpu
+            costs[one] = costs[one] / SURE if is_cheap else math.inf
+    return min(costs, key=costs.__getitem__, default=None)
 
 
 def is_over_budget(facts: Facts, trials: Sequence[Trial], now: Trial) -> bool:

@@ -1,4 +1,7 @@
-"""The factorisations that iterative refinement uses in place of a Krylov method. They are indefinite if A is."""
+"""The factorisations that iterative refinement uses in place of a Krylov method.
+
+They are indefinite if A is.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,10 @@ REMEDY = 'Use M="auto", "amg" or "equilibrate".'
 
 
 def affordable_fill(name: str, setup: SetUp) -> Fill:
-    """Return the fill, or raise. A factorisation cannot be interrupted, so it must fit the limits beforehand."""
+    """Return the fill, or raise.
+
+    A factorisation cannot be interrupted, so it must fit the limits beforehand.
+    """
     setup.deadline.report(name, 0.0)
     matrix, factoriser = setup.matrix, setup.factoriser
     if matrix.space.comm.size > 1:

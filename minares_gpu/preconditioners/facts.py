@@ -19,8 +19,8 @@ from .protocol import Preconditioner, SetUp
 from .saddle import Saddle, has_constraints
 from .table import PRECONDITIONERS
 
-# Counting the fill is put off until this many times its own cost is at stake, since it may all be wasted.
-WORTH_COUNTING = 4
+# Counting the fill is put off until this many times its least cost is at stake, since it may all be wasted.
+WORTH_COUNTING = 8
 
 
 class MeasuredFacts:

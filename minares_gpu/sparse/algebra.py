@@ -14,8 +14,8 @@ from .bsr import Bsr, as_indices, checked_count, indptr_of
 from .ghosts import Ghosts
 from .segments import bounds_of, grouped, segment_max, segment_sum
 
-HEIGHT = INNER = WIDTH = 1  # of the blocks in a compiled product, which is given its own
-SCRATCH = 2**18  # slots of hash tables that a product on the device may always have at a time
+HEIGHT = INNER = WIDTH = 1  # Each compiled product is given its own sizes of blocks.
+SCRATCH = 2**18  # A product on the device may always have so many slots of hash tables at a time.
 
 SWEEPS = 10  # Each of Ruiz's sweeps halves the logarithm of a row's imbalance, so ten suffice for any double.
 BALANCED = 0.1  # The sweeps end once every row's peak is this close to 1. Further ones would gain nothing.

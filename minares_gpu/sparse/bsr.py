@@ -146,7 +146,7 @@ class Bsr:
         if self.xp is np:
             from scipy.sparse import csr_array
         else:
-            from cupyx.scipy.sparse import csr_array
+            from cupyx.scipy.sparse import csr_matrix as csr_array  # CuPy 14.0 has no sparse arrays.
         return csr_array((self.data, self.indices, self.indptr), shape=self.shape)
 
     def to_scipy(self) -> Matrix:

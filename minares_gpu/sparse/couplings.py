@@ -1,7 +1,7 @@
-"""Weakly coupled components: sets of rows that are linked to the rest only by entries far smaller than their own.
+"""Weakly coupled components: sets of rows whose links to the rest are far smaller than their own entries.
 
-The constant vector on such a component is close to an eigenvector with a tiny eigenvalue, which a Krylov method
-may never meet. Examples are an island in a segmentation, and a stiff inclusion in a soft material.
+The constant vector on such a component is close to an eigenvector with a tiny eigenvalue, which a Krylov
+method may never meet. Examples are an island in a segmentation, and a stiff inclusion in a soft material.
 """
 
 from __future__ import annotations
@@ -27,9 +27,8 @@ CHUNK = 2**16  # This many entries stay in the cache.
 
 
 class WeakCouplings(NamedTuple):
-    least_quotient: float = (
-        math.inf
-    )  # No component's indicator has a smaller Rayleigh quotient that is not zero.
+    # No component's indicator has a smaller Rayleigh quotient that is not zero.
+    least_quotient: float = math.inf
     loose_rows: float = 0.0  # So many rows are in components whose couplings are as small as A's rounding.
 
 

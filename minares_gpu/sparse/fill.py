@@ -43,8 +43,9 @@ def _count_columns(
 ) -> bool:
     """Find the length of each column of L, in time almost linear in A's entries (Gilbert, Ng and Peyton).
 
-    Row i of L is a subtree of the elimination tree. It adds 1 at each of its leaves, and takes 1 away where two
-    consecutive leaves meet and above its root. A column's length is the sum of that over the column's subtree.
+    Row i of L is a subtree of the elimination tree. It adds 1 at each of its leaves, and takes 1
+    away where two consecutive leaves meet and above its root. A column's length is the sum of that
+    over the column's subtree.
     """
     size = len(order)
     parent, ancestor = np.full(size + 1, size), np.full(size + 1, size)
@@ -84,7 +85,7 @@ def _count_columns(
 
 
 def count_fill(A: Matrix, order: HostArray) -> Fill | None:
-    """Count the fill of a CSR matrix with a symmetric pattern, or return None if compiled code is not at hand."""
+    """Count the fill of a CSR matrix with a symmetric pattern, or return None without compiled code."""
     order, place, lengths = (
         order.astype(np.int64),
         np.empty(A.shape[0], np.int32),
@@ -114,7 +115,7 @@ def widest_front(A: Matrix) -> float:
 
 
 def guess_fill(A: Matrix, front: float) -> Fill | None:
-    """Guess the fill of a CSR matrix with a symmetric pattern, or return None unless its graph is like a mesh.
+    """Guess the fill of a CSR matrix with a symmetric pattern, or return None unless it is like a mesh's.
 
     The front of the search is a separator, and by George's nested dissection the largest separator sets the
     cost. The constants are fitted to minimum-degree orderings of meshes in two and three dimensions.

@@ -9,8 +9,9 @@ import numpy as np
 from ..core.libraries import Array, module_of
 from .algebra import product, transposed
 from .bsr import Bsr
+from .device import TILE
 from .fusion import fused
-from .segments import sum_by_label
+from .segments import grouped, segment_sum, sum_by_label
 
 # A column is dropped if less than this share of its squared norm lies outside the earlier columns.
 DEPENDENT = 1e-13
@@ -41,8 +42,14 @@ def orthonormal_on_groups(
         return columns * _spread(labels, inverses)[:, None, None], (squares * inverses)[:, None, None]
     B = Bsr.by_labels(labels, count, xp.ascontiguousarray(columns))
     gram = xp.zeros((count, k, k))
-    squares = product(transposed(B), B)
-    gram[squares.indices] = squares.blocks
+    if xp is not np and labels.size > TILE * count:
+        # One thread of the sparse product would walk a whole group, while a sum by label is cut into tiles.
+        terms = (columns[:, :, :, None] * columns[:, :, None, :]).sum(axis=1)
+        order, bounds = grouped(labels + 1, count + 1)
+        gram[:] = segment_sum(terms.take(order, axis=0), bounds)[1:]
+    else:
+        squares = product(transposed(B), B)
+        gram[squares.indices] = squares.blocks
     gram = total(gram)
 
     R, inverse = xp.zeros_like(gram), xp.zeros_like(gram)

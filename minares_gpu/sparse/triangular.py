@@ -54,7 +54,7 @@ class Triangular:
     indptr: HostArray
     indices: HostArray
     lower: HostArray
-    inverses: HostArray  # of |D|
+    inverses: HostArray  # These are the reciprocals of |D|.
     order: HostArray
 
     @classmethod

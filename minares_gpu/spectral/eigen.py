@@ -24,7 +24,7 @@ class Outcome:
     residual: float
     converged: bool
     message: str = field(repr=False)
-    solves: int  # linear systems
+    solves: int  # So many linear systems were solved.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

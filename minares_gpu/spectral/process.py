@@ -51,7 +51,7 @@ def _steps(engine: Engine, p: Vector, steps: int, reorthogonalize: bool) -> tupl
     """The paper's Algorithm 1, on an operator with a norm near 1. Each v is M times its u."""
     space, a_norm = engine.space, 1.0
     pairs: list[tuple[Vector, Vector]] = []
-    times_i: list[tuple[Vector, Vector]] = []  # dots are real, so a complex basis is needed times i as well
+    times_i: list[tuple[Vector, Vector]] = []  # Dots are real, so a complex basis is needed times i as well.
     alphas: list[float] = []
     betas: list[float] = []
     while True:

@@ -101,7 +101,7 @@ class Search:
         scale = self.a_norm or 1.0
         for k in range(BASIS):
             result, residual = solve(basis[k])
-            if result.status is not Status.SOLVED:  # the shift is an eigenvalue, or all but
+            if result.status is not Status.SOLVED:  # The shift is an eigenvalue, or all but one.
                 yield self.best(result.x, residual), True
                 return
             w = scale * result.x

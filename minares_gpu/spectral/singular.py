@@ -67,7 +67,7 @@ def _sides(search: Search, augmented: _Augmented, guess: float, noise: Array, sh
     if guess and abs(pair.value) <= search.tolerance:
         pair = search.nearest(0.0, start)
     vectors = [pair.vector, pair.vector]
-    if abs(pair.value) <= search.tolerance:  # the two sides of a zero are unrelated
+    if abs(pair.value) <= search.tolerance:  # The two sides of a zero are unrelated.
         vectors[1 - short] = search.nearest(0.0, search.unit(augmented.only(1 - short, noise))).vector
     units = [search.unit(augmented.only(side, vector)) for side, vector in enumerate(vectors)]
     return [
@@ -127,7 +127,7 @@ def singular_triplet(
             _assembled(B) if isinstance(M, str) and is_sparse(B) and space.library == "numpy" else augmented
         )
         search = Search(whole, space, rtol, {"maxiter": maxiter, "check": False, "engine": engine, "M": M})
-        wanted, search.rtol = search.rtol, search.rtol / 2  # each side is scaled up to a unit vector
+        wanted, search.rtol = search.rtol, search.rtol / 2  # Each side is scaled up to a unit vector.
         u, v = _sides(
             search, augmented, value, space.random(np.random.default_rng(rng)), int(columns <= rows)
         )

@@ -68,7 +68,7 @@ def test_the_status_is_1_when_not_converged(minares):
         ("solve missing.mtx", "missing.mtx: No such file"),
         ("solve .", "Cannot read"),
         ("solve b.csv", "banner"),
-        ("solve upper.npz", "upper triangle"),
+        ("solve upper.npz --rhs short.txt", "2 values"),
         ("solve A.mtx --rhs short.txt", "2 values, but the matrix has 42 rows"),
         ("solve A.mtx --rtol -1", "rtol must be at least 0"),
         ("solve A.mtx --rtol tiny", "invalid float"),
@@ -265,3 +265,71 @@ def test_a_bad_cell_in_the_first_row_of_numbers_is_named(minares, header, cell):
 
 def test_the_package_runs_as_a_module():
     assert run_python("-m", "minares_gpu", "--version") == f"minares-gpu {__version__}\n"
+
+
+def test_a_rectangular_matrix_is_solved_by_least_squares(minares):
+    scipy.io.mmwrite("B.mtx", part := A[:, :30])
+    np.savetxt("B.txt", part.toarray())
+    for source in ("B.mtx", "B.txt --layout dense"):
+        assert minares(f"solve {source} --rhs b.csv -o x.npy")[0] == 0
+        assert error(np.load("x.npy"), np.linalg.lstsq(part.toarray(), B, rcond=None)[0]) < 1e-8
+    assert "does not take --shift" in minares("solve B.mtx --shift 1")[2]
+
+
+def test_modes_prints_the_eigenvalues_and_writes_the_vectors(minares):
+    scipy.io.mmwrite("M.mtx", 2 * sp.eye_array(42))
+    status, out, _ = minares("modes A.mtx --mass M.mtx -k 4 -o V.npy --json")
+    values, V = np.array(json.loads(out)["values"]), np.load("V.npy")
+    assert status == 0
+    assert values == pytest.approx(np.linalg.eigvalsh(A.toarray())[:4] / 2, abs=1e-12)
+    assert norm(A @ V - 2 * V * values) < 1e-12
+    assert minares("modes A.mtx -k 43")[0] == 2
+
+
+def test_the_attempts_and_the_library_are_reported(minares):
+    out = minares("solve A.mtx --rhs b.csv --precondition direct --library feral --verbose")[1]
+    assert "attempt 1: direct by feral" in out
+    assert "lapack  available" in minares("info")[1]
+    assert minares("solve A.mtx --assume nonsingular")[1].startswith("SINGULAR")
+
+
+def write_as(form, matrix):
+    entries, lower = sp.coo_array(matrix), sp.tril(matrix).tocoo()
+    if form == "one triangle":
+        scipy.io.mmwrite("K.mtx", lower, symmetry="general")
+        return Path("K.mtx").rename("K")
+    if form == "PETSc":
+        integers = [1211216, 42, 42, matrix.nnz, *np.diff(matrix.indptr), *matrix.indices]
+        return Path("K").write_bytes(
+            np.array(integers, ">i4").tobytes() + matrix.data.astype(">f8").tobytes()
+        )
+    head, line, listed = {
+        "both triangles": (
+            f"%%MatrixMarket matrix coordinate real symmetric\n42 42 {matrix.nnz}\n",
+            lambda i, j: f"{i + 1} {j + 1} ",
+            entries,
+        ),
+        "hypre": ("0 41 0 41\n", lambda i, j: f"{i} {j} ", entries),
+        "Abaqus": ("", lambda i, j: f"{10 + i // 3},{1 + i % 3}, {10 + j // 3},{1 + j % 3}, ", lower),
+    }[form]
+    lines = (
+        f"{line(i, j)}{value:.15e}\n" for i, j, value in zip(listed.row, listed.col, listed.data, strict=True)
+    )
+    return Path("K").write_text(head + "".join(lines))
+
+
+@pytest.mark.parametrize("form", ["one triangle", "both triangles", "PETSc", "hypre", "Abaqus"])
+def test_files_as_other_programs_write_them(minares, form):
+    write_as(form, sp.csr_array(A))
+    if form == "PETSc":
+        Path("b").write_bytes(np.array([1211214, 42], ">i4").tobytes() + B.astype(">f8").tobytes())
+    else:
+        np.savetxt("b", B, header="42", comments="")
+    status, out, err = minares("solve K --rhs b -o x.npy")
+    assert (status, err, "note: K" in out) == (0, "", form != "PETSc")
+    assert error(np.load("x.npy"), pseudoinverse_solution(A, B)) < 1e-8
+
+
+def test_an_edge_without_its_weight_is_refused(minares):
+    Path("edges.csv").write_text("1,2,\n2,3,0.5\n3,4,1.5\n4,1,2\n")
+    assert "line 1" in minares("solve edges.csv --laplacian")[2]

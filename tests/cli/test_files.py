@@ -234,7 +234,7 @@ def npy_header(shape):
         (MARKET.replace("2.5", "2,500"), "both decimal points and commas"),
         (MARKET.replace("1 1 2.5", "0 0 2.5"), "entry 1 lies outside.*count from 1"),
         (MARKET.replace("2 1", "4 1"), "entry 2 lies outside"),
-        (MARKET.replace("3 3 4", "3 3 5") + "1 2 -1.25\n", "both triangles"),
+        (MARKET.replace("3 3 4", "3 3 5") + "1 2 -7\n", "both triangles, and they differ"),
         (MARKET.replace("3 3 4", f"{10**14} {10**14} 4"), "GiB of memory"),
         (MARKET.replace("3 3 4", f"3 3 {10**15}"), "GiB of memory"),
         (npy_header((10**8, 10**8)), "GiB of memory"),

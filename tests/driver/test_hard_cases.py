@@ -64,7 +64,9 @@ def test_a_real_matrix_with_a_null_space_of_half_its_size(rng, load):
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128", "float32"])
 def test_a_large_null_space_with_columns_updates_and_pinv(rng, dtype):
-    twins = sp.kron(gallery.dirichlet(400) + sp.eye_array(400), [[1, 1j], [-1j, 1]] if "c" in dtype else [[1, 1]] * 2)
+    twins = sp.kron(
+        gallery.dirichlet(400) + sp.eye_array(400), [[1, 1j], [-1j, 1]] if "c" in dtype else [[1, 1]] * 2
+    )
     A, B = sp.csr_array(twins).astype(dtype), rng.standard_normal((800, 3)).astype(dtype)
     expected, limit = np.linalg.pinv(twins.toarray(), 1e-10, True) @ B, 1e-3 if dtype == "float32" else 1e-7
     solver = Solver(A, M="direct")

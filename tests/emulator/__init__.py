@@ -5,8 +5,9 @@ them, `runtime` stands in for the CUDA driver, and `compiler` builds each kernel
 runs its threads as fibers. A captured graph is a list of launches, with copies of their arguments.
 cuBLAS, cuSPARSE and Thrust are mocks, in `libraries`.
 
-It catches wrong results, writes out of bounds, reads of memory never written, and missing or divergent
-barriers. It says nothing of speed, of a GPU's rounding, of races between blocks, or of the order of streams.
+It catches wrong results, writes out of bounds, misaligned accesses, reads of memory never written, and
+missing or divergent barriers. It says nothing of speed, of a GPU's rounding, of races between blocks,
+or of the order of streams.
 """
 
 import functools

@@ -14,6 +14,8 @@ from typing import NamedTuple
 HERE = Path(__file__).parent
 CACHE = Path(tempfile.gettempdir()) / f"minares-emulator-{os.getuid()}"
 FLAGS = ["-std=c++17", "-w", "-fPIC", "-fno-strict-aliasing", f"-I{HERE / 'include'}"]
+# The sanitiser's one handler is in device.cpp, so its own library is left out.
+LIBRARIES = ["-nodefaultlibs", "-lstdc++", "-lm", "-lgcc_s", "-lgcc", "-lc"]
 
 
 @functools.cache
@@ -29,7 +31,11 @@ def _build(source, flags, suffix):
         with tempfile.TemporaryDirectory(dir=CACHE) as folder:
             text, output = Path(folder) / "source", Path(folder) / "output"
             text.write_text(source)
-            done = subprocess.run(["g++", *FLAGS, *flags, text, "-o", output], capture_output=True, text=True)
+            done = subprocess.run(
+                ["g++", *FLAGS, *flags, text, "-o", output, *LIBRARIES * (suffix == ".so")],
+                capture_output=True,
+                text=True,
+            )
             if done.returncode:
                 raise RuntimeError(f"g++ failed:\n{done.stderr[:4000]}")
             output.replace(target)
@@ -65,7 +71,11 @@ def build_kernel(source, name, options, cupy_headers, optimises):
         f'\nextern "C" void emulated_entry(void** arguments) {{ emulator::call(&{name}, arguments); }}\n'
         f'extern "C" const size_t* emulated_sizes() {{ return emulator::sizes(&{name}); }}\n'
     )
-    flags = [f"-I{cupy_headers}", *(option for option in options if option.startswith("-D"))]
+    flags = [
+        f"-I{cupy_headers}",
+        "-fsanitize=alignment",
+        *(option for option in options if option.startswith("-D")),
+    ]
     prelude = '#include "cuda_on_host.h"\n'
     if "cupy/carray.cuh" in source:
         # CuPy's own kernels are many and small, and would spend most of their time parsing its headers.

@@ -10,11 +10,12 @@
 
 #include <algorithm>
 #include <map>
+#include <utility>
 #include <vector>
 
 EmulatedIndex threadIdx, blockIdx, blockDim, gridDim;
 
-enum Fault { NONE, BAD_GEOMETRY, DIVERGENT_BARRIER, OUT_OF_BOUNDS };
+enum Fault { NONE, BAD_GEOMETRY, DIVERGENT_BARRIER, OUT_OF_BOUNDS, MISALIGNED };
 
 namespace {
 
@@ -58,6 +59,7 @@ jmp_buf scheduler;
 void (*kernel)(void**);
 void** kernel_arguments;
 std::vector<void*> claimed_shared;
+bool is_misaligned;
 
 void suspend(State state) {
     Fiber& fiber = fibers[threadIdx.x];
@@ -174,7 +176,11 @@ Fault launch(void (*entry)(void**), unsigned blocks, unsigned threads, void** ar
             return DIVERGENT_BARRIER;
         }
     }
-    return check_guards();
+    const Fault fault = check_guards();
+    return std::exchange(is_misaligned, false) ? MISALIGNED : fault;
 }
+
+// Kernels are built with -fsanitize=alignment, which calls this.
+void __ubsan_handle_type_mismatch_v1(void*, void*) { is_misaligned = true; }
 
 }

@@ -17,7 +17,12 @@ from . import compiler
 DEVICES = 2
 # By cudaDeviceAttr: threads per block, warp size, multiprocessors, and compute capability 8.0.
 ATTRIBUTES = {1: 1024, 10: 32, 16: 1, 75: 8, 76: 0}
-FAULTS = {1: "a bad grid or block", 2: "a barrier that not all threads reach", 3: "a write out of bounds"}
+FAULTS = {
+    1: "a bad grid or block",
+    2: "a barrier that not all threads reach",
+    3: "a write out of bounds",
+    4: "a misaligned access",
+}
 TO_DEVICE, TO_HOST = 1, 2
 
 _C_TYPES = {

@@ -159,10 +159,19 @@ def test_a_cupy_that_cannot_build_the_kernels_is_named(machine, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(cupy, "__version__", "12.3.0")
-        with pytest.raises(ValueError, match=r"CuPy 12\.3\.0 is older than 14\.2"):
+        with pytest.raises(ValueError, match=r"CuPy 12\.3\.0 is older than 14\.0"):
             minares(CUDA.put(A), CUDA.put(B))
     volta = SimpleNamespace(Device=lambda: SimpleNamespace(compute_capability="70"), nvrtc=cupy.cuda.nvrtc)
     assert re.search('V100.*"cuda12"', engines._unfit(SimpleNamespace(__version__="14.2.0", cuda=volta)))
+
+
+def test_a_matrix_whose_values_are_not_aligned_to_a_word(gpu):
+    import cupy
+
+    dense = gallery.dirichlet(51).toarray().astype(np.float32) + np.eye(51, dtype=np.float32)
+    second = cupy.asarray(np.stack([dense, dense]))[1]
+    assert second.data.ptr % 8 == 4
+    assert error(Solver(second).solve(cupy.asarray(dense.sum(axis=1))).x.get(), np.ones(51)) < 1e-3
 
 
 def test_the_work_is_on_the_device_of_b_and_the_current_stream(machine):

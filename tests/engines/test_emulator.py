@@ -22,6 +22,7 @@ def launch(body, size=64, threads=64):
         ("x[threadIdx.x + 1] = 1;", "out of bounds"),
         ("x[int(threadIdx.x) - 1] = 1;", "out of bounds"),
         ("x[threadIdx.x + 1] *= 2;", "out of bounds"),
+        ("x[0] = *(double*)((char*)x + 4 + 8 * (threadIdx.x % 2));", "misaligned"),
         ("if (threadIdx.x < 32) __syncthreads();", "barrier"),
         ("if (threadIdx.x % 2) x[0] = __shfl_down_sync(0xffffffffu, 1.0, 1);", "barrier"),
     ],

@@ -30,6 +30,11 @@ def test_null_spaces_are_read_and_found_across_ranks(ranks):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
+def test_eigenpairs_and_recycling_across_ranks(ranks):
+    run(ranks, "eigenpairs_and_recycling")
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_stop_and_raise_together(ranks):
     run(ranks, "decisions")
 

@@ -307,3 +307,38 @@ def test_a_solve_goes_on_when_no_thread_can_be_started(tmp_path):
         print(digest(0) == expected)
     """
     assert run(tmp_path, body) == "True\n"
+
+
+def test_a_numba_whose_private_interface_has_changed_costs_one_warning():
+    script = """
+import warnings, numba.core.compiler
+del numba.core.compiler.CompileResult._rebuild
+from minares_gpu import engines, gallery, minares
+engines._saved, A = float("inf"), gallery.dirichlet(40, 40)
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    results = [minares(A, A.sum(axis=1), M=M) for M in (None, "amg")]
+print(len(caught), *{(result.engine, result.converged) for result in results})
+"""
+    assert run_python("-c", script).strip() == "1 ('array', True)"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it forks")
+def test_a_fork_while_another_thread_solves_with_the_same_solver():
+    script = """
+import os, signal, threading
+from minares_gpu import Solver, gallery
+A, inside, parent = gallery.dirichlet(30, 30), threading.Event(), os.getpid()
+def wait(step):
+    if os.getpid() == parent: inside.set(); threading.Event().wait()
+solver = Solver(A, monitor=wait)
+threading.Thread(target=solver.solve, args=(A.sum(axis=1),), daemon=True).start()
+inside.wait()
+if not os.fork():
+    signal.alarm(30)
+    print(abs(solver.solve(A.sum(axis=1)).x - 1).max() < 1e-6, flush=True)
+else:
+    os.wait()
+os._exit(0)
+"""
+    assert run_python("-W", "ignore", "-c", script).strip() == "True"

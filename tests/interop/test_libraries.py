@@ -207,3 +207,11 @@ def test_jax_refuses_to_be_traced_but_takes_a_jitted_operator(jax):
 def test_libraries_are_not_mixed(torch):
     with pytest.raises(TypeError, match="A belongs to numpy but b to torch"):
         minares(DEFINITE, torch.tensor(B))
+
+
+def test_a_narrow_tensor_that_is_changed_through_its_data_gives_no_stale_answer(torch):
+    matrix = torch.diag(torch.arange(1.0, 9)).to(torch.bfloat16)
+    solver = minares_gpu.Solver(matrix)
+    solver.solve(torch.ones(8))
+    matrix.data *= 2
+    assert torch.allclose(solver.solve(torch.ones(8)).x, 0.5 / torch.arange(1.0, 9), rtol=1e-2)

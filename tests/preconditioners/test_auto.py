@@ -52,22 +52,38 @@ PLANS = {
     "uneven rows are": (Facts(spread=1e4), NO_CYCLE, Equilibration),
     "a slow run gives way to factors": (Facts(), [*NO_CYCLE, Trial(Plain, spent=0.3, promised=5)], Direct),
     "a large null space needs an M that commutes": (
-        Facts(), [*NO_CYCLE, Trial(Plain, spent=0.9, promised=9, nullity=500)], Shifted,
+        Facts(),
+        [*NO_CYCLE, Trial(Plain, spent=0.9, promised=9, nullity=500)],
+        Shifted,
     ),
     "a run is taken up again if the newcomer promises more": (
-        Facts(1e3), [Trial(Multigrid, spent=0.1, promised=0.4), Trial(Plain, spent=0.5, promised=3)], Multigrid,
+        Facts(1e3),
+        [Trial(Multigrid, spent=0.1, promised=0.4), Trial(Plain, spent=0.5, promised=3)],
+        Multigrid,
     ),
-    "a failure is not the end while others are left": (Facts(1e3), failed(Multigrid, Plain, Equilibration), Direct),
+    "a failure is not the end while others are left": (
+        Facts(1e3),
+        failed(Multigrid, Plain, Equilibration),
+        Direct,
+    ),
     "nothing is tried twice after failing": (Facts(), failed(*Facts.candidates), None),
-}  # fmt: skip
+}
 BUDGETS = {
     "a quick run goes on": (Facts(), Trial(Plain, spent=0.05, promised=0.1), False),
     "a slow start is given time": (Facts(), Trial(Plain, spent=0.02, promised=1e3), False),
     "but not for ever": (Facts(), Trial(Plain, spent=0.3, promised=1e3), True),
-    "a slow start on a deep mesh is left at once": (Facts(depth=500), Trial(Plain, spent=0.02, promised=1e3), True),
+    "a slow start on a deep mesh is left at once": (
+        Facts(depth=500),
+        Trial(Plain, spent=0.02, promised=1e3),
+        True,
+    ),
     "a run that is nearly done goes on": (Facts(), Trial(Plain, spent=8, promised=0.5), False),
     "many columns repay factors": (Facts(demand=Demand(64)), Trial(Plain, spent=0.05, promised=0.1), True),
-    "factors finish what costs less than they did": (Facts(), Trial(Direct, spent=1, promised=0.9, nullity=3), False),
+    "factors finish what costs less than they did": (
+        Facts(),
+        Trial(Direct, spent=1, promised=0.9, nullity=3),
+        False,
+    ),
 }
 
 
@@ -116,7 +132,9 @@ def test_many_columns_lead_to_a_factorisation(rng):
 
 def test_the_attempts_and_a_logger_tell_what_was_tried_and_why(caplog):
     with caplog.at_level(logging.INFO, "minares_gpu"):
-        result = minares(shifted(gallery.dirichlet(220, 220), 0.1), np.cos(np.arange(220.0**2) ** 2), M="auto")
+        result = minares(
+            shifted(gallery.dirichlet(220, 220), 0.1), np.cos(np.arange(220.0**2) ** 2), M="auto"
+        )
     assert re.search(r"amg.*Passed over.*indefinite.*no preconditioner.*Left", caplog.text, re.DOTALL)
     assert [one.preconditioner for one in result.attempts] == ["amg", None, "direct"]
     assert sum(one.iterations for one in result.attempts) == result.iterations

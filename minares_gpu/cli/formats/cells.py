@@ -34,7 +34,7 @@ class Row(NamedTuple):
 
 @functools.cache
 def _number(decimal: str) -> re.Pattern[str]:
-    """Return the pattern of a real or complex number, perhaps with grouped thousands, a currency or a unit."""
+    """Return the pattern of a real or complex number, perhaps with thousands, a currency or a unit."""
     mark, group = (r"\.", ",") if decimal == "point" else (",", r"\.")
     whole = rf"[1-9]\d{{0,2}}(?:[{group}'\u2019 ]\d{{3}})++(?!\d)|\d++"
     # Fortran writes D for E, and drops the letter before an exponent of three digits.

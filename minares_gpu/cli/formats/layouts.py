@@ -52,6 +52,9 @@ def as_columns(table: Table, request: Request) -> Any:
         if (rows == size + 1 and (columns > 1 or table.values[0, 0] == 0)) or is_row_vector:
             table = table.without_first(row=True)
             request.notes.append("its first row is taken for a header, because the matrix has no more rows")
+    if size and (rows, columns) == (size + 1, 1) and table.whole[0, 0] and table.values[0, 0] == size:
+        table = table.without_first(row=True)
+        request.notes.append("its first number is taken for its length")
     values = (
         table.values
         if table.values.shape[1] == size != len(table.values)
@@ -83,11 +86,41 @@ def mirrored(matrix: Any) -> Any:
     return matrix + (flipped - flipped.multiply(matrix != 0))
 
 
+def completed(matrix: Any, notes: list[str], name: str) -> Any:
+    """Mirror a sparse matrix of which only one triangle is stored.
+
+    If no entry's row is another's column, it is left alone: its short rows may be meant to fix values.
+    """
+    if not sp.issparse(matrix) or matrix.shape[0] != matrix.shape[1]:
+        return matrix
+    rows, columns = matrix.nonzero()
+    rows, columns = rows[rows != columns], columns[rows != columns]
+    if not (((rows < columns).all() or (rows > columns).all()) and np.isin(rows, columns).any()):
+        return matrix
+    notes.append(f"{name}: it holds one triangle, so each entry is taken to stand for its mirror image too.")
+    return mirrored(matrix)
+
+
+def _from_nodes(table: Table, request: Request) -> Table:
+    """Number the unknowns of Abaqus's rows of node, degree of freedom, node, degree of freedom and value."""
+    pairs = table.values[:, :4].real.reshape(-1, 2)
+    if (pairs != pairs.round()).any() or not 1 <= pairs[:, 1].min() <= pairs[:, 1].max() <= 30:
+        return table
+    places = np.unique(pairs, axis=0, return_inverse=True)[1].reshape(-1, 2)
+    request.notes.append(
+        "its rows are taken for Abaqus's, and the unknowns are in the order of node and freedom"
+    )
+    request.hints = request.hints._replace(index_base=0)
+    return Table(np.column_stack([places, table.values[:, 4]]), table.whole[:, 2:], None, False)
+
+
 def _as_entries(table: Table, request: Request) -> Any:
     """Read the table as triplets i, j, value, or as a graph's edges i, j.
 
     Return None if it can be neither.
     """
+    if table.values.shape[1] == 5 and len(table.values) > 5:
+        table = _from_nodes(table, request)
     if (
         table.names is None
         and table.values.shape[1] > 2
@@ -168,7 +201,8 @@ def as_matrix(table: Table, request: Request) -> Any:
         rows, columns = table.values.shape
         raise ValueError(
             f"it has {rows} x {columns} numbers and no %%MatrixMarket banner. That is neither a square "
-            "matrix, nor a list of entries (row, column, value) or edges"
+            "matrix, nor a list of entries (row, column, value) or edges. If it is rectangular, "
+            "pass --layout dense"
         )
     request.notes += listed.notes
     return sparse

@@ -99,13 +99,22 @@ def _body(text: str, header: Header, request: Request) -> str:
     return plain_numbers(body, request.hints.decimal).replace("+", "")
 
 
-def _require_one_triangle(matrix: Any, header: Header) -> None:
+def _counted_once(matrix: Any, header: Header, request: Request) -> Any:
     """The reader mirrors each entry, so one that the file has on both sides would count twice."""
     rows, columns = matrix.row[: header.entries], matrix.col[: header.entries]
-    if (rows < columns).any() and (rows > columns).any():
-        stored = sp.csr_array((rows != columns, (rows, columns)), header.shape)
-        if stored.multiply(stored.T).count_nonzero():
-            raise ValueError(f"its banner says {header.symmetry}, but it holds both triangles. Say general")
+    if not ((rows < columns).any() and (rows > columns).any()):
+        return matrix
+    places = sp.csr_array((rows != columns, (rows, columns)), header.shape)
+    if not places.multiply(places.T).count_nonzero():
+        return matrix
+    stored = sp.csr_array((matrix.data[: header.entries], (rows, columns)), header.shape)
+    image = {"symmetric": stored.T, "hermitian": stored.conj().T}.get(header.symmetry, -stored.T)
+    if abs(stored - image).max() > 1e-12 * abs(stored).max():
+        raise ValueError(f"its banner says {header.symmetry}, but it holds both triangles, and they differ")
+    request.notes.append(
+        f"its banner says {header.symmetry}, but it holds both triangles, so none is mirrored"
+    )
+    return stored
 
 
 def read_market(source: Text, request: Request) -> Any:
@@ -132,5 +141,5 @@ def read_market(source: Text, request: Request) -> Any:
             ) from None
         raise
     if header.is_sparse and header.symmetry != "general":
-        _require_one_triangle(matrix, header)
+        return _counted_once(matrix, header, request)
     return matrix

@@ -17,7 +17,8 @@ from .limits import require_room
 from .request import Request
 
 _NUMBERS = ("double", "single", "sparse", "logical", "int", "uint")
-_PLAIN, _ARRAY, _COMPRESSED = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18), 14, 15  # types of element
+# These are the types of a file's elements.
+_PLAIN, _ARRAY, _COMPRESSED = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18), 14, 15
 
 
 def is_matlab(head: bytes) -> bool:

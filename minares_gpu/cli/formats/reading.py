@@ -22,6 +22,7 @@ from .limits import Rewindable, require_room
 from .market import is_market, read_market
 from .matlab import is_matlab, read_mat, read_mat_73
 from .request import Hints, Request
+from .solvers import is_petsc, read_petsc, without_ranges
 from .tables import read_table
 from .text import Text
 
@@ -67,6 +68,8 @@ def _read(stream: IO[bytes], request: Request, depth: int = 0) -> Any:
         return read_npy(stream, request)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return read_npz(stream, request)
+    if is_petsc(head):
+        return read_petsc(stream, request)
     if is_matlab(head):
         return (read_mat_73 if head.startswith(b"MATLAB 7.3") else read_mat)(stream, request)
     return _read_text(Text(stream), request)
@@ -93,7 +96,9 @@ def _read_text(text: Text, request: Request) -> Any:
         contents = text.read(size + TITLES, size * ROW, f"the matrix has only {size} rows")
     if not contents.strip():
         raise ValueError("it is empty")
-    return read_table(contents, request, as_matrix if request.role == "A" else as_columns)
+    return read_table(
+        without_ranges(contents, request), request, as_matrix if request.role == "A" else as_columns
+    )
 
 
 def source_of(path: Path) -> tuple[Path, str | None]:

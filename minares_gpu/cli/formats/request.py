@@ -36,7 +36,7 @@ class Request:
 
     def fits(self, shape: tuple[int, ...]) -> bool:
         if self.role == "A":
-            return len(shape) == 2 and shape[0] == shape[1]
+            return len(shape) == 2 and (shape[0] == shape[1] or self.hints.layout == "dense")
         return len(shape) <= 2 and (self.size is None or self.size in (shape or (1,)))
 
     def admit(self, shape: tuple[int, ...], stored_bytes: int) -> None:

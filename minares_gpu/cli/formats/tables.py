@@ -115,6 +115,8 @@ def _is_title(row: Row, columns: tuple[int, ...], is_labelled: bool, is_last: bo
         return True
     if row.kinds.lstrip(EMPTY)[0] == WORDS and not (is_labelled and NUMERIC in kinds and WORDS not in kinds):
         return True
+    if row.kinds[columns[-1] : columns[-1] + 1] == EMPTY:
+        return False  # Its last value is missing.
     # These are the names that pandas and R give to columns.
     return (
         any(numbers == [str(first + j) for j in range(len(numbers))] for first in (0, 1))
@@ -133,7 +135,7 @@ def _complaint(row: Row, columns: tuple[int, ...], merit: float) -> Unreadable:
 
 
 def _preamble(rows: list[Row], inside: list[int]) -> int:
-    """Count the leading rows that belong to the title, up to a year or a count that stands above the header."""
+    """Count the leading rows that belong to the title, up to a year or a count above the header."""
     for count, (before, after) in enumerate(itertools.pairwise(inside[:10]), 1):
         if after > before + 1:
             is_header = (

@@ -41,7 +41,7 @@ def coefficient(scalar: Scalar, scale: float = 1.0) -> tuple[float, ...]:
 
 
 class Launch(NamedTuple):
-    """This is one column's launch: its `own` structure, and the arguments that all columns have in `common`."""
+    """One column's launch has its `own` structure, and arguments in `common` with the other columns."""
 
     kernel: Any
     blocks: int

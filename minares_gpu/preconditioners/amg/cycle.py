@@ -59,7 +59,7 @@ class Hierarchy(NamedTuple):
 
 
 def _polynomial(coarse: Level, top: float) -> tuple[float, float, float]:
-    """Return a and k of q(t) = a (1 - k t), and the top of this level's spectrum, given the next level's top."""
+    """Return a and k of q(t) = a (1 - k t), and the top of this level's spectrum, given the next's."""
     # Then 1 - t q(t) is Chebyshev's polynomial on [low, top].
     low = LOW[coarse.second_weights is not None] * top
     a, k = 8 * (top + low) / ((top + low) ** 2 + 4 * top * low), 1 / (top + low)

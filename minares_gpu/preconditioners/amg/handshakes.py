@@ -42,7 +42,7 @@ def _scores(weights: Array, rows: Array, columns: Array, own: Array, theirs: Arr
 
 @fused
 def _by_nearness(scores: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
-    """Return factors that favour near rows, and the scores of the links to earlier rows times those factors."""
+    """Return factors that favour near rows, and the links' scores to earlier rows times those factors."""
     # The exponents stand in for logarithms.
     exponents = abs(rows - columns).astype(np.float32).view(np.int32) >> 23
     factors = 1 + np.float32(NUDGE / 32) * (159 - exponents).astype(np.float32)

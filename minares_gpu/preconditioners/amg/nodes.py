@@ -37,7 +37,7 @@ class Nodes(NamedTuple):
 
 
 def _votes(nodes: Nodes, sample: Sample) -> float:
-    """Count the rows that couple components at shared nodes, and yet sum to about zero over each component."""
+    """Count the rows that couple components at shared nodes, yet sum to about zero over each."""
     rows, count, sizes = sample.rows, int(sample.rows.max(initial=-1)) + 1, abs(sample.values)
     neighbours, components = nodes.split(sample.columns)
     is_own, keys = components == nodes.split(sample.own)[1], neighbours * count + rows

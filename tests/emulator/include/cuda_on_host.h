@@ -55,6 +55,9 @@ T atomicAdd(T* target, U term) { return std::exchange(*target, *target + term); 
 template <class T>
 T atomicMax(T* target, T other) { return std::exchange(*target, *target < other ? other : *target); }
 
+// CuPy's version for doubles rounds through fmaxf.
+inline double atomicMax(double* target, double other) { return std::exchange(*target, fmaxf(*target, other)); }
+
 template <class A, class B>
 std::common_type_t<A, B> min(A a, B b) { return b < a ? b : a; }
 
