@@ -161,10 +161,12 @@ def draw(*panels: dict[str, dict[str, float | None]]) -> Any:
             colour = colours.setdefault(name, f"C{len(colours)}")
             axes.bar(places, ratios - 1, 0.8 / len(peers), 1, label=name, color=colour)
         labels = [name.replace(" ", "\n", 1) for name in rows]
-        axes.set_xticks(range(len(rows)), labels, fontsize=9, rotation=35 * (len(rows) > 12))
+        axes.set_xticks(range(len(rows)), labels, fontsize=9, rotation=90 * (len(rows) > 12))
         axes.axhline(1, color="black", linewidth=1)
         axes.set(ylabel="peer's time / ours", yscale="log")
-        axes.yaxis.set_major_formatter("{x:g}")
+        axes.set_yticks(ticks := [0.2, 0.5, 1, 2, 5, 10], map(str, ticks))
+        axes.set(xlim=(-0.6, len(rows) - 0.4))
+        axes.minorticks_off()
         axes.legend(ncols=6, fontsize=9, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
     return picture
 

@@ -21,6 +21,7 @@ from common import RESULTS, machine, save, table
 from minares_gpu import eigsh, gallery
 
 TOL = 1e-6  # Each residual must be at most this share of the largest wanted eigenvalue times ||M x||.
+PATIENCE = 3.2  # `lobpcg` is stopped at so many times our time.
 
 
 class Pencil(NamedTuple):
@@ -55,9 +56,16 @@ def shift_and_invert(pencil: Pencil, k: int, factorise: Callable[[Any], Any] | N
     return spl.eigsh(K, k, sigma=-shift, OPinv=inverse, tol=TOL / 10)
 
 
-def lobpcg(pencil: Pencil, k: int, largest: float) -> Any:
+def lobpcg(pencil: Pencil, k: int, largest: float, limit: float) -> Any:
     """It is told the largest wanted eigenvalue, since its tolerance is absolute."""
     import pyamg
+
+    deadline = time.perf_counter() + limit
+
+    def precondition(v: Any) -> Any:
+        if time.perf_counter() > deadline:
+            raise TimeoutError(f"over {limit:.3g}")
+        return cycle @ v
 
     K = sp.csr_matrix(pencil.K + pencil.shift * sp.eye_array(pencil.K.shape[0]))
     blocked = K if pencil.modes is None else sp.bsr_matrix(K, blocksize=(3, 3))
@@ -65,12 +73,22 @@ def lobpcg(pencil: Pencil, k: int, largest: float) -> Any:
     start = np.random.default_rng(0).standard_normal((K.shape[0], k))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return spl.lobpcg(pencil.K, start, M=cycle, tol=TOL * largest, largest=False, maxiter=200)
+        return spl.lobpcg(
+            pencil.K,
+            start,
+            M=spl.LinearOperator(K.shape, precondition, dtype=float),
+            tol=TOL * largest,
+            largest=False,
+            maxiter=200,
+        )
 
 
 def timed(solve: Callable[[], Any], K: Any, expected: Any = None) -> tuple[float | str, Any]:
     """Return the seconds, with a mark if the pairs miss the tolerance or differ from the expected ones."""
-    started, (values, vectors) = time.perf_counter(), solve()
+    try:
+        started, (values, vectors) = time.perf_counter(), solve()
+    except TimeoutError as ended:
+        return str(ended), None
     seconds, scale = time.perf_counter() - started, max(values.max(), 1e-7 * abs(K).max())
     is_right = np.linalg.norm(K @ vectors - vectors * values, axis=0).max() <= 3 * TOL * scale
     is_right &= expected is None or abs(np.sort(values) - expected).max() <= 1e-4 * scale
@@ -98,7 +116,7 @@ def main() -> None:
             peers = (
                 may_factorise and partial(shift_and_invert, pencil, k, direct_peers.cholmod),
                 is_flat and partial(shift_and_invert, pencil, k),
-                not is_flat and partial(lobpcg, pencil, k, values.max()),
+                not is_flat and partial(lobpcg, pencil, k, values.max(), PATIENCE * float(seconds)),
             )
             theirs, blocks = [timed(peer, pencil.K, values)[0] if peer else None for peer in peers], None
             if arguments.memory:
