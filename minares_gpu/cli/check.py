@@ -89,8 +89,10 @@ def _least_squares(engine: str) -> float:
 
     B, place = gallery.dirichlet(12, 12)[:, :100], partial(move, device=_device(engine))
     c = np.cos(np.arange(144.0) ** 2)
-    x = lstsq(place(B), place(c), M="equilibrate", engine=engine).x
-    return _relative(to_host(x), np.linalg.lstsq(B.toarray(), c, rcond=None)[0])
+    result = lstsq(place(B), place(c), M="equilibrate", engine=engine)
+    if not result.converged or result.preconditioner != "equilibrate":
+        raise RuntimeError("the normal equations were not solved")
+    return _relative(to_host(result.x), np.linalg.lstsq(B.toarray(), c, rcond=None)[0])
 
 
 def _recycling(engine: str) -> float:

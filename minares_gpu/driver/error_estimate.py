@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable
 from typing import TypeAlias
 
-from ..core.thresholds import FLOOR, NULL_ROUNDINGS, ROW_SLACK, RUN_SHARE
+from ..core.thresholds import FLOOR, NULL_ROUNDINGS, ONE_DIGIT, ROW_SLACK, RUN_SHARE
 from ..engines.base import Update
 from ..engines.store import Vector
 from ..factorisations.factors import norm
@@ -132,7 +132,10 @@ def left_open(context: SolveContext, column: Column) -> float:
 
 def _solver(context: SolveContext, column: Column) -> Solve:
     engine, runner = context.deflated(), column.runner._replace(method=METHODS["minares"])
-    eps, least = context.product_eps(context.space.eps), RUN_SHARE * context.least_rcond
+    eps, spectrum = context.product_eps(context.space.eps), context.spectrum
+    # A residual may pass for null only if it lies well below every eigenvalue that has been seen.
+    seen = ONE_DIGIT * spectrum.smallest / max(spectrum.largest, spectrum.split_norm)
+    least = min(RUN_SHARE * context.least_rcond, seen)
 
     def by_iterations(v: Vector, accuracy: float) -> tuple[Vector, float]:
         residual = unit_residual(engine, v, context.deflation.orthonormalise_against(v))

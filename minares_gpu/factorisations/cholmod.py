@@ -7,6 +7,7 @@ pivot, but takes a quasi-definite matrix too, and is the fastest where the facto
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,11 @@ class Cholmod(Library):
             self._factor.factorize(lower, ldl=not self._factor.is_super)
 
     def solve(self, columns: HostArray) -> HostArray:
-        return self._factor.solve_A(columns) if self._is_old else self._factor.solve(columns)
+        if self._is_old:
+            return self._factor.solve_A(columns)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # It warns of a nearly singular matrix, which is no fault here.
+            return self._factor.solve(columns)
 
     def negatives(self) -> int:
         if not self._is_old and self._factor.is_super:

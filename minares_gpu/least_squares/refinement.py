@@ -13,6 +13,7 @@ from ..core.libraries import Array
 from ..core.options import Settings
 from ..core.space import exponent_of
 from ..core.thresholds import DOUBTFUL
+from ..preconditioners.protocol import Unsuitable
 from ..result import Result, Status
 from .forms import Form, Limits, forms
 from .tall import Tall
@@ -135,8 +136,12 @@ class Refinement:
         exponent = exponent_of(space.peak(c))
         c, atol = space.scaled(space.cast(c), -exponent), space.ldexp(self.settings.atol, -exponent)
         for form in self._each_form():
-            answers.append(self._refined(form, c, atol, T.is_b != adjoint, limits))
-            if answers[-1].status is not Status.STAGNATED:
+            try:
+                answers.append(last := self._refined(form, c, atol, T.is_b != adjoint, limits))
+            except Unsuitable:  # A later form may need more memory than there is.
+                if not answers:
+                    raise
+            if limits.reached or (last.status is not Status.STAGNATED and (last.error or 0.0) <= self._goal):
                 break
         best = min(reversed(answers), key=lambda one: (one.status is Status.STAGNATED, one.error or math.inf))
         nullity, size = best.first.nullity, best.x.shape[0]

@@ -232,13 +232,13 @@ def test_info_check_fails_on_a_wrong_kernel(minares, monkeypatch):
     assert status == 0
     assert f"numpy {np.__version__}" in out
     assert "threads" in out
-    assert out.count(" ok ") == 14
+    assert out.count(" ok ") == 17
     monkeypatch.setattr(
         "minares_gpu.engines.numba.engine.NumbaEngine.update_directions", lambda *arguments: None
     )
     status, out, _ = minares("info --check")
     assert status == 1
-    assert out.count("FAILED") == 13  # iterative refinement has no directions
+    assert out.count("FAILED") == 15  # Iterative refinement and the block iteration have no directions.
 
 
 def test_modes_are_read_from_a_file_and_an_accuracy_can_be_asked_for(minares):
@@ -286,7 +286,8 @@ def test_modes_prints_the_eigenvalues_and_writes_the_vectors(minares):
     assert minares("modes A.mtx -k 43")[0] == 2
 
 
-def test_the_attempts_and_the_library_are_reported(minares):
+def test_the_attempts_and_the_library_are_reported(minares, monkeypatch):
+    monkeypatch.setattr("minares_gpu.cli.info.cuda_failure", lambda: "none")  # CuPy must await the emulator.
     out = minares("solve A.mtx --rhs b.csv --precondition direct --library feral --verbose")[1]
     assert "attempt 1: direct by feral" in out
     assert "lapack  available" in minares("info")[1]

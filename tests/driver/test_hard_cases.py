@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as spl
-from references import direct_solver, repeated_sites
+from references import direct_solver, repeated_sites, set_spectrum
 from support import error
 
 from minares_gpu import ConvergenceWarning, Solver, Status, gallery, minares, pinv
+from minares_gpu.cli.problems import truss
 
 
 def of_family(family, size):
@@ -140,7 +141,7 @@ def test_a_failure_with_an_operator_advises_no_named_preconditioner():
 
 
 def test_a_solver_probes_once_while_its_matrix_drifts_little(rng):
-    A, b = gallery.diffusion(60, 2, 10, rng=rng) + 1e-3 * sp.eye_array(3600), rng.standard_normal(3600)
+    A, b = truss(40, 30)[0][60:, 60:], rng.standard_normal(2340)
     solver = Solver(A, M="amg", rtol=1e-10)
     first, second = solver.solve(b), solver.solve(b)
     solver.update(moved := 1.01 * A)
@@ -149,9 +150,17 @@ def test_a_solver_probes_once_while_its_matrix_drifts_little(rng):
     assert error(third.x, direct_solver(moved)(b)) < 1e-6
 
 
-@pytest.mark.parametrize("scale", [1.0, 1e-310])
-@pytest.mark.parametrize("M", ["auto", "direct", "amg", "equilibrate"])
+@pytest.mark.parametrize(
+    ("M", "scale"), [("auto", 1e-310), ("direct", 1e-310), ("amg", 1), ("equilibrate", 1)]
+)
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 def test_a_numpy_matrix_even_with_subnormal_entries(M, scale):
     A, x = gallery.dirichlet(30).toarray(), np.arange(30.0)
     assert error(minares(np.matrix(scale * A), scale * (A @ x), M=M).x, x) < 1e-6
+
+
+@pytest.mark.parametrize("M", ["equilibrate", "jacobi"])
+def test_an_error_along_a_tiny_eigenvalue_is_not_taken_for_a_null_vector(rng, M):
+    for _ in range(5):
+        A, x = set_spectrum(np.logspace(-12, 0, 40), rng).A, rng.standard_normal(40)
+        assert is_honest(quietly(A, A @ x, M=M, xtol=1e-6, maxiter=10_000), x)

@@ -95,9 +95,9 @@ def test_kept_parts_that_have_stopped_working_are_renewed(stack, rng):
 
 
 def test_auto_chooses_again_for_another_pattern_or_class(rng):
-    A, b = gallery.dirichlet(50, 50), rng.standard_normal(2500)
+    A, b = gallery.dirichlet(160, 160), rng.standard_normal(25_600)
     solver = Solver(A, M="auto")
-    for new, expected in ((A - 0.2 * sp.eye_array(2500), "direct"), (gallery.dirichlet(25, 10, 10), "amg")):
+    for new, expected in ((A - 0.2 * sp.eye_array(25_600), "direct"), (gallery.dirichlet(25, 32, 32), "amg")):
         solver.update(new)
         assert (result := solver.solve(b)).preconditioner == expected
         assert error(new @ result.x, b) < 1e-7

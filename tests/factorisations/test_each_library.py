@@ -97,6 +97,7 @@ except (ValueError, MemoryError): print(True)
 @pytest.mark.parametrize("delay", [0.05, 0.17, 0.31])
 def test_an_interrupt_leaves_the_solver_whole_and_the_exit_clean(library, delay):
     script = f"""
+import signal; signal.signal(signal.SIGINT, signal.default_int_handler)
 from minares_gpu import Solver, gallery
 A = gallery.dirichlet(*[{25 if library == "lapack" else 150}] * 2)
 solver = Solver(A, M="direct", library={library!r}, engine="array")

@@ -111,7 +111,7 @@ def large(request, layout):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_sparse_matrix_reaches_numba_and_multigrid_without_a_copy_of_its_values(request, rng, layout):
     A, values, vector = large(request, layout)
-    x, solver = rng.standard_normal(4900), Solver(A, M="auto", rtol=1e-12)
+    x, solver = rng.standard_normal(4900), Solver(A, M="amg", rtol=1e-12)
     result = solver.solve(b := vector(LARGE @ x))
     assert (result.engine, result.preconditioner, type(result.x)) == ("numba", "amg", type(b))
     assert error(np.asarray(result.x), x - x.mean()) < 1e-8

@@ -115,8 +115,6 @@ def _is_title(row: Row, columns: tuple[int, ...], is_labelled: bool, is_last: bo
         return True
     if row.kinds.lstrip(EMPTY)[0] == WORDS and not (is_labelled and NUMERIC in kinds and WORDS not in kinds):
         return True
-    if row.kinds[columns[-1] : columns[-1] + 1] == EMPTY:
-        return False  # Its last value is missing.
     # These are the names that pandas and R give to columns.
     return (
         any(numbers == [str(first + j) for j in range(len(numbers))] for first in (0, 1))
@@ -180,6 +178,13 @@ def _body(rows: list[Row], is_sized: bool) -> tuple[list[Row], tuple[int, ...], 
             raise _complaint(row, columns, merit)
     # The last header row may hold units. R leaves out the name of the column of labels.
     is_counted = [rows[k].cells[0] for k in inside[:3]] == ["1", "2", "3"][: len(inside)]
+    if (
+        titles
+        and not is_sized
+        and not is_counted
+        and titles[-1].kinds.rstrip(EMPTY) == NUMERIC * (len(columns) - 1)
+    ):
+        raise _complaint(titles[-1], columns, merit)  # It is no header, but a row without its last value.
     headers = [row for row in titles[-2:] if len(row.kinds) > columns[-1]]
     headers += [row for row in titles[-1:] if len(row.kinds) == columns[-1] and is_counted]
     return [rows[k] for k in inside], columns, headers[0] if headers else None
