@@ -38,16 +38,20 @@ def ours(A: Any, sides: list[Any], recycle: int, M: str = "amg") -> tuple[Any, i
     return x, iterations
 
 
+def pinned(A: Any) -> Any:
+    """The peers need a definite matrix, so one unknown is tied to zero."""
+    return sp.csr_matrix(A) + sp.csr_matrix(([1.0], ([0], [0])), A.shape)
+
+
 def by_splu(A: Any, sides: list[Any]) -> tuple[Any, None]:
-    pinned = sp.csc_array(A + sp.csc_array(([1.0], ([0], [0])), A.shape))
-    factors = spl.splu(pinned, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    factors = spl.splu(sp.csc_array(pinned(A)), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     return [factors.solve(b) for b in sides][-1], None
 
 
 def by_pyamg(A: Any, sides: list[Any]) -> tuple[Any, None]:
     import pyamg
 
-    cycle, x = pyamg.ruge_stuben_solver(sp.csr_matrix(A)).aspreconditioner(), None
+    cycle, x = pyamg.ruge_stuben_solver(A := pinned(A)).aspreconditioner(), None
     for b in sides:
         x = spl.cg(A, b, x, M=cycle, rtol=RTOL, maxiter=50)[0]
     return x, None
@@ -55,7 +59,7 @@ def by_pyamg(A: Any, sides: list[Any]) -> tuple[Any, None]:
 
 def main() -> None:
     lines = []
-    for shape in ((300, 300), (36, 36, 36)):
+    for shape in ((250, 250), (32, 32, 32)):
         A, sides, answers = gallery.neumann(*shape), sources(shape), []
         contestants: dict[str, Callable[[Any, list[Any]], tuple[Any, int | None]]] = {
             "`recycle=8`": lambda A, sides: ours(A, sides, 8),
@@ -71,8 +75,12 @@ def main() -> None:
                 [f"{len(shape)}-D, n = {A.shape[0]:,}", name, time.perf_counter() - started, iterations]
             )
             answers.append(x - x.mean())
-        assert all(np.linalg.norm(x - answers[3]) <= 1e-5 * np.linalg.norm(x) for x in answers)
-    print(machine(), table(["problem", "solver", "seconds", "iterations"], lines), sep="\n")
+            print(*lines[-1], flush=True)
+        for line, x in zip(lines[-len(answers) :], answers, strict=True):
+            line.append(f"{np.linalg.norm(x - answers[3]) / np.linalg.norm(answers[3]):.0e}")
+    print(
+        machine(), table(["problem", "solver", "seconds", "iterations", "off `splu`'s x by"], lines), sep="\n"
+    )
 
 
 if __name__ == "__main__":

@@ -163,7 +163,7 @@ def test_multigrid_takes_few_iterations_at_any_size_and_contrast(rng, method):
 @pytest.mark.parametrize(("order", "dimensions"), [(1, 2), (2, 2), (2, 3)])
 def test_auto_takes_multigrid_for_finite_elements(rng, order, dimensions):
     require("skfem")
-    A, null = poisson(order, 8 - order if dimensions == 2 else 3, dimensions)
+    A, null = poisson(order, 10 - 2 * order if dimensions == 2 else 3, dimensions)
     result = minares(A, b := rng.standard_normal(A.shape[0]), M="auto")
     assert result.preconditioner == "amg"
     assert result.iterations < 60
