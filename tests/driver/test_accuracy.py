@@ -95,12 +95,13 @@ def test_an_island_whose_ties_are_lost_in_the_rounding_of_a_is_right_or_warned_o
 
 @pytest.mark.filterwarnings("ignore::minares_gpu.ConvergenceWarning")
 @pytest.mark.parametrize("side", ["smooth", "in the range"])
-def test_tilted_or_missing_null_vectors_show_in_the_estimate(rng, side):
+@pytest.mark.parametrize("engine", ["array", "numba"])
+def test_tilted_or_missing_null_vectors_show_in_the_estimate(rng, side, engine):
     (A, null), b = repeated_sites("spline", 60, 3, 1e4, rng)
     b = b if side == "smooth" else A @ rng.standard_normal(b.size)
-    result, expected = minares(A, b, M="ldl", rtol=1e-8, engine="array"), direct_solver(A, null)(b)
+    result, expected = minares(A, b, M="ldl", rtol=1e-8, engine=engine), direct_solver(A, null)(b)
     miss = norm(result.x - expected) / max(norm(result.x), norm(expected))
-    assert miss < max(10 * result.error, 1e-6)
+    assert not result.converged if result.error is None else miss < max(10 * result.error, 1e-6)
 
 
 def test_a_small_ill_conditioned_matrix_gets_the_iterations_that_it_needs(rng):
