@@ -164,3 +164,16 @@ def test_an_error_along_a_tiny_eigenvalue_is_not_taken_for_a_null_vector(rng, M)
     for _ in range(5):
         A, x = set_spectrum(np.logspace(-12, 0, 40), rng).A, rng.standard_normal(40)
         assert is_honest(quietly(A, A @ x, M=M, xtol=1e-6, maxiter=10_000), x)
+
+
+def test_gradients_through_a_large_null_space(rng, torch):
+    twins = torch.tensor(np.kron(gallery.dirichlet(300).toarray() + np.eye(300), np.ones((2, 2))))
+    scale, b, weights = (
+        torch.tensor(v, requires_grad=True) for v in (np.array(1.5), *rng.standard_normal((2, 600)))
+    )
+    ours = minares((scale * twins).to_sparse(), b, M="direct").x
+    dense = torch.linalg.pinv(scale * twins, 1e-10) @ b
+    for found, expected in zip(
+        *(torch.autograd.grad(x @ weights, (scale, b)) for x in (ours, dense)), strict=True
+    ):
+        assert (found - expected).norm() <= 1e-7 * expected.norm()
