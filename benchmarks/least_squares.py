@@ -20,6 +20,7 @@ from hard_cases import regression
 from minares_gpu import lstsq
 
 XTOL = 1e-6
+LEAST_WAIT = 20  # `lsmr` always gets so many seconds.
 
 
 class OutOfTime(Exception):
@@ -81,7 +82,7 @@ def main() -> None:
     parser.add_argument(
         "--workers", type=int, nargs="*", default=(20_000, 1_250_000), help="each gives 8 rows"
     )
-    parser.add_argument("--patience", type=float, default=6, help="lsmr is stopped at so many times our time")
+    parser.add_argument("--patience", type=float, default=5, help="lsmr is stopped at so many times our time")
     parser.add_argument("--output", type=Path, default=RESULTS)
     arguments, lines, ratios = parser.parse_args(), [], []
     for name, B, c in problems(arguments.workers):
@@ -89,7 +90,7 @@ def main() -> None:
             started, result = time.perf_counter(), lstsq(B, c, xtol=XTOL)
             ours = time.perf_counter() - started
         assert result.converged, result.message
-        theirs, has_arrived = by_lsmr(B, c, result.x, arguments.patience * ours)
+        theirs, has_arrived = by_lsmr(B, c, result.x, max(arguments.patience * ours, LEAST_WAIT))
         within = by_within(B, c, int(name[12])) if name.startswith("regression") else None
         ratios.append(theirs / ours)
         lines.append(

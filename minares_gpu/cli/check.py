@@ -90,7 +90,9 @@ def _least_squares(engine: str) -> float:
     B, place = gallery.dirichlet(12, 12)[:, :100], partial(move, device=_device(engine))
     c, M = np.cos(np.arange(144.0) ** 2), "equilibrate"
     result = lstsq(place(B), place(c), M=M, engine=engine)
-    if not result.converged or result.preconditioner != M:  # Otherwise the SVD would hide a faulty engine.
+    if (
+        not result.converged or result.preconditioner != M
+    ):  # Otherwise the dense QR would hide a faulty engine.
         raise RuntimeError("the normal equations were not solved")
     return _relative(to_host(result.x), np.linalg.lstsq(B.toarray(), c, rcond=None)[0])
 

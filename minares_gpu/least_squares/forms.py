@@ -5,6 +5,7 @@ The normal equations cannot tell a singular value below sqrt(eps) ||T|| from zer
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,16 +13,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.blas import threads_for
 from ..core.libraries import Array, is_sparse
 from ..core.options import Settings
 from ..core.resources import has_room
 from ..driver.prepared import PreparedSolver
-from ..result import Result, Status
+from ..result import Attempt, Result, Status
 from .tall import Tall
 
-SVD_FLOPS = 3e10  # A sparse matrix is made dense if m n^2 is at most this, which takes some seconds.
+QR_FLOPS = 3e10  # A sparse matrix is made dense if m n^2 is at most this, which takes some seconds.
+# The search for a large null space of a dense N costs as much as the QR factorisation of a matrix that has so
+# many times more rows than columns.
+SEARCH_ROWS = 10
 USUAL_SOLVES = 2  # The refinement and its checks cost about as much as so many full solves.
-RANK_CUT = 4500  # The SVD takes max(m, n) eps ||T|| as zero, as NumPy does, but at most this many eps.
+RANK_CUT = 4500  # A pivot of max(m, n) eps ||T|| counts as zero, as in NumPy, but at most this many eps.
+INVERSE_STEPS = 4  # Inverse iteration gives the least singular value to one digit in so many steps.
 
 
 class Form(NamedTuple):
@@ -29,7 +35,7 @@ class Form(NamedTuple):
 
     name: str
     solve: Callable[[Array, Settings], Result]
-    cond: float = 0.0  # This is T's condition number on its range, if the form knows all its singular values.
+    cond: float = 0.0  # This is T's condition number on its range, if the form knows T's rank.
 
 
 def _solver(matrix: Any, settings: Settings, shift: float = 0.0) -> PreparedSolver:
@@ -38,8 +44,8 @@ def _solver(matrix: Any, settings: Settings, shift: float = 0.0) -> PreparedSolv
     return solver
 
 
-def _normal_equations(T: Tall, settings: Settings) -> Form:
-    if (gram := T.gram()) is None:
+def _normal_equations(T: Tall, gram: Any, settings: Settings) -> Form:
+    if gram is None:
         if settings.M not in (None, "auto"):
             raise ValueError(
                 f'M="{settings.M}" needs the entries of the normal equations. They are not formed for an '
@@ -55,24 +61,48 @@ def _normal_equations(T: Tall, settings: Settings) -> Form:
     return Form("the normal equations", solve)
 
 
-def _singular_values(T: Tall, matrix: Any) -> Form:
-    import scipy.linalg
+def _orthogonal_factors(T: Tall, matrix: Any) -> Form:
+    """The complete orthogonal decomposition T = Q U^H Z^H gives N = Z U U^H Z^H, with a triangular U.
 
-    dense = matrix.toarray() if is_sparse(matrix) else matrix
-    triangle = scipy.linalg.qr(dense, mode="r", check_finite=False)[0][: dense.shape[1]]
-    _, values, adjoint = scipy.linalg.svd(triangle, check_finite=False)
-    rank = int(np.sum(values > min(T.rows, RANK_CUT) * T.space.eps * values[0]))
-    adjoint, squares = adjoint[:rank], values[:rank] ** 2 + T.damp**2
-    cond = float(np.sqrt(squares[0] / squares[-1])) if rank else 1.0
+    The columns are pivoted only in a second QR factorisation, of the first one's small triangle.
+    """
+    from scipy.linalg import get_lapack_funcs, qr, solve_triangular
+
+    space, size, started = T.space, T.space.size, time.perf_counter()
+    dense = matrix.toarray("F") if is_sparse(matrix) else matrix
+    dense = np.vstack([dense, T.damp * np.eye(size, dtype=space.dtype)]) if T.damp else dense
+    R = np.triu(get_lapack_funcs("geqrt", [dense])(min(size, 64), dense)[0][:size])
+    R, order = qr(R, mode="r", pivoting=True, check_finite=False)
+    rank = int(np.sum(abs(R.diagonal()) > min(T.rows, RANK_CUT) * space.eps * T.norm))
+    Z, U = qr(R[:rank, np.argsort(order)].conj().T, mode="economic", check_finite=False)
+
+    def inverse(g: Array) -> Array:
+        with threads_for(Z.size):
+            half = solve_triangular(U, (g.conj() @ Z).conj(), check_finite=False)
+            return Z @ solve_triangular(U, half, trans="C", check_finite=False)
+
+    v = space.random(np.random.default_rng(0))
+    for _ in range(INVERSE_STEPS):
+        v = inverse(v / (space.norm(v) or 1.0))
+    cond = max(math.hypot(T.norm, T.damp) * space.norm(v) ** 0.5, 1.0)
+    attempt = Attempt("qr", 1, time.perf_counter() - started, f"Factorised: the rank is {rank}.", "lapack")
 
     def solve(g: Array, limits: Settings) -> Result:
         return Result(
-            x=adjoint.conj().T @ (adjoint @ g / squares), status=Status.SOLVED, message="", iterations=1,
-            matvecs=0, r_norm=0.0, ar_norm=0.0, a_norm=0.0, min_norm=True, method="minares", engine="array",
-            history=None, preconditioner="svd", cond=cond**2, nullity=0 if T.damp else T.space.size - rank,
+            x=inverse(g), status=Status.SOLVED, message="", iterations=1, matvecs=0, r_norm=0.0, ar_norm=0.0,
+            a_norm=0.0, min_norm=True, method="minares", engine="array", history=None, preconditioner="qr",
+            cond=cond**2, nullity=size - rank, attempts=(attempt,),
         )  # fmt: skip
 
-    return Form("a dense SVD", solve, cond)
+    return Form("a dense QR factorisation", solve, cond)
+
+
+def _has_cholesky_factor(T: Tall, gram: Any) -> bool:
+    """Rounding may hide one or two null vectors from this test, but not many."""
+    from scipy.linalg import get_lapack_funcs
+
+    shifted = gram + T.damp**2 * np.eye(len(gram), dtype=gram.dtype)
+    return not get_lapack_funcs("potrf", [gram])(shifted.T, overwrite_a=True, clean=False)[1]
 
 
 def _augmented_system(T: Tall, matrix: Any, settings: Settings) -> Form:
@@ -95,17 +125,14 @@ def _augmented_system(T: Tall, matrix: Any, settings: Settings) -> Form:
 
 def forms(T: Tall, settings: Settings) -> Iterator[Form]:
     """Set up each form that suits T, only when it is asked for."""
-    yield _normal_equations(T, settings)
-    if (matrix := T.on_host()) is None:
-        return
-    is_small = T.rows * T.space.size**2 <= SVD_FLOPS and has_room(
-        3 * T.rows * T.space.size * matrix.dtype.itemsize
-    )
-    yield (
-        _singular_values(T, matrix)
-        if is_small or not is_sparse(matrix)
-        else _augmented_system(T, matrix, settings)
-    )
+    gram, rows, size = T.gram(), T.rows, T.space.size
+    is_small = rows * size**2 <= QR_FLOPS and has_room(3 * rows * size * T.space.dtype.itemsize)
+    is_qr_cheap = isinstance(gram, np.ndarray) and is_small and 0 < rows <= SEARCH_ROWS * size
+    if not (is_qr_cheap and settings.M == "auto") or _has_cholesky_factor(T, gram):
+        yield _normal_equations(T, gram, settings)
+    if (matrix := T.on_host()) is not None:
+        is_dense = is_small or not is_sparse(matrix)
+        yield _orthogonal_factors(T, matrix) if is_dense else _augmented_system(T, matrix, settings)
 
 
 class Limits:

@@ -85,9 +85,10 @@ class Refinement:
             r = c - forward(x)
             gradient, x_norm, r_norm = adjoint(r) - squared * x, norm(x), norm(r)
             noise = ROUNDING * eps * T.norm * (T.norm * x_norm + c_norm)
-            is_solved = not squared and r_norm <= max(atol, self._rtol * c_norm)
-            is_least = norm(gradient) <= self._rtol * T.norm * math.hypot(r_norm, T.damp * x_norm) + noise
-            is_done = error <= self._goal and step and (is_solved or is_least)
+            is_small = (objective := math.hypot(r_norm, T.damp * x_norm)) <= max(atol, self._rtol * c_norm)
+            is_solved = is_small and not squared
+            is_least = is_small or norm(gradient) <= self._rtol * T.norm * objective + noise
+            is_done = error <= self._goal and step and is_least
             if is_done or step == STEPS or limits.reached or not is_whole:
                 break
             if is_tall:
@@ -111,7 +112,9 @@ class Refinement:
             error = math.inf  # A correction that was cut short says nothing about the error.
         unseen = self._unseen(form, x, y, r_norm, is_tall, limits) if not is_regular else 0.0
         estimate = None if unseen is None or not math.isfinite(error) else max(error, unseen, eps)
-        is_right = (is_solved or is_least) and estimate is not None and estimate <= self._acceptable
+        if (estimate or 0.0) > DOUBTFUL and is_least and norm(c - r) <= ROUNDING * eps * c_norm:
+            x, estimate = 0 * x, 0.0  # Within rounding, c is orthogonal to the range, and x is only noise.
+        is_right = is_least and estimate is not None and estimate <= self._acceptable
         failure = limits.reached or Status.STAGNATED
         status = failure if not is_right else Status.SOLVED if is_solved else Status.LEAST_SQUARES
         return _Answer(x, r_norm, norm(gradient), status, estimate, form, first)

@@ -18,6 +18,7 @@ from ..sparse.bsr import Bsr
 POWER_STEPS = 3  # They give the norm to within a small factor, which is all that is needed of it.
 MOST_FILL = 100  # T^H T is formed if that takes at most this many multiplications for each entry of T.
 SMALL = 1e7  # It is also formed if it cannot have more entries than this.
+DENSE = 0.5  # With this share of nonzeros, a sparse matrix takes about as much memory as a dense array.
 
 
 class Tall:
@@ -73,7 +74,20 @@ class Tall:
             return None
         if space.library == "numpy":
             T = self.on_host()
-            return T.conj().T.tocsr() @ T.tocsr()
-        plain = Bsr.of(B).with_values(space.scaled(B.data, -self.exponent))
-        adjoint = transposed(plain.with_values(plain.data.conj()))
-        return (product(adjoint, plain) if self.is_b else product(plain, adjoint)).to_csr()
+            gram = T.conj().T.tocsr() @ T.tocsr()
+            return gram.toarray() if gram.nnz > DENSE * space.size**2 else gram
+        T = Bsr.of(B).with_values(space.scaled(B.data, -self.exponent))
+        T = T if self.is_b else transposed(T.with_values(T.data.conj()))
+        return _gram_on_device(T)
+
+
+def _gram_on_device(T: Bsr) -> Any:
+    """The device multiplies only real matrices. Factors of one pattern give products of one pattern."""
+    left = transposed(T)
+    if T.blocks.dtype.kind != "c":
+        return product(left, T).to_csr()
+    (rr, ri), (ir, ii) = (
+        [product(left.with_values(one), T.with_values(other)) for other in (T.data.real, T.data.imag)]
+        for one in (left.data.real, left.data.imag)
+    )
+    return rr.with_values(rr.data + ii.data + 1j * (ri.data - ir.data)).to_csr()

@@ -123,6 +123,23 @@ def test_a_zero_or_empty_matrix(shape):
     assert np.array_equal(result.x, np.zeros(shape[1]))
 
 
+@pytest.mark.parametrize(("shape", "rank"), [((50, 10), 10), ((50, 10), 5), ((3000, 10), 5), ((10, 50), 5)])
+def test_a_c_that_is_orthogonal_to_the_range_gives_zero(rng, shape, rank):
+    B, c = with_singular_values(rng, shape, np.linspace(1, 2, rank)), rng.standard_normal(shape[0])
+    for _ in range(2):
+        c -= B @ dense_answer(B, c)
+    result = lstsq(B, c)
+    assert result.status is Status.LEAST_SQUARES
+    assert np.linalg.norm(result.x) <= 1e-14 * np.linalg.norm(c)
+
+
+def test_a_slight_damping_of_a_consistent_wide_system_is_a_success(rng):
+    B = with_singular_values(rng, (30, 80), np.linspace(1, 0.1, 8))
+    result = lstsq(B, B @ (exact := B.T @ rng.standard_normal(30)), 1e-9)
+    assert result.status is Status.LEAST_SQUARES
+    assert error_of(result.x, exact) <= 1e-6
+
+
 def test_a_limit_is_reported(rng):
     B, c = hard_cases.regression(rng, 600, 60)
     with pytest.warns(ConvergenceWarning, match="within maxiter"):
@@ -147,12 +164,14 @@ def test_bad_input_is_named(arguments, options, cause):
         lstsq(*arguments, **options)
 
 
+@pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("shape", [(90, 40), (40, 90)])
-def test_on_the_emulated_gpu(rng, gpu, shape):
+def test_on_the_emulated_gpu(rng, gpu, shape, is_complex):
     import cupy
     import cupyx.scipy.sparse
 
     B, c = drawn(rng, shape, 35), rng.standard_normal(shape[0])
+    B.data = B.data * np.exp(2j * rng.random(B.shape[1]))[B.indices] if is_complex else B.data
     result = lstsq(cupyx.scipy.sparse.csr_matrix(B), cupy.asarray(c))
     assert error_of(result.x.get(), dense_answer(B, c)) <= 1e-7
 
