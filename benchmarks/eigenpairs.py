@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import direct_peers
 import numpy as np
@@ -19,6 +20,7 @@ from applications import body, box
 from common import RESULTS, machine, save, table
 
 from minares_gpu import eigsh, gallery
+from minares_gpu.eigen.search import Search
 
 TOL = 1e-6  # Each residual must be at most this share of the largest wanted eigenvalue times ||M x||.
 PATIENCE = 3.2  # `lobpcg` is stopped at so many times our time.
@@ -95,6 +97,23 @@ def timed(solve: Callable[[], Any], K: Any, expected: Any = None) -> tuple[float
     return seconds if is_right else f"({seconds:.3g})", values
 
 
+def blocks(pencil: Pencil, k: int) -> float:
+    """Return the peak of memory beyond the preconditioner and the answer, in blocks of k vectors."""
+    complete, held = Search._complete, [0]
+
+    def after_set_up(*arguments: Any) -> Any:
+        held[0] = tracemalloc.get_traced_memory()[0]
+        tracemalloc.reset_peak()
+        return complete(*arguments)
+
+    tracemalloc.start()
+    with mock.patch.object(Search, "_complete", after_set_up):
+        ours(pencil, k)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return (peak - held[0]) / (8 * pencil.K.shape[0] * k) - 1
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--share", type=float, default=1.0, help="of the full number of unknowns")
@@ -118,13 +137,10 @@ def main() -> None:
                 is_flat and partial(shift_and_invert, pencil, k),
                 not is_flat and partial(lobpcg, pencil, k, values.max(), PATIENCE * float(seconds)),
             )
-            theirs, blocks = [timed(peer, pencil.K, values)[0] if peer else None for peer in peers], None
-            if arguments.memory:
-                tracemalloc.start()
-                ours(pencil, k)
-                blocks = tracemalloc.get_traced_memory()[1] / (8 * size * k)
-                tracemalloc.stop()
-            lines.append([pencil.name, size, k, seconds, *theirs, blocks])
+            theirs = [timed(peer, pencil.K, values)[0] if peer else None for peer in peers]
+            lines.append(
+                [pencil.name, size, k, seconds, *theirs, blocks(pencil, k) if arguments.memory else None]
+            )
             print(*lines[-1], flush=True)
     header = [
         "seconds",

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from .. import engines
@@ -21,16 +23,30 @@ class RowProducts:
         self, A: Any, settings: Settings, space: Space, started: float | None = None, columns: int = 1
     ) -> None:
         self.prepared = set_up(A, settings, space, started, columns=columns)
-        self.context, self._lock = self.prepared.context, Lock()
+        self.context, self._lock, self._is_running = self.prepared.context, Lock(), False
         self._budget = engines.compile_budget_for(
             settings.engine, space, self.context.engine.A, columns * NAMED_WORK
         )
+
+    @contextmanager
+    def running(self, columns: int) -> Iterator[None]:
+        """A caller that makes many products may keep the engine's threads from one to the next."""
+        with self._lock, compile_budget(self._budget):
+            if self._is_running:
+                yield
+                return
+            try:
+                self._is_running = True
+                with self.context.engine.running(columns):
+                    yield
+            finally:
+                self._is_running = False
 
     def _applied(self, name: str, rows: Array, exponent: int) -> Array:
         engine, xp, count = self.context.engine, self.context.space.xp, rows.shape[0]
         images = xp.empty_like(rows := xp.ascontiguousarray(self.context.space.cast(rows)))
         rest = (1.0, 0.0, None) if name == "multiply" else (0.0, None)
-        with self._lock, compile_budget(self._budget), engine.running(count):
+        with self.running(count):
             width = max(min(self.context.space.comm.allgather(engine.width())), 1)
             for first in range(0, count, width):
                 batch = [(images[j], rows[j]) for j in range(first, min(first + width, count))]

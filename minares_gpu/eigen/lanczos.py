@@ -15,7 +15,7 @@ from ..core.loops import HostArray
 from ..core.thresholds import LEAST_COMPONENT
 from .pencil import ROUNDINGS, Pencil
 from .request import Limits, Request
-from .rows import combined, gram, orthonormalised, rotate
+from .rows import combined, gram, orthonormalised, subtract
 
 WIDEST = 4  # A wider block needs more products in all, and a narrower one leaves the dense work memory-bound.
 LOOKS = 12  # The projected problem is solved this many times while the basis fills.
@@ -81,7 +81,7 @@ class Lanczos:
             V[last:size] = block
             # After the three-term recurrence, one pass over the whole basis is usually enough.
             block, recent = operator.apply(block, image), slice(max(last - width, 0), size)
-            block = block - combined(space, terms := gram(space, V[recent], pencil.inner(block)), V[recent])
+            subtract(space, block, terms := gram(space, V[recent], pencil.inner(block)), V[recent])
             block, image, (_, column, below) = orthonormalised(space, pencil.inner, block, locked, V[:size])
             H[:size, last:size] = column
             H[recent, last:size] += terms
@@ -112,10 +112,10 @@ class Lanczos:
                 rows = combined(space, vectors[:, best], V[:size])
                 if operator.is_inverse and len(block):
                     # This free step of inverse iteration removes what has no mass (Ericsson and Ruhe).
-                    rows += combined(space, below @ vectors[last:size, best] / thetas[best], block)
+                    subtract(space, rows, -below @ vectors[last:size, best] / thetas[best], block)
                 return rows
             if is_full:
                 kept = order[: max(wanted, min(wanted + (room - wanted) // 2, room - 2 * width))]
-                rotate(space, vectors[:, kept], V[:size])
+                combined(space, vectors[:, kept], V[:size], V)
                 size, H = len(kept), np.zeros_like(H)
                 H[:size, :size], next_look = np.diag(thetas[kept]), size + room // LOOKS

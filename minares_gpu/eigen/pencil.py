@@ -25,7 +25,7 @@ ROUNDINGS = 200
 # An eigenvalue at or near zero is judged at this share of the largest that is wanted, and
 # not at its own size.
 LEAST_SCALE = 1e-2
-BATCH = 8  # So many vectors share a pass over a matrix or a cycle. More would only take memory.
+BATCH = 16  # So many vectors are multiplied at a time. More would only take memory.
 MASS_STEPS = 25  # So many Lanczos steps look for a negative eigenvalue of M.
 
 
@@ -170,6 +170,7 @@ class Pencil:
         ]
 
     def rayleigh_ritz(self, rows: Array) -> Pairs:
+        """The rows are overwritten."""
         K, M = self.projected(rows)
         values, coefficients = dense_pairs(K, M, self.is_buckling)
-        return self.measured(values, combined(self.space, coefficients, rows))
+        return self.measured(values, combined(self.space, coefficients, rows, rows))

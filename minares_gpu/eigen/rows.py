@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeAlias
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..core.libraries import Array, to_host
-from ..core.loops import HostArray
+from ..core.loops import HostArray, in_threads
 from ..core.space import Space
 
 Map: TypeAlias = Callable[[Array], Array]  # It takes rows to rows.
 
-SLAB = 2**13  # A rotation in place works on so many columns at a time, which stay in the cache.
+SLAB = 2**13  # The host works on so many columns at a time, which stay in the cache.
+THREADED_FROM = 1e7  # So many multiplications take far longer than starting a thread.
+HOLDS_GIL = 500  # NumPy does not release the GIL for a product that has at most so many entries.
 # A direction that is shorter than this share of the others is lost in the rounding of their Gram matrix.
 DEPENDENT = 1e-6
 # One pass is not enough if the Gram matrix of the projected block has an eigenvalue below this.
@@ -21,12 +24,25 @@ CANCELLED = 1e-2
 INDEFINITE_MASS = "M must be positive semidefinite, but x^H M x is negative for some x."
 
 
+def _by_slabs(space: Space, work: Callable[[slice], Any], pairs: int) -> list[Any]:
+    """Call `work` on slabs of the columns, in threads if the `pairs` of rows to multiply are many.
+
+    The slabs depend on the size alone, so the number of threads changes no bit.
+    """
+    step = SLAB if space.library == "numpy" else 64 * SLAB
+    slabs = [slice(first, first + step) for first in range(0, max(space.size, 1), step)]
+    if space.library != "numpy" or space.comm.distributed or pairs * space.size < THREADED_FROM:
+        return [work(slab) for slab in slabs]
+    return in_threads([partial(np.errstate(all="ignore")(work), slab) for slab in slabs])
+
+
 def gram(space: Space, left: Array, right: Array) -> HostArray:
     """Return the matrix of the inner products left[i]^H right[j], on the host."""
-    if not (len(left) and len(right)):
+    if not (pairs := len(left) * len(right)):
         return np.zeros((len(left), len(right)), space.dtype)
-    products = (left @ right.conj().T).conj() if space.is_complex else left @ right.T
-    return to_host(space.sum(products))
+    shared = pairs if pairs > HOLDS_GIL else 0
+    first, *others = _by_slabs(space, lambda slab: left[:, slab] @ right[:, slab].conj().T, shared)
+    return to_host(space.sum(sum(others, first))).conj()
 
 
 def norms(space: Space, rows: Array) -> HostArray:
@@ -35,19 +51,26 @@ def norms(space: Space, rows: Array) -> HostArray:
     return np.sqrt(to_host(space.sum(squares)))
 
 
-def combined(space: Space, coefficients: HostArray, rows: Array) -> Array:
-    """Return one combination of the rows for each column of the coefficients."""
-    return space.from_host(np.ascontiguousarray(coefficients.T)) @ rows
+def combined(space: Space, coefficients: HostArray, rows: Array, out: Array = None) -> Array:
+    """Return one combination of the rows for each column of the coefficients. `out` may be the rows."""
+    factor = space.from_host(np.ascontiguousarray(coefficients.T))
+    out = space.xp.empty((len(factor), space.size), dtype=space.dtype) if out is None else out[: len(factor)]
+
+    def work(slab: slice) -> None:
+        out[:, slab] = factor @ rows[:, slab]
+
+    _by_slabs(space, work, factor.size)
+    return out
 
 
-def rotate(space: Space, coefficients: HostArray, rows: Array) -> None:
-    """Overwrite the first rows by such combinations, with no second copy of them."""
-    factor, step = (
-        space.from_host(np.ascontiguousarray(coefficients.T)),
-        SLAB if space.library == "numpy" else 64 * SLAB,
-    )
-    for first in range(0, rows.shape[1], step):
-        rows[: len(factor), first : first + step] = factor @ rows[:, first : first + step]
+def subtract(space: Space, block: Array, coefficients: HostArray, rows: Array) -> None:
+    """Subtract such combinations from the block, in place."""
+    factor = space.from_host(np.ascontiguousarray(coefficients.T))
+
+    def work(slab: slice) -> None:
+        block[:, slab] -= factor @ rows[:, slab]
+
+    _by_slabs(space, work, factor.size)
 
 
 def orthonormalised(
@@ -64,7 +87,7 @@ def orthonormalised(
         removed = np.zeros(len(block))
         for total, basis in zip(totals, bases, strict=True):
             if len(basis) and len(block):
-                block -= combined(space, parts := gram(space, basis, image), basis)
+                subtract(space, block, parts := gram(space, basis, image), basis)
                 total += parts @ mixing
                 removed += (abs(parts) ** 2).sum(axis=0)
         squares = gram(space, block, image := B(block) if removed.any() else image)
@@ -82,8 +105,8 @@ def orthonormalised(
         mixing = (vectors[:, is_kept] * np.sqrt(values[is_kept])).conj().T * sizes @ mixing
         # The bases' own lack of orthogonality would grow if more had been removed than is left.
         is_final = not is_kept.any() or values[is_kept].min() > max(CANCELLED, (removed / sizes**2).max())
-        is_identity, block = image is block, combined(space, whitening, block)
-        image = block if is_identity else combined(space, whitening, image) if is_final else B(block)
+        is_identity, block = image is block, combined(space, whitening, block, block)
+        image = block if is_identity else combined(space, whitening, image, image) if is_final else B(block)
         if is_final:
             break
     return block, image, [*totals, mixing]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ from .davidson import Davidson, GivenUp
 from .dense import dense_pairs
 from .inverses import Factorised, Singular, shifted, solver_inverse, users_inverse
 from .lanczos import Lanczos, Transformation
-from .pencil import ROUNDINGS, Pairs, Pencil
+from .pencil import BATCH, ROUNDINGS, Pairs, Pencil
 from .request import Limits, Request
 from .rows import Map, norms
 
@@ -36,7 +36,9 @@ DENSE_SHARE = 5  # It also wins if a fifth of the eigenvalues are wanted.
 # is for factors, which need only stay clear of rounding, and the second for iterations.
 NUDGES = (1e-11, 1e-7)
 NEAR_ZERO = 1e-6  # A sigma below this share of the scale probably asks for the smallest eigenvalues.
-CYCLES_PER_DIGIT, SOLVES_PER_PAIR = 3, 3  # A pair usually costs this much in the two methods.
+CYCLES_PER_DIGIT, SOLVES_PER_PAIR = 4.5, 3  # A pair usually costs this much in the two methods.
+# The dense work on each new vector takes so many seconds for each row, and so many more for each wanted pair.
+PER_ROW, PER_ROW_AND_PAIR = 1.2e-8, 3e-10
 
 
 class Givens(NamedTuple):
@@ -66,7 +68,7 @@ class Search:
             givens,
         )
         self._space, self._factorised = pencil.space, Factorised(pencil, settings)
-        M = settings.M
+        M, self._running = settings.M, ExitStack()
         self._is_automatic = isinstance(M, str) and M == "auto"
         self._names_factors = (
             isinstance(M, str) and M in PRECONDITIONERS and PRECONDITIONERS[M].traits.factorises
@@ -92,7 +94,9 @@ class Search:
         if self._is_small():
             return self._by_dense_solver()
         for method, has_factors in self._methods():
-            with suppress(GivenUp, Singular):
+            with suppress(GivenUp, Singular), self._running:
+                for products in filter(None, (self._pencil.stiffness, self._pencil.mass)):
+                    self._running.enter_context(products.running(BATCH))
                 found = self._complete(method, has_factors)
                 if not isinstance(method, Davidson) or self._are_wanted(found.pairs.values):
                     return found
@@ -152,24 +156,19 @@ class Search:
             yield self._plain(), False
             return
         digits = -math.log10(max(pencil.tol, ROUNDINGS * pencil.eps))
-        # The dense work on a vector costs about as much as its cycle.
-        per_vector, vectors = (
-            size.iteration(2 * Multigrid.traits.weight),
-            CYCLES_PER_DIGIT * digits * (request.k + 2),
-        )
+        dense = 0.0 if size.on_gpu else size.rows * (PER_ROW + PER_ROW_AND_PAIR * request.k)
+        per_vector, solves = size.iteration(Multigrid.traits.weight) + dense, SOLVES_PER_PAIR * request.k + 20
+        iterating = CYCLES_PER_DIGIT * digits * (request.k + 2) * per_vector
         may_factorise = self._names_factors or (self._is_automatic and self._space.library == "numpy")
         seconds = (
-            self._factorised.seconds(SOLVES_PER_PAIR * request.k + 20, 4 * vectors * per_vector)
-            if may_factorise
-            else math.inf
+            self._factorised.seconds(solves, 4 * iterating) + solves * dense if may_factorise else math.inf
         )
-        if self._may_be_smallest and not self._names_factors and seconds > vectors * per_vector:
-            precondition, is_weak = self._preconditioner()
-            if not is_weak or seconds > HORIZON * vectors * per_vector:
-                yield (
-                    Davidson(pencil, self._limits, precondition, seconds / per_vector, self._are_wanted),
-                    False,
-                )
+        if self._may_be_smallest and not self._names_factors and seconds > iterating:
+            products, is_weak = self._preconditioner()
+            if not is_weak or seconds > HORIZON * iterating:
+                self._running.enter_context(products.running(BATCH))
+                budget = 2 * seconds / per_vector  # By then it is more than half-way, or far from its end.
+                yield Davidson(pencil, self._limits, products.precondition, budget, self._are_wanted), False
         sigma = request.sigma or 0.0
         if may_factorise and self._factorised.seconds(0, math.inf) < math.inf:
             with suppress(LibraryFailure):
@@ -209,7 +208,7 @@ class Search:
         operator = Transformation(lambda rows, _: inverse(pencil.K(rows)), lambda thetas: thetas, False)
         return Lanczos(pencil, self._request, self._limits, operator, self._givens.ncv)
 
-    def _preconditioner(self) -> tuple[Map, bool]:
+    def _preconditioner(self) -> tuple[RowProducts, bool]:
         """Return the preconditioner of K for the block iteration, and whether it is at most a scaling."""
         K, settings = self._pencil.given[0], replace(self._settings, check=False, needs_definite_m=True)
         choices = (
@@ -224,7 +223,7 @@ class Search:
                 if M is choices[-1]:
                     raise
         return (
-            products.precondition,
+            products,
             self._is_automatic and products.context.preconditioner.traits.leaves_slow_modes,
         )
 

@@ -54,6 +54,16 @@ def test_repeated_eigenvalues_come_with_all_their_copies(rng, is_free, k, choice
     )
 
 
+@pytest.mark.parametrize("tol", [0, 1e-6])
+@pytest.mark.parametrize("mass", ["identity", "uneven", "singular"])
+def test_more_pairs_than_the_basis_of_the_block_iteration_holds(rng, mass, tol):
+    K, _ = grid(9, 9, 9)
+    weights = {"identity": np.ones(729), "uneven": rng.uniform(1, 9, 729), "singular": rng.random(729) < 0.7}
+    M = sp.diags_array(1.0 * weights[mass])
+    values = 1 / scipy.linalg.eigh(M.toarray(), K.toarray(), eigvals_only=True)[::-1][:90]
+    assert_pairs(eigsh(K, 90, M, which="SA", tol=tol, preconditioner="amg", rng=rng), K, M, values)
+
+
 @pytest.mark.parametrize("choice", ["amg", "direct"])
 def test_more_copies_than_a_block_holds(rng, choice):
     part, values = grid(60, is_free=True)
