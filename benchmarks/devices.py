@@ -36,11 +36,12 @@ def why_no_gpu() -> str | None:
 
 
 def cases(size: float) -> dict[str, Callable[[], tuple[Any, Any]]]:
-    """Builders of a matrix with about so many unknowns, or a fifth for the systems, and of its modes."""
+    """Builders of a matrix with about so many unknowns, or fewer for the graph and the systems, and of its modes."""
     square, cube, edge = round(size**0.5), round(size ** (1 / 3)), max(round((size / 30) ** (1 / 3)), 2)
     return {
         "Laplacian 2-D": lambda: (gallery.neumann(square, square), None),
         "diffusion 3-D": lambda: (gallery.diffusion(cube, 3, 100), None),
+        "graph with hubs": lambda: (gallery.power_law(round(size / 2), 1), None),
         "clamped body 3-D": lambda: body(box(2 * edge, edge, edge), clamped=True)[::3],
         "Stokes 2-D": lambda: (stokes(box(*[max(round((size / 45) ** 0.5), 2)] * 2)).A, None),
     }
@@ -141,8 +142,10 @@ def counted(
     size, (A, b, modes) = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes, on_gpu(A, b, modes)
     prepare = partial(Solver, A, M="auto", rtol=RTOL, near_nullspace=modes)
     cpu_iterations = on_cpu().iterations
-    set_up, solve, iterations, cycle, cpu = emulated.counted(machine, prepare, b, on_cpu, 3 * repeats)
-    both = emulated.Phase(*map(operator.add, set_up, solve))._replace(peak=max(set_up.peak, solve.peak))
+    with machine.at_full_size():
+        set_up, solve, iterations, cycle, cpu = emulated.counted(machine, prepare, b, on_cpu, 3 * repeats)
+    both = emulated.Phase(*map(operator.add, set_up, solve))
+    both = both._replace(peak=max(set_up.peak, solve.peak), work=max(set_up.work, solve.work))
     return [
         {
             "phase": name,
@@ -152,6 +155,7 @@ def counted(
             "kB down": phase.downloaded / 1e3,
             "down / A": f"{phase.downloaded / size:.2%}",
             "peak memory / A": phase.peak / size,
+            "most work of a thread": phase.work,
             "host, ms": 1e3 * phase.host_seconds,
             "CPU's answer, ms": 1e3 * cpu,
             "host / CPU": phase.host_seconds / cpu,
@@ -166,12 +170,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=float, default=1e6, help="unknowns of the Laplacians (default: 1e6)")
     parser.add_argument("--only", default="", help="problems whose name holds this")
+    parser.add_argument("--compilation", action="store_true", help="on the emulator, also time NVRTC")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--output", type=Path, default=RESULTS)
     arguments, rows, reason = parser.parse_args(), [], why_no_gpu()
     if reason:
         emulator = emulated.install()
-        emulator.optimises = arguments.size > 1e4
+        emulator.optimises, A = arguments.size > 1e4, gallery.diffusion(100, 2, 100)
+        if arguments.compilation:
+            print(emulated.compilation(emulator, partial(minares, *on_gpu(A, A @ A.diagonal()), M="auto")))
     for name, build in cases(arguments.size).items():
         if arguments.only not in name:
             continue

@@ -7,6 +7,7 @@ is the recorded one. So the Python is the same as on a GPU, and nothing here is 
 from __future__ import annotations
 
 import gc
+import os
 import statistics
 import sys
 import time
@@ -27,6 +28,7 @@ class Phase(NamedTuple):
     uploaded: int  # bytes
     downloaded: int
     peak: int  # of the device's memory, with the operands
+    work: int  # This is the most turns of loops that one thread of any launch took.
     host_seconds: float = 0.0
 
 
@@ -63,6 +65,7 @@ def _phase(machine: Any) -> Phase:
         counts["uploaded bytes"],
         sum(machine.downloads),
         machine.peak_bytes,
+        max(machine.most_work().values()),
     )
     machine.clear()
     return phase
@@ -82,6 +85,16 @@ def _replay(machine: Any, prepare: Callable[[], Solver], b: Any, downloads: Any,
         prepared = time.perf_counter()
         solver.solve(b)
         return [prepared - started, time.perf_counter() - prepared]
+
+
+def compilation(machine: Any, solve: Callable[[], Any]) -> str:
+    """Tell what the first solve of this process compiles. NVRTC is real, and needs no GPU."""
+    with (
+        mock.patch.object(machine, "nvrtc_seconds", 0.0),
+        mock.patch.dict(os.environ, CUDA_CACHE_DISABLE="1"),
+    ):
+        solve()
+        return f"The first solve compiled {len(machine.sources())} modules, in {machine.nvrtc_seconds:.1f} s of NVRTC."
 
 
 def counted(

@@ -24,7 +24,7 @@ ROOT = Path(__file__).parent.parent
 METHODS = ["minares", "car", "minres", "minres_qlp", "cr", "cg"]
 ARCHITECTURES = (75, 80, 90, 100, 120)
 DTYPES = ["float64", "float32", "complex128", "complex64"]
-EMULATED_CUPY = ("14.2", "14.3")  # the emulator relies on CuPy's internals
+EMULATED_CUPY = ("14.0", "14.2", "14.3")  # the emulator relies on CuPy's internals
 norm = np.linalg.norm
 on_the_cpu = pytest.mark.parametrize("stack", ["array", "numba"], indirect=True)
 on_numba = pytest.mark.parametrize("stack", ["numba"], indirect=True)  # for long solves

@@ -90,9 +90,8 @@ def _least_squares(engine: str) -> float:
     B, place = gallery.dirichlet(12, 12)[:, :100], partial(move, device=_device(engine))
     c, M = np.cos(np.arange(144.0) ** 2), "equilibrate"
     result = lstsq(place(B), place(c), M=M, engine=engine)
-    if (
-        not result.converged or result.preconditioner != M
-    ):  # Otherwise the dense QR would hide a faulty engine.
+    # The dense QR factorisation would hide a faulty engine.
+    if not result.converged or result.preconditioner != M:
         raise RuntimeError("the normal equations were not solved")
     return _relative(to_host(result.x), np.linalg.lstsq(B.toarray(), c, rcond=None)[0])
 
@@ -158,7 +157,9 @@ def _parts(engine: str) -> Iterator[tuple[str, Callable[[], float], float]]:
     body, modes = truss(30, 30)
     for name, label, A, most, given in (
         ("equilibrate", "", with_hub(3000), 40, None),
+        ("auto", "", gallery.dirichlet(20, 20), 50, None),
         ("amg", ", pairs", gallery.diffusion(80, 2, 10), 50, None),
+        ("amg", ", hub", with_hub(20_000), 40, None),
         ("amg", ", structure", body, 70, modes),
         ("saddle", ", Stokes", flow(12, True), 200, None),
         ("saddle", ", Darcy", flow(20, False), 120, None),

@@ -1,11 +1,11 @@
-"""Compile the CPU's kernels now, so that every later solve can run at full speed from its start."""
+"""Compile the kernels now, so that every later solve can run at full speed from its start."""
 
 from __future__ import annotations
 
 import argparse
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -18,9 +18,11 @@ from ..core.jit import numba_failure
 from ..core.libraries import is_sparse
 from ..core.progress import draw
 from ..driver.prepared import PreparedSolver
+from ..engines import cuda_failure
 from ..methods import METHODS
 from ..preconditioners.protocol import Unsuitable
-from .problems import flow, narrowed, right_hand_side, truss
+from .device import move
+from .problems import flow, narrowed, right_hand_side, truss, with_hub
 
 USUAL, COMPLEX = ("float64", "float32"), ("complex128", "complex64")
 
@@ -57,6 +59,19 @@ def _jobs() -> Iterator[tuple[str, Callable[[], Any], dict[str, Any]]]:
     yield "factorisations", partial(gallery.dirichlet, 30, 30), many | {"M": "direct"}
 
 
+def compile_for_gpu(dtypes: Sequence[str]) -> None:
+    """CuPy keeps on disk whatever these solves make it compile."""
+    problems = [(A, None) for A in (gallery.diffusion(100, 2, 10), with_hub(9000), flow(20, True))]
+    problems += [(gallery.power_law(3000), None), truss(30, 30)]
+    jobs = list(itertools.product(dtypes, problems, ("auto", None)))
+    for done, (dtype, (A, modes), M) in enumerate(jobs):
+        draw(done / len(jobs), f"{dtype}: the GPU")
+        b = (A @ right_hand_side(A)[:, 0]).astype(dtype)
+        A, b, modes = (move(one, "cuda") for one in (A.astype(dtype), b, modes))
+        options = {"M": M, "near_nullspace": modes if M else None, "maxiter": None if M else 2}
+        PreparedSolver(A, "minares", options).solve(b)
+
+
 def run(arguments: argparse.Namespace) -> int:
     if failure := numba_failure():
         raise ValueError(f"Numba does not work ({failure}). Reinstall numba.")
@@ -69,6 +84,8 @@ def run(arguments: argparse.Namespace) -> int:
         for index in (np.int32, np.int64)[: 1 + (dtype == "float64")] if is_sparse(A) else (None,):
             with suppress(Unsuitable):
                 PreparedSolver(A if index is None else narrowed(A, index), method, options).solve(b)
+    if has_gpu := not cuda_failure():
+        compile_for_gpu(arguments.dtypes)
     draw(1.0, "done", end="\n")
     for dtype in arguments.dtypes:
         cache.store(f"all_of_{dtype}", "done", __version__.encode())
@@ -77,5 +94,6 @@ def run(arguments: argparse.Namespace) -> int:
             f"The kernels for {' and '.join(sorted(missing))} could not be kept. "
             "Set NUMBA_CACHE_DIR to a folder that can be written."
         )
-    print(f"Compiled for {', '.join(arguments.dtypes)} in {time.perf_counter() - started:.0f} s.")
+    devices = " on the CPU and the GPU" * has_gpu
+    print(f"Compiled for {', '.join(arguments.dtypes)}{devices} in {time.perf_counter() - started:.0f} s.")
     return 0

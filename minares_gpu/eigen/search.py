@@ -36,6 +36,7 @@ DENSE_SHARE = 5  # It also wins if a fifth of the eigenvalues are wanted.
 # is for factors, which need only stay clear of rounding, and the second for iterations.
 NUDGES = (1e-11, 1e-7)
 NEAR_ZERO = 1e-6  # A sigma below this share of the scale probably asks for the smallest eigenvalues.
+GAIN = 0.1  # A further run must remove this share of the squared residuals that are too large.
 CYCLES_PER_DIGIT, SOLVES_PER_PAIR = 4.5, 3  # A pair usually costs this much in the two methods.
 # The dense work on each new vector takes so many seconds for each row, and so many more for each wanted pair.
 PER_ROW, PER_ROW_AND_PAIR = 1.2e-8, 3e-10
@@ -273,21 +274,16 @@ class Search:
     def _complete(self, method: Lanczos | Davidson, has_factors: bool) -> Found:
         """Run the method again on the pairs that have not converged, and then on whatever was missed."""
         k, space, none = self._request.k, self._space, self._start(method)[:0]
-        pairs, worst, tries = (
-            self._best(method(k, none, self._start(method))),
-            math.inf,
-            1 + (self._request.which == "BE"),
-        )
+        pairs = self._best(method(k, none, self._start(method)))
+        goal, tries = math.inf, 1 + (self._request.which == "BE")
         while not self._limits.reached and len(pairs.values):
             if not pairs.converged.all() or len(pairs.values) < k:
-                before, worst = (
-                    worst,
-                    float((pairs.residuals / np.maximum(pairs.allowed, 1e-300)).sum())
-                    + k
-                    - len(pairs.values),
-                )
-                if not worst < 0.9 * before:
+                # The Rayleigh-Ritz step may pass a residual on to a copy of the
+                # eigenvalue, but keeps this sum.
+                squares = (pairs.residuals / np.maximum(pairs.allowed, 1e-150)) ** 2
+                if not (total := squares.sum() + k - len(squares)) < goal:
                     break
+                goal = total - GAIN * (total - squares[pairs.converged].sum())
                 good, poor = (
                     pairs.take(np.flatnonzero(mask), space).rows
                     for mask in (pairs.converged, ~pairs.converged)
@@ -306,5 +302,5 @@ class Search:
             )
             if np.allclose(old, new, rtol=0, atol=self._margin(before_values)):
                 return Found(pairs, method.name, "" if missing else "a fresh random start found no other")
-            pairs, worst, tries = larger, math.inf, 2 * tries
+            pairs, goal, tries = larger, math.inf, 2 * tries
         return Found(pairs, method.name, "")

@@ -22,7 +22,7 @@ def local_components(A: Operator, sizes: Array) -> tuple[int, Array]:
     graph, xp = Bsr.of(A.csr), module_of(sizes)
     if found := compiled_components(graph, sizes, A.eps / 2, votes=1):
         return found
-    if sizes.size and not bool((abs(graph.data) > A.eps / 2 * sizes.max()).all()):
+    if sizes.size and not bool((abs(graph.data) > A.eps / 2 * float(sizes.max())).all()):
         graph = graph.kept(
             abs(graph.data) > A.eps / 2 * xp.minimum(sizes[graph.rows()], sizes[graph.indices])
         )

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..core.libraries import Array
 from ..core.space import Space
 from ..core.thresholds import NULL_ROUNDINGS, ROW_SLACK
 from ..operators.operator import Operator
 from ..operators.row_summary import RowSummary, by_products
+from ..sparse.fusion import Doubles, fused
 from .components import Components
 from .rounding import is_rounding
 from .sparse_basis import Basis, Constant
@@ -36,6 +38,11 @@ def _ignores_constants(A: Operator, a_norm: float, space: Space) -> bool:
     )
 
 
+@fused
+def _has_null_mean(totals: Doubles, rows: Doubles, eps: float) -> Array:
+    return abs(totals) <= eps * rows
+
+
 def structural_null_vectors(
     A: Operator, a_norm: float, inspected: RowSummary | None, space: Space
 ) -> Structure:
@@ -53,7 +60,7 @@ def structural_null_vectors(
     parts = Components(A, sizes, space)
     labels, rows, totals = parts.labels, parts.rows, parts.totals
     # Rounding errors may be a few in each row, but not in their mean. One NaN rules its component out.
-    null = abs(totals(relative_sums)) <= A.eps * rows
+    null = _has_null_mean(totals(relative_sums), rows, A.eps)
     if any(space.comm.allgather(bool(null.any()))) and any(
         space.comm.allgather(bool((rows < space.total).any()))
     ):
@@ -64,7 +71,7 @@ def structural_null_vectors(
         null, complete = null & ~failed, complete and not any(space.comm.allgather(bool(failed.any())))
     if not any(space.comm.allgather(bool(null.any()))):
         return Structure(None, complete)
-    if any(space.comm.allgather(bool((rows == space.total).any()))):
+    if any(space.comm.allgather(bool((rows > space.total - 1).any()))):
         return Structure(Constant(space), complete)
 
     weights = rows[labels].astype(np.promote_types(space.real_dtype, np.float64)) ** -0.5

@@ -11,6 +11,7 @@ from ..core.libraries import Array, module_of
 from ..core.loops import HostArray, Loop, unsigned
 from ..core.space import Space
 from ..core.thresholds import ROW_SLACK
+from ..sparse.fusion import Doubles, Integers, fused
 from .operator import Operator, diagonal_of
 
 
@@ -89,22 +90,30 @@ def inspect(A: Operator) -> Inspection | None:
     )
 
 
+@fused
+def _summarised(
+    sums: Doubles, misses: Doubles, sizes: Doubles, lengths: Integers, shift: float, eps: float
+) -> tuple[Array, ...]:
+    """Return the sizes and the relative sums, and the rows whose sums rule out the signs 1 and -1."""
+    sizes = 2 * (sizes + shift)
+    slack = eps * (ROW_SLACK + np.sqrt(lengths.astype(np.float64))) * sizes
+    relative_sums = np.where(misses <= slack, sums / np.where(sizes > 0, sizes, 1), np.nan)
+    return sizes, relative_sums.astype(np.float64), sums < -slack, sums > slack
+
+
 def by_products(A: Operator, space: Space) -> RowSummary:
     """Summarise the rows of any SciPy or CuPy matrix by products, which also works across ranks."""
-    xp, sums, diagonal = space.xp, A(space.zeros() + 1) - A.shift, diagonal_of(A, space)
-    sizes = 2 * (abs(diagonal) + abs(A.shift))
-    slack = A.eps * (ROW_SLACK + xp.sqrt(xp.diff(A.csr.indptr))) * sizes
-    relative_sums = xp.where(abs(sums) <= slack, sums.real / xp.where(sizes > 0, sizes, 1), np.nan)
-    relative_sums = relative_sums.astype(np.float64)
+    sums, diagonal = A(space.zeros() + 1) - A.shift, diagonal_of(A, space)
+    sizes, relative_sums, *strays = _summarised(
+        sums.real, abs(sums), abs(diagonal), space.xp.diff(A.csr.indptr), float(abs(A.shift)), A.eps
+    )
     values = [A.csr.data] + ([] if A.halo is None else [A.halo.coupling.data])
     if space.is_complex and any(bool(part.imag.any()) for part in values):
         return RowSummary(sizes, relative_sums, set())
 
     def holds(sign: int) -> bool:
         beyond = operator.gt if sign > 0 else operator.lt
-        strays = sum(int(module_of(part).count_nonzero(beyond(part.real, 0))) for part in values) - int(
-            beyond(diagonal.real, 0).sum()
-        )
-        return not strays and bool((sign * sums.real >= -slack).all())
+        on, *stored = (int(module_of(one).count_nonzero(beyond(one.real, 0))) for one in (diagonal, *values))
+        return sum(stored) == on and not strays[sign < 0].any()
 
     return RowSummary(sizes, relative_sums, set(filter(holds, (1, -1))))

@@ -71,9 +71,12 @@ class Rows(NamedTuple):
             if size > SAMPLE
             else np.arange(size)
         )
-        first, last = to_host(A.indptr[A.xp.asarray(np.array([picked, picked + 1]))]).astype(np.int64)
+        first, last = to_host(A.indptr[A.xp.asarray(np.array([picked, picked + 1], np.int32))]).astype(
+            np.int64
+        )
         rows = np.repeat(np.arange(picked.size), last - first)
-        places = A.xp.asarray((last - np.cumsum(last - first))[rows] + np.arange(rows.size))
+        places = (last - np.cumsum(last - first))[rows] + np.arange(rows.size)
+        places = A.xp.asarray(places.astype(A.indptr.dtype))
         return Sample(rows, picked[rows], to_host(A.indices[places]), to_host(A.data[places]))
 
     def part(self, mask: Array) -> Rows:

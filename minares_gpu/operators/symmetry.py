@@ -80,7 +80,7 @@ def _defects(A: Operator, space: Space, row_norms: Array) -> tuple[Array, Array]
     defects = xp.abs(image - adjoint_product(A, v, space))
     row_norms = xp.abs(image) if row_norms is None else xp.maximum(row_norms, xp.abs(image))
     for draw in range(DRAWS + 1):  # A random product may understate a row's norm, so several are drawn.
-        flagged = defects > ROUNDINGS / 2 * eps * row_norms
+        flagged = defects > row_norms * (ROUNDINGS / 2 * eps)
         if not any(space.comm.allgather(bool(xp.any(flagged)))):
             return None
         if draw < DRAWS:

@@ -140,12 +140,12 @@ def plan(facts: Facts, trials: Sequence[Trial]) -> Candidate | None:
     # A factorisation cannot be interrupted. So unless it is cheap, some iterations first
     # show that it is needed.
     waits = Preconditioner in facts.candidates and not any(trial.spent for trial in trials)
-    costs = _predictions(facts, trials, CHEAP if waits else math.inf)
+    cheap = 0.0 if facts.size.on_gpu else CHEAP  # Even to price factors, a GPU would copy A to the host.
+    costs = _predictions(facts, trials, cheap if waits else math.inf)
     factorising = [one for one in costs if one.traits.factorises]
     if waits and len(factorising) < len(costs):
         for one in factorising:
-            is_cheap = costs[one] <= CHEAP and not facts.size.on_gpu
-            costs[one] = costs[one] / SURE if is_cheap else math.inf
+            costs[one] = costs[one] / SURE if costs[one] <= cheap else math.inf
     return min(costs, key=costs.__getitem__, default=None)
 
 

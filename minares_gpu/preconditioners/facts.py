@@ -5,9 +5,13 @@ from __future__ import annotations
 import math
 from functools import cached_property
 
+import numpy as np
+
+from ..core.libraries import Array
 from ..core.options import Settings
 from ..operators.rows import has_rows
 from ..sparse.algebra import row_peaks
+from ..sparse.fusion import Doubles, fused
 from .amg.multigrid import Multigrid
 from .amg.nodes import find_nodes
 from .auto import Candidate
@@ -21,6 +25,12 @@ from .table import PRECONDITIONERS
 
 # Counting the fill is put off until this many times its least cost is at stake, since it may all be wasted.
 WORTH_COUNTING = 8
+
+
+@fused
+def _negated(peaks: Doubles) -> Array:
+    """The greatest of these is minus the least peak of a row that is not empty."""
+    return np.where(peaks > 0, -peaks, -np.inf)
 
 
 class MeasuredFacts:
@@ -70,9 +80,7 @@ class MeasuredFacts:
         else:
             rows = self._matrix.rows("auto")
             peaks = row_peaks(rows.shifted() if rows.shift else rows.entries)
-        own = (
-            (float(peaks.min()), float(peaks.max())) if (peaks := peaks[peaks > 0]).size else (math.inf, 0.0)
-        )
+        own = (-float(_negated(peaks).max()), float(peaks.max())) if peaks.size else (math.inf, 0.0)
         lows, highs = zip(*space.comm.allgather(own), strict=True)
         return max(highs) / min(lows)
 
@@ -97,7 +105,7 @@ class MeasuredFacts:
     def factors(self, limit: float) -> FactorCosts | None:
         factoriser, is_dense = self._setup.factoriser, self._matrix.given.csr is None
         least = 0.0 if is_dense else self.size.least_factorisation()
-        if self._space.comm.size > 1 or not has_rows(self._matrix.given, self._space) or 2 * least > limit:
+        if self._space.comm.size > 1 or not has_rows(self._matrix.given, self._space) or 2 * least >= limit:
             return None
         if (
             fill := factoriser.fill(

@@ -44,8 +44,8 @@ def has_constraints(matrix: SystemMatrix) -> bool:
     """
     xp, diagonal = matrix.space.xp, diagonal_of(matrix.given, matrix.space).real - matrix.given.shift
     sizes = ROW_SLACK * matrix.null_eps * matrix.space.peak(diagonal)
-    signs = matrix.space.comm.sum([int(xp.sum(sign * diagonal <= sizes)) for sign in (1, -1)])
-    return all(signs)
+    signs = (not xp.all(diagonal > sizes), not xp.all(diagonal < -sizes))
+    return all(matrix.space.comm.sum(list(map(int, signs))))
 
 
 def _find_constraints(A: Bsr, rows: Rows) -> tuple[Array, Array, float]:

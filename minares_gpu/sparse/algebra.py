@@ -9,13 +9,12 @@ import numpy as np
 from ..core.jit import attempt, unaliased
 from ..core.libraries import Array, module_of
 from ..core.loops import HostArray, Loop, unsigned
-from . import device
-from .bsr import Bsr, as_indices, checked_count, indptr_of
+from . import device_algebra
+from .bsr import Bsr, as_indices, indptr_of
 from .ghosts import Ghosts
-from .segments import bounds_of, grouped, segment_max, segment_sum
+from .segments import grouped, places_of, segment_max
 
 HEIGHT = INNER = WIDTH = 1  # Each compiled product is given its own sizes of blocks.
-SCRATCH = 2**18  # A product on the device may always have so many slots of hash tables at a time.
 
 SWEEPS = 10  # Each of Ruiz's sweeps halves the logarithm of a row's imbalance, so ten suffice for any double.
 BALANCED = 0.1  # The sweeps end once every row's peak is this close to 1. Further ones would gain nothing.
@@ -29,30 +28,26 @@ def transposed(A: Bsr) -> Bsr:
 
 def assembled(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Bsr:
     """From single entries, of which those in one position are added up."""
-    if module_of(values) is np:
-        import scipy.sparse as sp
+    if module_of(values) is not np:
+        return device_algebra.assembled(rows, columns, values.reshape(-1, 1, 1), shape)
+    import scipy.sparse as sp
 
-        return Bsr.of(sp.csr_array((values, (rows, columns)), shape))
-    xp, keys = module_of(rows), rows.astype(np.int64) * shape[1] + columns
-    keys = keys[order := xp.argsort(keys)]
-    is_first = xp.ones(keys.size + 1, bool)
-    is_first[1:-1] = keys[1:] != keys[:-1]
-    keys = keys[(bounds := xp.flatnonzero(is_first))[:-1]]
-    indptr = as_indices(xp.searchsorted(keys, xp.arange(shape[0] + 1, dtype=np.int64) * shape[1]))
-    sums = segment_sum(values[order], bounds)
-    return Bsr(shape, indptr, as_indices(keys % max(shape[1], 1)), sums.reshape(-1, 1, 1))
+    return Bsr.of(sp.csr_array((values, (rows, columns)), shape))
 
 
 def plus_diagonal(A: Bsr, diagonal: Array) -> Bsr:
     """Of a plain matrix with no duplicates, with new values."""
     xp, own = A.xp, A.xp.arange(A.shape[0], dtype=np.int32)
-    if (stored := xp.flatnonzero(A.indices == A.rows())).size == own.size:
+    if (stored := places_of(A.indices == A.rows())).size == own.size:
         blocks = A.blocks.astype(np.promote_types(A.blocks.dtype, diagonal.dtype))
         blocks.reshape(-1)[stored] += diagonal
         return replace(A, blocks=blocks)
     parts = (A.rows(), own), (A.indices, own), (A.data, diagonal)
     rows, columns, values = map(xp.concatenate, parts)
-    return assembled(rows, columns, values, A.shape)
+    if stored.size or xp is np:
+        return assembled(rows, columns, values, A.shape)
+    order, indptr = grouped(rows, own.size)  # No position occurs twice, so nothing has to be added up.
+    return Bsr(A.shape, indptr, columns.take(order), values.take(order).reshape(-1, 1, 1))
 
 
 @Loop
@@ -91,27 +86,6 @@ def in_blocks(A: Bsr, size: int) -> Bsr:
     widen = Bsr.by_labels(own[: A.shape[1]] // size, A.shape[1] // size, units[: A.shape[1], None])
     bounds = xp.arange(0, (rows := A.shape[0]) + 1, size, dtype=np.int32)
     return product(Bsr((rows, rows), bounds, own[:rows], units[:rows, :, None]), product(A, widen))
-
-
-def _device_product(A: Bsr, B: Bsr) -> Bsr:
-    """Rows are counted in turns, so that their hash tables take no more memory than A and B's indices."""
-    xp, rows, (_, height, inner), width = A.xp, A.block_rows, A.blocks.shape, B.blocks.shape[2]
-    patterns = rows, A.indptr, A.indices, B.indptr, B.indices
-    device.launch("size_tables", rows, *patterns, B.block_columns, starts := xp.empty(rows, np.int64))
-    total, turn = int((starts := bounds_of(starts))[-1]), max(SCRATCH, A.indices.size + B.indices.size)
-    tables, lengths = xp.empty(min(total, turn + 2 * B.block_columns), np.int32), xp.empty(rows, np.int32)
-    for first in range(0, total, turn):
-        device.launch("count_columns", rows, *patterns, starts, first, first + turn, tables, lengths)
-    del starts, tables
-    count = checked_count(bounds := bounds_of(lengths))
-    indptr = as_indices(bounds)
-    del bounds, lengths
-    C = Bsr((A.shape[0], B.shape[1]), indptr, xp.empty(count, np.int32), xp.zeros((count, height, width)))
-    listed = *patterns, indptr, C.indices, xp.empty(2 * count, np.int32)
-    device.launch("list_columns", rows, *listed)
-    values = height, inner, width, A.blocks, B.blocks, C.blocks
-    device.launch("multiply_blocks", rows * height * width, *listed, *values)
-    return C
 
 
 @Loop
@@ -179,7 +153,7 @@ def product(A: Bsr, B: Bsr) -> Bsr:
     """Return the product of two real matrices, in double precision. B may hold duplicates."""
     shape, (_, height, inner), width = (A.shape[0], B.shape[1]), A.blocks.shape, B.blocks.shape[2]
     if A.xp is not np:
-        return _device_product(A, B)
+        return device_algebra.product(A, B)
     if found := attempt(lambda: _compiled_product(A, B)):
         return found
     import scipy.sparse as sp

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..core.libraries import Array, library_of, module_of
+from .fusion import Integers, fused
+from .segments import segment_of_each
 
 
 def _corrupt(name: str, fault: str) -> ValueError:
@@ -52,6 +54,19 @@ def _check_structure(name: str, matrix: Any) -> None:
         raise _corrupt(name, "its columns and values differ in number")
 
 
+@fused
+def _is_out_of_order(earlier: Integers, later: Integers, rows: Integers, later_rows: Integers) -> Array:
+    return (rows == later_rows) & (earlier >= later)
+
+
+def _is_canonical(csr: Any) -> bool:
+    """CuPy's own test would give a whole row to one thread, so it is told the answer."""
+    if library_of(csr) == "cupy" and csr.data.size < 2**31:
+        rows, indices = segment_of_each(csr.indptr, csr.data.size), csr.indices
+        csr.has_canonical_format = not _is_out_of_order(indices[:-1], indices[1:], rows[:-1], rows[1:]).any()
+    return bool(csr.has_canonical_format)
+
+
 def to_csr(name: str, matrix: Any, dtype: np.dtype[Any]) -> Any:
     """A CSR matrix of `dtype` with sorted indices and no duplicates. It shares what is canonical already."""
     _check_structure(name, matrix)
@@ -65,8 +80,9 @@ def to_csr(name: str, matrix: Any, dtype: np.dtype[Any]) -> Any:
     parts = (matrix.data[:used].astype(dtype, copy=False), matrix.indices[:used], matrix.indptr)
     # This makes a new object, because the user's may have cached flags that no longer hold.
     csr = type(matrix)(tuple(xp.ascontiguousarray(part) for part in parts), shape=matrix.shape)
-    if used and not csr.has_canonical_format:
+    if used and not _is_canonical(csr):
         csr = csr.copy()
+        csr.has_canonical_format = False
         csr.sum_duplicates()
     return csr
 

@@ -14,7 +14,8 @@ from ..core.libraries import Array
 
 OPTIONS = ("--std=c++17",)
 THREADS, MAX_BLOCKS = 256, 4096  # This grid fills any current GPU, and its threads loop over larger arrays.
-# One thread takes TILE entries of a long segment. An array below UNTILED entries is not cut into tiles.
+# One thread takes TILE entries of a long segment, or so many tiles. Up to UNTILED of
+# either are not cut further.
 TILE, UNTILED = 256, 2**13
 STEPS = 32  # A thread climbs at most this many steps of a tree in one launch.
 _DTYPES = {"int": np.dtype("i4"), "Offset": np.dtype("i8"), "float": np.dtype("f4"), "double": np.dtype("f8")}
@@ -69,9 +70,13 @@ def reduce_segments(name: str, size: int, bounds: Array, *arguments: Any, column
     """Run a kernel on the segments of `size` entries. Its last argument, the results, is returned."""
     if size >= 2**31:
         raise MemoryError("A matrix of the set-up has over 2**31 entries.")
-    tiles, segments = None, bounds.size - 1
-    if size > UNTILED:
-        tiles = sys.modules["cupy"].ndarray(size // TILE * columns, np.int64)
-        launch(name, tiles.size, size // TILE, segments, columns, bounds, tiles, *arguments)
-    launch(name, segments * columns, 0, segments, columns, bounds, tiles, *arguments)
+    spans = [TILE ** (level + 1) for level in range(3) if size // TILE**level > UNTILED]
+    tiles = (
+        sys.modules["cupy"].ndarray(sum(size // span for span in spans) * columns, np.int64)
+        if spans
+        else None
+    )
+    for levels, span in enumerate([*spans, 0]):
+        threads = (size // span if span else bounds.size - 1) * columns
+        launch(name, threads, size, levels, span, bounds.size - 1, columns, bounds, tiles, *arguments)
     return arguments[-1]

@@ -31,7 +31,7 @@ def sample(csr: Any) -> tuple[Any, Any]:
     xp, size = module_of(csr), csr.shape[0]
 
     def take(array: Array, places: Any) -> Any:
-        return to_host(array.take(xp.asarray(places)))
+        return to_host(array.take(xp.asarray(places.astype(csr.indptr.dtype))))
 
     rows = np.unique([0, size - 1, *np.random.default_rng(0).integers(size, size=SAMPLE)])
     starts, ends = take(csr.indptr, np.array([rows, rows + 1])).astype(np.int64)

@@ -1,18 +1,28 @@
 """Kernel fusion: a function that NumPy runs as it is written becomes one kernel for CuPy arrays.
 
-CuPy would launch a kernel and allocate an array for each operation, and its own `fuse` has no gather.
+CuPy would compile a module, launch a kernel and allocate an array for each operation, and its own `fuse` has
+no gather.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..core.libraries import Array, library_of, module_of
 from . import device
+
+# A fused function's annotations give its usual dtypes. The kernels for those are compiled as one module.
+Flags: TypeAlias = Array
+Integers: TypeAlias = Array
+Singles: TypeAlias = Array
+Doubles: TypeAlias = Array
+_KINDS: dict[str, Any] = {"Flags": np.dtype(bool), "Integers": np.dtype("i4"), "Singles": np.dtype("f4")}
+_KINDS |= {"Doubles": np.dtype("f8"), "int": int, "float": float}
+_usual: list[tuple[Callable[..., Any], tuple[Any, ...]]] = []
 
 _TYPES = {"b1": "bool", "i4": "int", "u4": "unsigned", "i8": "Offset", "u8": "unsigned long long"}
 _TYPES |= {"f4": "float", "f8": "double"}
@@ -23,6 +33,7 @@ _OPERATORS = {
 }  # fmt: skip
 _FORMULAS = {name: f"{{0}} {symbol} {{1}}" for name, symbol in _OPERATORS.items()} | {
     "absolute": "{0} < 0 ? -{0} : {0}",
+    "negative": "-{0}",
     "sqrt": "sqrt({0})",
     "minimum": "{0} < {1} ? {0} : {1}",  # Unlike NumPy's, these two may drop a NaN.
     "maximum": "{0} > {1} ? {0} : {1}",
@@ -112,8 +123,14 @@ def traced(function: Callable[..., Any], kinds: tuple[Any, ...]) -> tuple[str, l
         parameters.append(f"{_c_type(result.sample.dtype)}* r{k}")
         lines.append(f"r{k}[i] = {result.code};")
     head, body = f"KERNEL fused{function.__name__}({', '.join(parameters)})", "\n".join(lines)
-    source = f"{device.prelude()}\n{head} {{\nFOR_EACH(i, size) {{\n{body}\n}}\n}}\n"
-    return source, [result.sample.dtype for result in results]
+    return f"\n{head} {{\nFOR_EACH(i, size) {{\n{body}\n}}\n}}\n", [result.sample.dtype for result in results]
+
+
+@functools.cache
+def _usual_module(cupy: Any) -> tuple[Any, set[str]]:
+    """Return the module of the functions that are known by now, and their sources."""
+    sources = {traced(*one)[0] for one in _usual}
+    return cupy.RawModule(code=device.prelude() + "".join(sorted(sources)), options=device.OPTIONS), sources
 
 
 def fused(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -123,11 +140,17 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
     It may use the operators above, `np.where`, `astype`, `view`, `positions`, and `take` on an argument.
     Arrays that it does not gather from must have that shape too. It must not write to its arguments.
     """
+    kinds = [_KINDS.get(name) for key, name in function.__annotations__.items() if key != "return"]
+    if kinds and all(kind is not None for kind in kinds):
+        _usual.append((function, tuple(kinds)))
 
     @functools.cache
     def compiled(cupy: Any, kinds: tuple[Any, ...]) -> tuple[Any, list[np.dtype[Any]]]:
         source, dtypes = traced(function, kinds)
-        return cupy.RawKernel(source, f"fused{function.__name__}", device.OPTIONS), dtypes
+        module, sources = _usual_module(cupy)
+        if source not in sources:
+            module = cupy.RawModule(code=device.prelude() + source, options=device.OPTIONS)
+        return module.get_function(f"fused{function.__name__}"), dtypes
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

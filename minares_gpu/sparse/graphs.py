@@ -9,7 +9,7 @@ from ..core.libraries import Array, module_of
 from ..core.loops import HostArray, Loop, unsigned
 from . import device
 from .bsr import Bsr
-from .fusion import fused, positions
+from .fusion import Integers, fused, positions
 from .segments import bounds_of, segment_max
 
 
@@ -75,12 +75,12 @@ def pruned(G: Bsr, weights: Array) -> Bsr:
 
 
 @fused
-def _leads(leaders: Array) -> Array:
+def _leads(leaders: Integers) -> Array:
     return leaders == positions(leaders)
 
 
 @fused
-def _renumbered(leaders: Array, numbers: Array) -> Array:
+def _renumbered(leaders: Integers, numbers: Integers) -> Array:
     return np.where(leaders < 0, -1, numbers.take(leaders))
 
 

@@ -9,22 +9,21 @@ import numpy as np
 from ..core.libraries import Array, module_of
 from .algebra import product, transposed
 from .bsr import Bsr
-from .device import TILE
-from .fusion import fused
-from .segments import grouped, segment_sum, sum_by_label
+from .fusion import Doubles, Integers, fused
+from .segments import sum_by_label
 
 # A column is dropped if less than this share of its squared norm lies outside the earlier columns.
 DEPENDENT = 1e-13
 
 
 @fused
-def _reciprocal_roots(pivots: Array, squares: Array) -> Array:
+def _reciprocal_roots(pivots: Doubles, squares: Doubles) -> Array:
     is_kept = pivots > DEPENDENT * squares
     return is_kept / np.sqrt(np.where(is_kept, pivots, 1.0))
 
 
 @fused
-def _spread(labels: Array, values: Array) -> Array:
+def _spread(labels: Integers, values: Doubles) -> Array:
     return np.where(labels < 0, 0, values.take(labels))
 
 
@@ -37,19 +36,12 @@ def orthonormal_on_groups(
     """
     xp, k = module_of(columns), columns.shape[2]
     if k == 1 and count:
-        squares = total(sum_by_label(labels + 1, (columns**2).sum(axis=(1, 2)), count + 1)[1:])
+        squares = total(sum_by_label(labels + 1, (columns * columns).sum(axis=(1, 2)), count + 1)[1:])
         inverses = _reciprocal_roots(squares, squares)
         return columns * _spread(labels, inverses)[:, None, None], (squares * inverses)[:, None, None]
     B = Bsr.by_labels(labels, count, xp.ascontiguousarray(columns))
-    gram = xp.zeros((count, k, k))
-    if xp is not np and labels.size > TILE * count:
-        # One thread of the sparse product would walk a whole group, while a sum by label is cut into tiles.
-        terms = (columns[:, :, :, None] * columns[:, :, None, :]).sum(axis=1)
-        order, bounds = grouped(labels + 1, count + 1)
-        gram[:] = segment_sum(terms.take(order, axis=0), bounds)[1:]
-    else:
-        squares = product(transposed(B), B)
-        gram[squares.indices] = squares.blocks
+    gram, squares = xp.zeros((count, k, k)), product(transposed(B), B)
+    gram[squares.indices] = squares.blocks
     gram = total(gram)
 
     R, inverse = xp.zeros_like(gram), xp.zeros_like(gram)

@@ -18,26 +18,32 @@ KERNEL find_segments(Offset size, Offset segments, const int* bounds, int* found
 }
 
 // A thread combines `term(entry, column)` over one column of one segment, and hands that to `finish`.
-// So that a long segment costs its thread few steps, there may be `tiles`. An earlier launch, with `tile_count`
-// above 0, has left there the result for each tile of TILE entries that lies within one segment.
-#define SEGMENTS Offset tile_count, Offset segments, Offset columns, const int* bounds, void* tiles
-#define REDUCE(T, ...) reduce<T>(tile_count, segments, columns, bounds, static_cast<T*>(tiles), __VA_ARGS__)
+// So that a long segment costs its thread few steps, there may be `levels` of `tiles`, one after another. Those of
+// level l hold the result for each stretch of TILE^l entries that lies within one segment. A launch with a `span`
+// makes the next level, whose tiles have so many entries.
+#define SEGMENTS Offset size, Offset levels, Offset span, Offset segments, Offset columns, const int* bounds, void* tiles
+#define REDUCE(T, ...) reduce<T>(size, levels, span, segments, columns, bounds, static_cast<T*>(tiles), __VA_ARGS__)
 
 template <class T, class Combine, class Term, class Finish>
-__device__ void reduce(Offset tile_count, Offset segments, Offset columns, const int* bounds, T* tiles,
-                       Combine combine, Term term, Finish finish) {
-    FOR_EACH(thread, (tile_count ? tile_count : segments) * columns) {
+__device__ void reduce(Offset size, Offset levels, Offset span, Offset segments, Offset columns, const int* bounds,
+                       T* tiles, Combine combine, Term term, Finish finish) {
+    FOR_EACH(thread, (span ? size / span : segments) * columns) {
         const Offset item = thread / columns, column = thread % columns;
-        const Offset end = tile_count ? (item + 1) * TILE : bounds[item + 1];
-        Offset k = tile_count ? item * TILE : bounds[item];
-        if (tile_count && bounds[segment_of(k, segments, bounds) + 1] < end) continue;
-        T result = 0;
-        while (k < end) {
-            const bool whole = tiles && !tile_count && k % TILE == 0 && k + TILE <= end;
-            result = combine(result, whole ? tiles[k / TILE * columns + column] : term(k, column));
-            k += whole ? TILE : 1;
+        Offset k = span ? item * span : bounds[item], end = span ? k + span : bounds[item + 1], count = size;
+        if (span && bounds[segment_of(k, segments, bounds) + 1] < end) continue;
+        T result = 0, *own = nullptr, *next = tiles;
+        // Each level takes the two ends of the stretch, and leaves the whole tiles between them to the next.
+        for (int level = 0;; ++level) {
+            const Offset from = (k + TILE - 1) / TILE, to = end / TILE;
+            const bool is_last = level == levels || from >= to;
+            for (; k < end; ++k) {
+                if (!is_last && k == from * TILE && (k = to * TILE) == end) break;
+                result = combine(result, own ? own[k * columns + column] : term(k, column));
+            }
+            if (is_last) break;
+            k = from, end = to, count /= TILE, own = next, next += count * columns;
         }
-        if (tile_count) tiles[thread] = result;
+        if (span) next[thread] = result;
         else finish(thread, result);
     }
 }
@@ -105,7 +111,8 @@ KERNEL climb_trees(Offset size, const int* parents, const int* lengths, int* anc
 
 // ---- C = A B by Gustavson's method. A row's thread keeps its columns in a hash table, with linear probing.
 
-#define PATTERNS Offset rows, const int* a_starts, const int* a_columns, const int* b_starts, const int* b_columns
+// The rows that have over `most` terms are left to another method.
+#define PATTERNS Offset rows, const int* terms, Offset most, const int* a_starts, const int* a_columns, const int* b_starts, const int* b_columns
 #define FOR_EACH_TERM(row, k, l) \
     for (int k = a_starts[row]; k < a_starts[row + 1]; ++k) \
         for (int l = b_starts[a_columns[k]]; l < b_starts[a_columns[k] + 1]; ++l)
@@ -117,19 +124,16 @@ __device__ Offset slot_of(int column, const int* table, Offset size, const int* 
     return slot;
 }
 
-KERNEL size_tables(PATTERNS, Offset columns, Offset* sizes) {
-    FOR_EACH(row, rows) {
-        Offset terms = 0;
-        for (int k = a_starts[row]; k < a_starts[row + 1]; ++k) terms += b_starts[a_columns[k] + 1] - b_starts[a_columns[k]];
-        sizes[row] = (terms < columns ? terms : columns) * 3 / 2 + 1;
-    }
+KERNEL count_terms(SEGMENTS, const int* a_columns, const int* b_starts, int* terms) {
+    REDUCE(double, Plus(), [=](Offset k, Offset) -> double { return b_starts[a_columns[k] + 1] - b_starts[a_columns[k]]; },
+           [=](Offset i, double sum) { terms[i] = sum < 2e9 ? sum : 2e9; });
 }
 
 // Of the rows whose tables, if all were laid end to end, would begin from `first` and before `last`.
 KERNEL count_columns(PATTERNS, const Offset* table_starts, Offset first, Offset last, int* tables, int* lengths) {
     FOR_EACH(row, rows) {
         const Offset start = table_starts[row], size = table_starts[row + 1] - start;
-        if (start < first || start >= last) continue;
+        if (start < first || start >= last || terms[row] > most) continue;
         int *table = tables + (start - first), count = 0;
         for (Offset slot = 0; slot < size; ++slot) table[slot] = -1;
         FOR_EACH_TERM(row, k, l) {
@@ -144,6 +148,7 @@ KERNEL count_columns(PATTERNS, const Offset* table_starts, Offset first, Offset 
 // From here on, a row's table has twice its length.
 KERNEL list_columns(PATTERNS, const int* c_starts, int* c_columns, int* tables) {
     FOR_EACH(row, rows) {
+        if (terms[row] > most) continue;
         int used = c_starts[row], *table = tables + 2 * Offset(used);
         const Offset size = 2 * Offset(c_starts[row + 1] - used);
         for (Offset slot = 0; slot < size; ++slot) table[slot] = -1;
@@ -160,6 +165,7 @@ KERNEL multiply_blocks(PATTERNS, const int* c_starts, const int* c_columns, cons
     const int area = height * width;
     FOR_EACH(thread, rows * area) {
         const int row = thread / area, place = thread % area, i = place / int(width), j = place % int(width);
+        if (terms[row] > most) continue;
         const int* table = tables + 2 * Offset(c_starts[row]);
         const Offset size = 2 * Offset(c_starts[row + 1] - c_starts[row]);
         FOR_EACH_TERM(row, k, l) {

@@ -33,6 +33,13 @@ def segment_of_each(bounds: Array, size: int) -> Array:
     return found
 
 
+def places_of(mask: Array) -> Array:
+    """Return the indices of the true entries. On a device, that takes no kernels of its own."""
+    if module_of(mask) is np:
+        return np.flatnonzero(mask)
+    return segment_of_each(before := bounds_of(mask), int(before[-1]))
+
+
 def on_segments(function: np.ufunc, values: HostArray, bounds: HostArray) -> HostArray:
     """Reduce each segment by a ufunc, on the host. An empty segment gives 0."""
     filled = bounds[1:] > bounds[:-1]
@@ -78,14 +85,16 @@ def grouped(labels: Array, count: int) -> tuple[Array, Array]:
             (np.arange(labels.size, dtype=np.int32), labels, [0, labels.size]), (1, count)
         ).tocsc()
         return row.data, row.indptr.astype(np.int32, copy=False)
-    order = xp.argsort(labels)
-    bounds = xp.searchsorted(labels[order], xp.arange(count + 1, dtype=labels.dtype))
-    return order.astype(np.int32), bounds.astype(np.int32)
+    order = xp.argsort(labels).astype(np.int32)
+    bounds = xp.searchsorted(labels.take(order), xp.arange(count + 1, dtype=labels.dtype))
+    return order, bounds.astype(np.int32)
 
 
 def sum_by_label(labels: Array, values: Array, count: int) -> Array:
-    if count == 1:
+    if count == 1 and module_of(labels) is np:
         return values.sum(axis=0, dtype=np.promote_types(values.dtype, np.float64), keepdims=True)
+    if count == 1:
+        return segment_sum(values, module_of(labels).asarray(np.array([0, len(values)], np.int32)))
     if module_of(labels) is np and values.ndim == 1 and values.dtype.char in "fd?":
         return np.bincount(labels, values, count)
     order, bounds = grouped(labels, count)

@@ -6,7 +6,8 @@ runs its threads as fibers. A captured graph is a list of launches, with copies 
 cuBLAS, cuSPARSE and Thrust are mocks, in `libraries`.
 
 It catches wrong results, writes out of bounds, misaligned accesses, reads of memory never written, and
-missing or divergent barriers. It says nothing of speed, of a GPU's rounding, of races between blocks,
+missing or divergent barriers. It counts the work of each launch's busiest thread.
+It says nothing of speed, of a GPU's rounding, of races between blocks,
 or of the order of streams.
 """
 

@@ -16,6 +16,11 @@ CACHE = Path(tempfile.gettempdir()) / f"minares-emulator-{os.getuid()}"
 FLAGS = ["-std=c++17", "-w", "-fPIC", "-fno-strict-aliasing", f"-I{HERE / 'include'}"]
 # The sanitiser's one handler is in device.cpp, so its own library is left out.
 LIBRARIES = ["-nodefaultlibs", "-lstdc++", "-lm", "-lgcc_s", "-lgcc", "-lc"]
+# A thread's work is counted as the turns of its loops.
+COUNTED_LOOPS = """
+#define for(...) for (__VA_ARGS__) if (++emulator::turns[threadIdx.x], false) {} else
+#define while(...) while (++emulator::turns[threadIdx.x], (__VA_ARGS__))
+"""
 
 
 @functools.cache
@@ -57,6 +62,7 @@ class Kernel(NamedTuple):
     entry: int  # the address of a function that unpacks the driver's arguments and calls the kernel
     sizes: list[int]  # of those arguments
     cooperates: bool  # whether its threads may wait for each other
+    is_reduction: bool  # whether it is one of CuPy's reductions
 
 
 def build_kernel(source, name, options, cupy_headers, optimises):
@@ -67,6 +73,7 @@ def build_kernel(source, name, options, cupy_headers, optimises):
         r"static \1; emulator::claim_shared(&\2, sizeof \2);",
         source,
     )
+    source = COUNTED_LOOPS + source
     source += (
         f'\nextern "C" void emulated_entry(void** arguments) {{ emulator::call(&{name}, arguments); }}\n'
         f'extern "C" const size_t* emulated_sizes() {{ return emulator::sizes(&{name}); }}\n'
@@ -87,4 +94,10 @@ def build_kernel(source, name, options, cupy_headers, optimises):
     library = ctypes.CDLL(_build(source, flags, ".so"))
     library.emulated_sizes.restype = ctypes.POINTER(ctypes.c_size_t)
     sizes = list(itertools.takewhile(bool, library.emulated_sizes()))
-    return Kernel(name, ctypes.cast(library.emulated_entry, ctypes.c_void_p).value, sizes, cooperates)
+    return Kernel(
+        name,
+        ctypes.cast(library.emulated_entry, ctypes.c_void_p).value,
+        sizes,
+        cooperates,
+        "#define REDUCE(a, b)" in source,
+    )

@@ -128,6 +128,8 @@ bool run_independent_threads(bool backwards) {
 
 }  // namespace
 
+size_t emulator::turns[MAX_THREADS];
+
 void emulator::wait_for_block() { suspend(AT_BARRIER); }
 
 void emulator::shuffle(void* value, size_t size, unsigned lane) {
@@ -162,19 +164,24 @@ void release(char* data) {
 int current_device = 0;
 int get_device() { return current_device; }
 
+// This is the most turns of loops that one thread took in the last launch.
+size_t most_turns = 0;
+
 Fault launch(void (*entry)(void**), unsigned blocks, unsigned threads, void** arguments, bool backwards,
              bool cooperates) {
     static unsigned started = 0;
     if (!blocks || !threads || threads > MAX_THREADS) return BAD_GEOMETRY;
     while (started < threads) start_fiber(started++);
     kernel = entry, kernel_arguments = arguments;
-    gridDim = {blocks, 1, 1}, blockDim = {threads, 1, 1};
+    gridDim = {blocks, 1, 1}, blockDim = {threads, 1, 1}, most_turns = 0;
     for (unsigned k = 0; k < blocks; ++k) {
         blockIdx.x = backwards ? blocks - 1 - k : k;
+        std::fill_n(emulator::turns, threads, 0);
         if (!(cooperates ? run_block : run_independent_threads)(backwards)) {
             started = 0;  // the fibers are stuck inside the kernel
             return DIVERGENT_BARRIER;
         }
+        most_turns = std::max(most_turns, *std::max_element(emulator::turns, emulator::turns + threads));
     }
     const Fault fault = check_guards();
     return std::exchange(is_misaligned, false) ? MISALIGNED : fault;

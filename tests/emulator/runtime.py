@@ -6,11 +6,14 @@ imported. `Machine` puts its own functions in those tables first.
 
 import ctypes
 import os
+import sys
+import time
 import traceback
 from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 from . import compiler
 
@@ -41,6 +44,8 @@ class Launch(NamedTuple):
     kernel: str
     device: int
     stream: int
+    work: int  # This is the most turns of loops that one thread took.
+    is_reduction: bool  # It is one of CuPy's, such as a sum.
 
 
 def _ignore(*arguments):
@@ -57,6 +62,9 @@ class Machine:
     def __init__(self):
         self.backwards = False  # the order in which blocks and threads run
         self.optimises = False  # CuPy's own kernels, which then take longer to build and less long to run
+        self.nvrtc_seconds = (
+            None  # If it is a number, NVRTC compiles CuPy's kernels too, and its time is added.
+        )
         self.faults = []  # no exception can cross the C boundary, so tests look here
         self._recorded, self._replayed = None, None  # the bytes of each download
         self._captures, self._graphs = {}, [None]
@@ -64,6 +72,7 @@ class Machine:
         self.clear()
         self._hardware = compiler.build_device()
         self._device = ctypes.c_int.in_dll(self._hardware, "current_device")
+        self._most_turns = ctypes.c_size_t.in_dll(self._hardware, "most_turns")
         self._sources, self._kernels = [None], [None]  # a handle is an index, and never 0
         os.environ["CUPY_ACCELERATORS"] = ""  # CUB comes only as GPU binaries
         os.environ["CUPY_CACHE_DIR"] = str(compiler.CACHE / "nvrtc")
@@ -81,6 +90,22 @@ class Machine:
     def sources(self):
         """Of every module that has been loaded."""
         return [source for source, _, _ in filter(None, self._sources)]
+
+    @contextmanager
+    def at_full_size(self):
+        """It has the multiprocessors of the largest GPUs, so that a launch gets the threads it wants."""
+        with mock.patch.dict(sys.modules["cupy"].cuda.Device().attributes, MultiProcessorCount=256):
+            yield
+
+    def most_work(self):
+        """For each kernel, the most work of one thread.
+
+        A GPU runs CuPy's reductions by CUB, so they are left out.
+        """
+        most = Counter()
+        for launch in self.launches:
+            most[launch.kernel] = max(most[launch.kernel], launch.work * (not launch.is_reduction))
+        return +most
 
     @contextmanager
     def recording(self):
@@ -255,10 +280,10 @@ class Machine:
             self._run(kernel, blocks, threads, stream, arguments)
 
     def _run(self, kernel, blocks, threads, stream, arguments):
-        name, entry, _, cooperates = self._kernels[kernel]
-        self.launches.append(Launch(name, self._device.value, stream))
+        name, entry, _, cooperates, is_reduction = self._kernels[kernel]
         if fault := self._hardware.launch(entry, blocks, threads, arguments, self.backwards, cooperates):
             self.faults.append(f"{name}: {FAULTS[fault]}")
+        self.launches.append(Launch(name, self._device.value, stream, self._most_turns.value, is_reduction))
 
     def attach(self, cupy):
         """Note the source of each module that CuPy compiles, and give each array its own guard zones."""
@@ -267,6 +292,12 @@ class Machine:
         with_nvrtc = cupy.cuda.compiler._compile_module_with_cache
 
         def compile_module(source, options=(), *, name_expressions=None, **settings):
+            if self.nvrtc_seconds is not None:
+                started = time.perf_counter()
+                with_nvrtc(
+                    f"{source}\n// {time.time_ns()}", options, **settings
+                )  # No cache holds this source.
+                self.nvrtc_seconds += time.perf_counter() - started
             if "cupy/" in source or name_expressions:  # CuPy's own kernels are not under test
                 module = cupy.cuda.function.Module()
                 module.load(b"")

@@ -26,7 +26,7 @@ def test_every_kernel_compiles_without_spills(gpu, monkeypatch, dtype, index, ar
     monkeypatch.setenv("CUDA_CACHE_DISABLE", "1")  # a cached compilation reports nothing
     source = kernels.source(np.dtype(dtype), np.dtype(index))
     names = re.findall(r"^KERNEL (\w+)", source, re.MULTILINE)
-    assert len(names) == 11
+    assert len(names) == 12
     assert local_memory(source, architecture) == dict.fromkeys(names, 0)
 
 

@@ -32,6 +32,14 @@ def test_a_fault_is_reported(machine, body, fault):
     assert fault in machine.faults.pop()
 
 
+@pytest.mark.parametrize("barrier", ["", "__syncthreads();"])
+def test_the_work_of_the_busiest_thread_is_reported(machine, barrier):
+    launch(
+        f"for (int k = 0; k < threadIdx.x * 10; ++k) x[threadIdx.x] += k; {barrier} for (int k = 2; k--;);"
+    )
+    assert machine.launches[-1].work == 63 * 10 + 2
+
+
 def test_memory_that_was_never_written_reads_as_nan(machine):
     import cupy
 

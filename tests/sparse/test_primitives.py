@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from minares_gpu.core.jit import NEVER, compile_budget
 from minares_gpu.core.libraries import to_host
-from minares_gpu.sparse import algebra
+from minares_gpu.sparse import algebra, device, device_algebra
 from minares_gpu.sparse.bsr import Bsr
 from minares_gpu.sparse.graphs import best_neighbours, components, neighbourhood_max, roots_of
 from minares_gpu.sparse.ordering import local_order
@@ -39,8 +39,9 @@ def dense(A):
     return A.to_scipy().toarray()
 
 
-@pytest.mark.parametrize("longest", [1500, 20_000])
-def test_sums_and_maxima_of_empty_short_and_long_segments(put, rng, longest):
+@pytest.mark.parametrize("longest", [1500, 20_000, 200_000])
+def test_sums_and_maxima_of_empty_short_and_long_segments(put, rng, monkeypatch, longest):
+    monkeypatch.setattr(device, "UNTILED", 500 if longest > 1e5 else device.UNTILED)  # That makes two levels.
     bounds = np.cumsum([0, 0, 3, 700, 0, 1, 256, longest, 0])
     values = rng.random((bounds[-1], 2))
     parts = np.split(values, bounds[1:-1])
@@ -49,9 +50,11 @@ def test_sums_and_maxima_of_empty_short_and_long_segments(put, rng, longest):
     assert to_host(maxima).tolist() == [part[:, 0].max(initial=0) for part in parts]
 
 
+@pytest.mark.parametrize("long", [0, 4, 4096])
 @pytest.mark.parametrize(("height", "inner", "width"), [(1, 1, 1), (2, 2, 3), (6, 3, 6)])
-def test_products_and_transposes(put, rng, monkeypatch, height, inner, width):
-    monkeypatch.setattr(algebra, "SCRATCH", 50)
+def test_products_and_transposes(put, rng, monkeypatch, height, inner, width, long):
+    monkeypatch.setattr(device_algebra, "LONG", long)
+    monkeypatch.setattr(device_algebra, "SCRATCH", 50)
     A, B = random_blocks(rng, 30, 20, (height, inner)), random_blocks(rng, 20, 9, (inner, width))
     v = rng.standard_normal(A.shape[1])
     assert np.allclose(dense(algebra.product(A.moved(put), B.moved(put))), dense(A) @ dense(B))

@@ -15,6 +15,7 @@ RESIDENT_BLOCKS = 4
 MAX_UPDATES, MAX_DOTS, MAX_ROWS = 8, 4, 8  # These bound the arrays in the kernels' argument structures.
 COLUMNS = 8  # The arguments of this many columns fit in the 4 KB that a launch may have.
 SEGMENT = 256  # One warp takes this many stored entries of a long row.
+CHUNK = 8192  # In a cycle, one block of threads takes this many.
 SOURCES = ("sums.cu", "vectors.cu", "products.cu", "passes.cu")
 OPTIONS = ("--std=c++17",)
 
@@ -25,8 +26,8 @@ def source(dtype: np.dtype[Any], index: np.dtype[Any]) -> str:
         f"using Real = {'float' if np.finfo(dtype).bits == 32 else 'double'};",
         f"using Index = {'int' if index.itemsize == 4 else 'long long'};",
         f"#define COMPLEX {int(dtype.kind == 'c')}",
-        f"constexpr int {THREADS = }, {RESIDENT_BLOCKS = };",
-        f"constexpr int {MAX_UPDATES = }, {MAX_DOTS = }, {MAX_ROWS = }, {COLUMNS = }, {SEGMENT = };",
+        f"constexpr int {THREADS = }, {RESIDENT_BLOCKS = }, {SEGMENT = }, {CHUNK = };",
+        f"constexpr int {MAX_UPDATES = }, {MAX_DOTS = }, {MAX_ROWS = }, {COLUMNS = };",
     ]
     return "\n".join(lines + [(resources.files(__package__) / name).read_text() for name in SOURCES])
 

@@ -11,14 +11,15 @@ struct SparsePass {
     const Real *v, *b;
     Real *y, *scaled;
     double a;
+    double* chunk_sums;  // These stand in for each stretch of CHUNK blocks that lies within one row.
 
-    // Every `step`-th block of a row, from the one at `first` on.
-    __device__ Real partial_sum(int row, int first, int step) const {
-        const int node = row / height, place = row % height;
+    // Every `step`-th of some blocks of a row.
+    __device__ Real partial_sum(int row, int first, int end, int step) const {
+        const int place = row % height;
         const Real own = row_sums ? v[row] : 0;
         Real sum = 0;
 #pragma unroll 1
-        for (int k = indptr[node] + first, end = indptr[node + 1]; k < end; k += step)
+        for (int k = first; k < end; k += step)
 #pragma unroll 1
             for (int j = 0; j < breadth; ++j) {
                 const Offset at = (Offset(k) * breadth + j) * height + place;
@@ -40,18 +41,43 @@ struct SparsePass {
         // The whole block loops together, because the shuffles need every thread.
         for (Offset first = Offset(block) * per_block; first < rows; first += Offset(blocks) * per_block) {
             const int row = first + threadIdx.x / lanes;
-            const bool is_short = row < rows && indptr[row / height + 1] - indptr[row / height] <= longest;
-            const Real sum = group_sum(is_short ? partial_sum(row, lane, lanes) : Real(0), lanes);
+            const int start = row < rows ? indptr[row / height] : 0, end = row < rows ? indptr[row / height + 1] : 0;
+            const bool is_short = row < rows && end - start <= longest;
+            const Real sum = group_sum(is_short ? partial_sum(row, start + lane, end, lanes) : Real(0), lanes);
             if (is_short && lane == 0) finish(row, sum);
         }
         __shared__ double sum;
         for (int k = block; k < long_count * height; k += blocks) {
-            const int row = long_rows[k / height] * height + k % height;
-            leave_sum(&sum, partial_sum(row, threadIdx.x, THREADS));
+            const int node = long_rows[k / height], row = node * height + k % height, end = indptr[node + 1];
+            const int from = (indptr[node] + Offset(CHUNK - 1)) / CHUNK, to = end / CHUNK;
+            int start = indptr[node];
+            double share = 0;
+            if (chunk_sums && from < to) {
+                share = partial_sum(row, start + threadIdx.x, from * CHUNK, THREADS);
+#pragma unroll 1
+                for (int chunk = from + threadIdx.x; chunk < to; chunk += THREADS) share += chunk_sums[chunk * height + k % height];
+                start = to * CHUNK;
+            }
+            leave_sum(&sum, share + partial_sum(row, start + threadIdx.x, end, THREADS));
             if (threadIdx.x == 0) finish(row, sum);
         }
     }
 };
+
+// This comes before a pass whose matrix has a hub. A block of threads takes one row of one chunk.
+KERNEL sum_chunks(EACH(SparsePass)) {
+    THIS_COLUMN;
+    const int first = block / own.height * CHUNK;
+    int low = 0, high = own.long_count - 1;
+    while (low < high) {
+        const int middle = high - (high - low) / 2;
+        if (own.indptr[own.long_rows[middle]] <= first) low = middle;
+        else high = middle - 1;
+    }
+    const int node = own.long_rows[low], row = node * own.height + block % own.height;
+    if (own.indptr[node] > first || own.indptr[node + 1] < first + CHUNK) return;
+    leave_sum(own.chunk_sums + block, own.partial_sum(row, first + threadIdx.x, first + CHUNK, THREADS));
+}
 
 KERNEL sparse_pass(EACH(SparsePass)) {
     THIS_COLUMN;

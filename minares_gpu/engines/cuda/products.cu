@@ -60,30 +60,38 @@ struct alignas(PARTS * sizeof(Real)) Entry {
         }
     }
 
+    __device__ void add(Offset k, Offset end, int step, const Entry* terms) {
+#pragma unroll 1
+        for (; k < end; k += step) add(terms[k]);
+    }
+
     __device__ void gather(int width) {
         for (int j = 0; j < PARTS; ++j) part[j] = group_sum(part[j], width);
     }
 };
 
 // The stored entries are cut into segments of SEGMENT. Those that lie within one row are `listed`, and each is
-// summed by a warp of its own, so that a hub of a graph is spread over the whole device.
+// summed by a warp of its own, so that a hub of a graph is spread over the whole device. A second launch sums
+// stretches of SEGMENT such sums in the same way, and stores them from `upper` on.
 KERNEL segment_sums(EACH(Product), Offset count, const Offset* __restrict__ listed, Entry* sums, Offset stride,
-                    const Index* __restrict__ indices, const Entry* __restrict__ values) {
+                    Offset upper, const Index* __restrict__ indices, const Entry* __restrict__ values) {
     THIS_COLUMN;
+    sums += column * stride;
     FOR_EACH(thread, count * WARP) {
-        const Offset segment = listed[thread / WARP];
+        const Offset segment = listed[thread / WARP], first = segment * SEGMENT + thread % WARP;
         Entry sum = {};
-        sum.add(segment * SEGMENT + thread % WARP, (segment + 1) * SEGMENT, WARP, indices, values, own.v);
+        if (upper) sum.add(first, (segment + 1) * SEGMENT, WARP, sums);
+        else sum.add(first, (segment + 1) * SEGMENT, WARP, indices, values, own.v);
         sum.gather(WARP);
-        if (thread % WARP == 0) sums[column * stride + segment] = sum;
+        if (thread % WARP == 0) sums[upper + segment] = sum;
     }
 }
 
 // By rows, each shared by `width` neighbouring threads, which read neighbouring entries. If there are `sums`,
 // they stand in for a row's whole segments.
 KERNEL row_product(EACH(Product), Offset size, Offset width, const Index* __restrict__ indptr,
-                   const Entry* __restrict__ sums, Offset stride, const Index* __restrict__ indices,
-                   const Entry* __restrict__ values) {
+                   const Entry* __restrict__ sums, Offset stride, Offset upper,
+                   const Index* __restrict__ indices, const Entry* __restrict__ values) {
     THIS_COLUMN;
     Finish finish(own);
     const Offset rows = size / PARTS;
@@ -97,8 +105,14 @@ KERNEL row_product(EACH(Product), Offset size, Offset width, const Index* __rest
             const Offset end = indptr[row + 1], from = (k + SEGMENT - 1) / SEGMENT, to = end / SEGMENT;
             if (sums && from < to) {
                 sum.add(k + lane, from * SEGMENT, step, indices, values, finish.v);
-#pragma unroll 1
-                for (Offset segment = from + lane; segment < to; segment += step) sum.add(sums[column * stride + segment]);
+                const Entry* lower = sums + column * stride;
+                const Offset above = (from + SEGMENT - 1) / SEGMENT, below = to / SEGMENT;
+                const bool goes_up = upper && above < below;
+                sum.add(from + lane, goes_up ? above * SEGMENT : to, step, lower);
+                if (goes_up) {
+                    sum.add(above + lane, below, step, lower + upper);
+                    sum.add(below * SEGMENT + lane, to, step, lower);
+                }
                 k = to * SEGMENT;
             }
             sum.add(k + lane, end, step, indices, values, finish.v);

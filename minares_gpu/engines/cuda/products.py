@@ -43,23 +43,17 @@ class CudaProduct:
             self._use_rows(csr)
 
     def _use_rows(self, csr: Any) -> None:
-        (indptr, *entries), sums, stride = self._arrays(csr), 0, csr.nnz // SEGMENT
-        if self._is_skewed(csr):
-            starts = cupy.arange(stride, dtype=indptr.dtype) * SEGMENT
-            listed = cupy.flatnonzero(indptr[cupy.searchsorted(indptr, starts, "right")] >= starts + SEGMENT)
+        (indptr, *entries), sums, width = self._arrays(csr), 0, threads_per_row(csr)
+        bound, lower = LONG_TURNS * width, csr.nnz // SEGMENT
+        longest = int(cupy.diff(indptr).max()) if csr.nnz > bound else 0
+        stride, upper = lower + lower // SEGMENT, lower if longest > bound * SEGMENT else 0
+        if longest > max(bound, LONG_ROWS * csr.nnz / max(csr.shape[0], 1)):
             sums = cupy.empty((COLUMNS, stride), csr.dtype)
-            self._use("segment_sums", indptr.dtype, listed.size, listed, sums, stride, *entries)
-        self._use(
-            "row_product", indptr.dtype, self._grid.size, threads_per_row(csr), indptr, sums, stride, *entries
-        )
-
-    @staticmethod
-    def _is_skewed(csr: Any) -> bool:
-        bound = LONG_TURNS * threads_per_row(csr)
-        if csr.nnz <= bound:
-            return False
-        longest = int((csr.indptr[1:] - csr.indptr[:-1]).max())
-        return longest > max(bound, LONG_ROWS * csr.nnz / csr.shape[0])
+            for span, place in ((SEGMENT, 0), (SEGMENT**2, upper))[: 1 + bool(upper)]:
+                starts = cupy.arange(csr.nnz // span, dtype=indptr.dtype) * span
+                listed = cupy.flatnonzero(indptr[cupy.searchsorted(indptr, starts, "right")] >= starts + span)
+                self._use("segment_sums", indptr.dtype, listed.size, listed, sums, stride, place, *entries)
+        self._use("row_product", indptr.dtype, self._grid.size, width, indptr, sums, stride, upper, *entries)
 
     @staticmethod
     def _arrays(csr: Any) -> tuple[Array, Array, Array]:

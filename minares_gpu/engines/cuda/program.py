@@ -11,26 +11,21 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ...sparse.bsr import Bsr, as_indices
-from ...sparse.fusion import fused
+from ...sparse.bsr import Bsr
+from ...sparse.segments import places_of
 from ..schedule import SOURCE, TARGET, Exchange, Schedule, SparsePass, once_each
 from .grid import LaunchGrid
-from .kernels import THREADS, kernel
+from .kernels import CHUNK, THREADS, kernel
 from .launches import Launch, LaunchSequence, submit
 from .products import WARP
 
 # These are the two halves of the structure `SparsePass` in passes.cu.
-_OPERANDS, _VECTORS = struct.Struct("8i6Q"), struct.Struct("4Qd")
+_OPERANDS, _VECTORS = struct.Struct("8i6Q"), struct.Struct("4QdQ")
 _SMALL = struct.Struct("Qq")
 # For a pass with fewer rows and entries than this, one block takes less time than a launch would.
 SMALL = 2**14
 # A thread gets PER_THREAD entries of a mean row, and at most LONGEST blocks of a long one.
 PER_THREAD, LONGEST = 8, 256
-
-
-@fused
-def _exceed(starts: Any, ends: Any, longest: int) -> Any:
-    return ends - starts > longest
 
 
 class _DeviceMatrix:
@@ -43,9 +38,9 @@ class _DeviceMatrix:
         share = min(count // max(K.block_rows, 1), count * breadth // max(K.block_rows * PER_THREAD, 1))
         lanes = 1 if _is_small(K) else min(1 << max(share.bit_length() - 1, 0), WARP)
         longest = LONGEST * lanes
-        long_rows = K.indptr[:0]
-        if count > longest and bool((is_long := _exceed(K.indptr[:-1], K.indptr[1:], longest)).any()):
-            long_rows = as_indices(cupy.flatnonzero(is_long))
+        most = int(cupy.diff(K.indptr).max()) if count > longest else 0
+        long_rows = places_of(cupy.diff(K.indptr) > longest) if most > longest else K.indptr[:0]
+        self.chunks = count // CHUNK * height if most > max(longest, 2 * CHUNK) else 0
         self.sizes = K.shape[0], height, breadth, lanes, is_single, longest, long_rows.size
         self.arrays = long_rows, K.indptr, K.indices, values, K.row_sums
         self.blocks = -(-K.shape[0] * lanes // THREADS)
@@ -77,6 +72,9 @@ class CudaProgram:
         self._segments = [
             (inner, list(steps)) for inner, steps in itertools.groupby(schedule.steps, _is_inner)
         ]
+        passes = (step for step in schedule.steps if isinstance(step, SparsePass))
+        self._chunks = max((self._matrix(step.K).chunks for step in passes), default=0)
+        self._sum_chunks = kernel("sum_chunks", grid.dtype)
         self._widen(1)
         for step in schedule.steps:  # This uploads all that a cycle needs.
             if isinstance(step, SparsePass):
@@ -92,6 +90,7 @@ class CudaProgram:
             None,
             *(cupy.zeros((columns, n), self._real) for n in self._schedule.sizes),
         ]
+        self._chunk_sums = cupy.empty((columns, self._chunks))
         # The key is a segment of the schedule and a number of columns.
         self._sequences: dict[tuple[int, int], LaunchSequence] = {}
         self._tables: list[Any] = []  # Those sequences point into these tables of small passes.
@@ -101,15 +100,21 @@ class CudaProgram:
         for slot in (step.v, step.b, step.y, step.scaled):
             rows = self._slots[slot or 0]
             addresses.append(ends[slot] if rows is None else rows.data.ptr + column * rows.strides[0])
-        return self._operands(step) + _VECTORS.pack(*addresses, step.a)
+        sums = (
+            self._matrix(step.K).chunks and self._chunk_sums.data.ptr + column * self._chunk_sums.strides[0]
+        )
+        return self._operands(step) + _VECTORS.pack(*addresses, step.a, sums)
+
+    def _large_pass(self, step: SparsePass, fields: bytes) -> list[Launch]:
+        K = self._matrix(step.K)
+        launches = Launch(self._sum_chunks, K.chunks, fields, ()), Launch(self._large, K.blocks, fields, ())
+        return [launch for launch in launches if launch.blocks]
 
     def _launches(self, steps: Sequence[SparsePass], column: int) -> Iterator[Launch]:
         for is_small, group in itertools.groupby(steps, lambda step: _is_small(step.K)):
             if not is_small:
-                yield from (
-                    Launch(self._large, self._matrix(step.K).blocks, self._fields(step, column), ())
-                    for step in group
-                )
+                for step in group:
+                    yield from self._large_pass(step, self._fields(step, column))
                 continue
             fields = [self._fields(step, column) for step in group]
             self._tables.append(table := cupy.asarray(np.frombuffer(b"".join(fields), np.uint8)))
@@ -133,6 +138,8 @@ class CudaProgram:
                 if isinstance(step, Exchange):
                     step.update(self._slots[step.slot][: len(ends)].T)
                 elif step.K.shape[0]:
-                    blocks = self._matrix(step.K).blocks
-                    fields = (self._fields(step, j, *pair) for j, pair in enumerate(ends))
-                    submit(*(Launch(self._large, blocks, own, ()) for own in fields))
+                    passes = (
+                        self._large_pass(step, self._fields(step, j, *pair)) for j, pair in enumerate(ends)
+                    )
+                    for launches in zip(*passes, strict=True):
+                        submit(*launches)

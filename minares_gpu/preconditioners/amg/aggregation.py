@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.libraries import Array, module_of
 from ...sparse.bsr import Bsr
-from ...sparse.fusion import fused, positions
+from ...sparse.fusion import Doubles, Flags, Integers, fused, positions
 from ...sparse.graphs import best_neighbours, neighbourhood_max, numbered, pruned
 from .grid import HierarchySetUp
 from .strength import FREE, LEFT_OUT, RowStrength
@@ -88,34 +88,39 @@ def scrambled(like: Array) -> Array:
 
 
 @fused
-def _first_keys(starts: Array, ends: Array) -> Array:
+def _first_keys(starts: Integers, ends: Integers) -> Array:
     return scrambled(starts) * (ends > starts)
 
 
 @fused
-def _new_roots(keys: Array, highest: Array) -> Array:
+def _new_roots(keys: Integers, highest: Integers) -> Array:
     """Return the number of each node that becomes a root in this round, counted from 1."""
     return (positions(keys) + 1) * ((keys > 0) & (highest == keys))
 
 
 @fused
-def _after_round(keys: Array, roots: Array, new: Array, near_new: Array) -> tuple[Array, Array]:
+def _after_round(keys: Integers, roots: Integers, new: Integers, near_new: Integers) -> tuple[Array, Array]:
     return keys * (near_new == 0), roots | new
 
 
 @fused
-def _towards_aggregates(weights: Array, rows: Array, columns: Array, leaders: Array) -> Array:
+def _counted_from_zero(roots: Integers) -> Array:
+    return roots - 1
+
+
+@fused
+def _towards_aggregates(weights: Doubles, rows: Integers, columns: Integers, leaders: Integers) -> Array:
     has_leader = leaders.take(columns) >= 0
     return weights * (has_leader & (leaders.take(rows) < 0))
 
 
 @fused
-def _joined(leaders: Array, hosts: Array) -> Array:
+def _joined(leaders: Integers, hosts: Integers) -> Array:
     return np.where(hosts >= 0, leaders.take(hosts), leaders)
 
 
 @fused
-def _with_singletons(leaders: Array, is_needed: Array) -> Array:
+def _with_singletons(leaders: Integers, is_needed: Flags) -> Array:
     return np.where((leaders < 0) & is_needed, positions(leaders), leaders)
 
 
@@ -136,10 +141,10 @@ def aggregates_around_roots(links: Bsr, strong: Bsr, is_needed: Array) -> tuple[
     def within_two(values: Array) -> Array:
         return neighbourhood_max(strong, neighbourhood_max(strong, values))
 
-    while bool(keys.any()):
+    while keys.size and int(keys.max()):
         new = _new_roots(keys, within_two(keys))
         keys, roots = _after_round(keys, roots, new, within_two(new))
-    leaders = neighbourhood_max(strong, roots) - 1
+    leaders = _counted_from_zero(neighbourhood_max(strong, roots))
     for G in (strong, links, links):
         G = pruned(G, _towards_aggregates(G.data, G.rows(), G.indices, leaders))
         leaders = _joined(leaders, best_neighbours(G, G.data))

@@ -15,6 +15,7 @@ from ...core.thresholds import ROW_SLACK
 from ...operators.rows import Rows
 from ...sparse.algebra import plus_diagonal
 from ...sparse.bsr import Bsr, as_indices, indptr_of
+from ...sparse.fusion import Doubles, Integers, fused
 from ...sparse.ghosts import Ghosts
 from ...sparse.segments import segment_sum
 
@@ -30,6 +31,16 @@ class HierarchySetUp(NamedTuple):
     kept: Kept
 
 
+@fused
+def _beyond_rounding(sums: Doubles, sizes: Doubles, eps: float) -> Array:
+    return sums * (abs(sums) > ROW_SLACK * eps * sizes)
+
+
+@fused
+def _is_off_diagonal(values: Doubles, rows: Integers, columns: Integers) -> Array:
+    return (columns != rows) & (values != 0)
+
+
 class Grid(NamedTuple):
     """For pairs, A is given by the weights of its links; for smoothed aggregation, by a block to a link."""
 
@@ -41,10 +52,13 @@ class Grid(NamedTuple):
     @classmethod
     def of_links(cls, rows: Rows) -> Grid:
         A = rows.shifted()
-        row_sums, sizes = segment_sum(A.data, A.indptr), segment_sum(abs(A.data), A.indptr)
-        row_sums *= abs(row_sums) > ROW_SLACK * rows.eps * sizes
+        row_sums = _beyond_rounding(
+            segment_sum(A.data, A.indptr), segment_sum(abs(A.data), A.indptr), rows.eps
+        )
         A.blocks[...] *= -1
-        return cls(replace(A.kept((A.indices != A.rows()) & (A.data != 0)), row_sums=row_sums), rows.ghosts)
+        return cls(
+            replace(A.kept(_is_off_diagonal(A.data, A.rows(), A.indices)), row_sums=row_sums), rows.ghosts
+        )
 
     @property
     def rows(self) -> int:
@@ -58,7 +72,7 @@ class Grid(NamedTuple):
         """Return A with its entries stored, rather than its links."""
         if (A := self.A).row_sums is None:
             return A
-        return plus_diagonal(A.with_values(-A.data), A.diagonal())
+        return plus_diagonal(A.with_values(A.data * -1), A.diagonal())
 
     def dense(self) -> tuple[HostArray, HostArray]:
         """Return A as a dense array on the host, and each row's scale if the nodes have one."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.libraries import Array
 from ...sparse.bsr import Bsr
-from ...sparse.fusion import fused, positions
+from ...sparse.fusion import Doubles, Integers, Singles, fused, positions
 from ...sparse.graphs import best_neighbours, numbered, pruned, roots_of
 from ...sparse.segments import segment_max, sum_by_label
 from .strength import FREE
@@ -25,13 +25,15 @@ NEAR = 1.1
 
 
 @fused
-def _inverses(sizes: Array, group: Array) -> Array:
+def _inverses(sizes: Doubles, group: Integers) -> Array:
     """Return the inverse sizes. A row that is not to be matched gets NaN, which fails every comparison."""
     return np.where(group == FREE, 1 / sizes, np.nan).astype(np.float32)
 
 
 @fused
-def _scores(weights: Array, rows: Array, columns: Array, own: Array, theirs: Array, worst: float) -> Array:
+def _scores(
+    weights: Doubles, rows: Integers, columns: Integers, own: Singles, theirs: Singles, worst: float
+) -> Array:
     """Return each link's score, from the inverse sizes at its two ends.
 
     A pair that would be too poor scores 0.
@@ -41,7 +43,7 @@ def _scores(weights: Array, rows: Array, columns: Array, own: Array, theirs: Arr
 
 
 @fused
-def _by_nearness(scores: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
+def _by_nearness(scores: Singles, rows: Integers, columns: Integers) -> tuple[Array, Array]:
     """Return factors that favour near rows, and the links' scores to earlier rows times those factors."""
     # The exponents stand in for logarithms.
     exponents = abs(rows - columns).astype(np.float32).view(np.int32) >> 23
@@ -50,19 +52,21 @@ def _by_nearness(scores: Array, rows: Array, columns: Array) -> tuple[Array, Arr
 
 
 @fused
-def _chained(previous: Array) -> Array:
+def _chained(previous: Integers) -> Array:
     """Return a row's predecessor if that row looks back by the same stride, and otherwise the row itself."""
     own = positions(previous)
     return np.where((previous >= 0) & (previous - previous.take(previous) == own - previous), previous, own)
 
 
 @fused
-def _every_second(previous: Array, distances: Array) -> Array:
+def _every_second(previous: Integers, distances: Integers) -> Array:
     return np.where(distances & 1 == 0, previous, -1)
 
 
 @fused
-def _nudged(scores: Array, factors: Array, rows: Array, columns: Array, favoured: Array) -> Array:
+def _nudged(
+    scores: Singles, factors: Singles, rows: Integers, columns: Integers, favoured: Integers
+) -> Array:
     low, high = np.minimum(rows, columns), np.maximum(rows, columns)
     noise = (low.view(np.uint32) * np.uint32(2654435761) ^ high.view(np.uint32)) * np.uint32(2246822519) >> 24
     factors = factors + noise.astype(np.float32) * np.float32(NUDGE * 2.0**-14)
@@ -83,30 +87,30 @@ def _with_ties_broken(G: Bsr, rows: Array, scores: Array) -> Array:
 
 
 @fused
-def _near_best(scores: Array, rows: Array, columns: Array, tops: Array) -> Array:
+def _near_best(scores: Singles, rows: Integers, columns: Integers, tops: Singles) -> Array:
     return scores * (scores * NEAR >= np.minimum(tops.take(rows), tops.take(columns)))
 
 
 @fused
-def _shaken(partners: Array, proposals: Array) -> Array:
+def _shaken(partners: Integers, proposals: Integers) -> Array:
     is_mutual = (proposals >= 0) & (proposals.take(proposals) == positions(proposals))
     return np.where(is_mutual, proposals, partners)
 
 
 @fused
-def _between_free_rows(scores: Array, rows: Array, columns: Array, partners: Array) -> Array:
+def _between_free_rows(scores: Singles, rows: Integers, columns: Integers, partners: Integers) -> Array:
     return scores * ((partners.take(rows) & partners.take(columns)) < 0)
 
 
 @fused
-def _inverses_for_joining(partners: Array, inverses: Array, sizes: Array) -> tuple[Array, Array]:
+def _inverses_for_joining(partners: Integers, inverses: Singles, sizes: Doubles) -> tuple[Array, Array]:
     """Return the inverse sizes of the rows that are left over, and those of the pairs."""
     of_pairs = (1 / (sizes + sizes.take(partners))).astype(np.float32)
     return np.where(partners < 0, inverses, np.nan), np.where(partners < 0, np.nan, of_pairs)
 
 
 @fused
-def _leaders(partners: Array, hosts: Array, group: Array) -> Array:
+def _leaders(partners: Integers, hosts: Integers, group: Integers) -> Array:
     """Return the first row of the pair that each row belongs to, or has joined."""
     members = np.where(hosts >= 0, hosts, positions(hosts))
     others = partners.take(members)

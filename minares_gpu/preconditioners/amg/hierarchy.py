@@ -14,7 +14,7 @@ from ...core.loops import HostArray
 from ...core.thresholds import NULL_ROUNDINGS
 from ...sparse.algebra import transposed
 from ...sparse.bsr import Bsr
-from ...sparse.fusion import fused
+from ...sparse.fusion import Doubles, fused
 from ...sparse.orthonormal import orthonormal_on_groups
 from ..protocol import Unsuitable
 from .aggregation import COARSEST, aggregates_around_roots, pairwise_aggregates
@@ -62,19 +62,19 @@ def _by_pairs(grid: Grid, depth: int, setup: HierarchySetUp) -> Coarsened:
 
 
 @fused
-def _inverse_roots(diagonal: Array, scales: Array, noise: float) -> tuple[Array, Array]:
+def _inverse_roots(diagonal: Doubles, scales: Doubles, noise: float) -> tuple[Array, Array]:
     """Return diagonal**-1/2, with 0 where the diagonal is mere rounding, and where it is plainly negative."""
     return np.where(diagonal > noise * scales, 1 / np.sqrt(diagonal), 0), diagonal < -INDEFINITE * scales
 
 
 @fused
-def _l1_weights(roots: Array, sums: Array) -> tuple[Array, Array]:
+def _l1_weights(roots: Doubles, sums: Doubles) -> tuple[Array, Array]:
     """Return the l1-Jacobi weights W, and which rows are coupled. Gershgorin's theorem gives W A <= 1."""
     return np.where(roots > 0, roots / sums, 0), sums * roots > UNCOUPLED
 
 
 @fused
-def _chebyshev_weights(weights: Array, on_empty_rows: float) -> tuple[Array, ...]:
+def _chebyshev_weights(weights: Doubles, on_empty_rows: float) -> tuple[Array, ...]:
     weights = np.where(weights > 0, weights, on_empty_rows)
     return tuple((weights / root).astype(np.float32) for root in CHEBYSHEV_ROOTS)
 

@@ -9,9 +9,9 @@ import numpy as np
 from ...core.libraries import Array
 from ...sparse.algebra import product, transposed
 from ...sparse.bsr import Bsr
-from ...sparse.fusion import fused
+from ...sparse.fusion import Doubles, Integers, fused
 from ...sparse.ghosts import Ghosts
-from ...sparse.segments import segment_max, segment_sum
+from ...sparse.segments import places_of, segment_max, segment_sum
 from .aggregation import scrambled
 from .grid import Grid
 
@@ -19,20 +19,25 @@ from .grid import Grid
 JACOBI, POWER_STEPS = 1.4, 4
 
 
+@fused
+def _leaves_group(columns: Integers, rows: Integers, group: Integers) -> Array:
+    return (columns >= 0) & (columns != group.take(rows))
+
+
 def merged_links(grid: Grid, group: Array, count: int) -> Grid:
     """The Galerkin product for a constant P. A link to a row that is left out adds to the row sum."""
     A, (ghosts, columns) = grid.A, grid.ghosts.merged(group, count)
     row_sums, columns = A.row_sums, columns.take(A.indices)
     A = Bsr((A.shape[0], count + ghosts.count), A.indptr, columns, A.blocks)
-    if bool((columns < 0).any()):
+    if columns.size and int(columns.min()) < 0:
         row_sums = row_sums + segment_sum(A.data * (columns < 0), A.indptr)
     R = transposed(Bsr.by_labels(group, count))
-    coarse = product(R, A.kept((columns >= 0) & (columns != group.take(A.rows()))))
+    coarse = product(R, A.kept(_leaves_group(columns, A.rows(), group)))
     return Grid(replace(coarse, row_sums=R @ row_sums), ghosts)
 
 
 @fused
-def _random_start(weights: Array) -> Array:
+def _random_start(weights: Doubles) -> Array:
     return np.sqrt(weights) * (scrambled(weights) / 2.0**31 - 0.5)
 
 
@@ -55,8 +60,8 @@ def smoothed_prolongation(A: Bsr, weights: Array, T: Bsr, ghosts: Ghosts) -> Bsr
         weights = weights * (segment_max(A.indices, A.indptr) < A.block_rows)[:, None]
         A = A.kept(weights.any(axis=1)[rows] | (A.indices == rows))
         rows = A.rows()
-    blocks = A.blocks * (-weights).take(rows, axis=0)[:, :, None]
-    blocks[xp.flatnonzero(A.indices == rows)] += xp.asarray(np.eye(size))
+    blocks = A.blocks * (weights * -1).take(rows, axis=0)[:, :, None]
+    blocks[places_of(A.indices == rows)] += xp.asarray(np.eye(size))
     return product(Bsr((A.shape[0], A.shape[0]), A.indptr, A.indices, blocks), T)
 
 

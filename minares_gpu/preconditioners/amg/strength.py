@@ -1,4 +1,4 @@
-"""A||Return |A| times `scales`, and the Frobenius norm of each block."""
+"""The strength of the links between rows or nodes, and the tests that a matrix suits multigrid."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ...core.jit import attempt
 from ...core.libraries import Array
 from ...core.loops import HostArray, Loop, unsigned
 from ...sparse.bsr import Bsr
-from ...sparse.fusion import fused
+from ...sparse.fusion import Doubles, Integers, Singles, fused
 from ...sparse.segments import segment_max, segment_sum
 from ..protocol import Unsuitable
 
@@ -30,6 +30,12 @@ OUTSIDE = (
     'M="amg" is for matrices like a Laplacian or a stiffness matrix, but {}. Use M="auto", "ldl", '
     '"equilibrate" or "jacobi"; "direct"; or "saddle".'
 )
+
+
+@fused
+def _positive(weights: Singles) -> Array:
+    """M must be positive on empty rows too."""
+    return np.where(weights == 0, 1, weights)
 
 
 class RowStrength(NamedTuple):
@@ -54,11 +60,11 @@ class RowStrength(NamedTuple):
         if self.coupling > (SURE if strict else POSSIBLE) * rows:
             fault = "the entries off this one's diagonal far outweigh it, and it has no near_nullspace"
             raise Unsuitable(OUTSIDE.format(fault))
-        self.smoother[self.smoother == 0] = 1.0  # M must be positive on empty rows too.
+        self.smoother[:] = _positive(self.smoother)
 
 
 @fused
-def _measure_rows(row_sums: Array, total: Array, spread: Array, damping: float) -> tuple[Array, ...]:
+def _measure_rows(row_sums: Doubles, total: Doubles, spread: Doubles, damping: float) -> tuple[Array, ...]:
     """The fields of `RowStrength`, with each row's term in place of a count."""
     diagonal, negatives = row_sums + total, (spread + total) / 2
     sizes = abs(diagonal) + spread
@@ -98,7 +104,7 @@ def _measure_blocks(
 
 
 def block_sizes(A: Bsr, scales: Array) -> tuple[Array, Array]:
-    """|A| times `scales`; and the Frobenius norm of each block."""
+    """Return |A| times `scales`, and the Frobenius norm of each block."""
     sums, norms = A.xp.zeros(A.shape[0]), A.xp.empty(A.indices.size)
     arrays = unsigned(A.indptr), unsigned(A.indices), A.blocks, scales, sums, norms
     if A.xp is np and attempt(
@@ -117,12 +123,12 @@ def block_sizes(A: Bsr, scales: Array) -> tuple[Array, Array]:
 
 
 @fused
-def _is_link(norms: Array, rows: Array, columns: Array, nodes: int) -> Array:
+def _is_link(norms: Doubles, rows: Integers, columns: Integers, nodes: int) -> Array:
     return (columns != rows) & (columns < nodes) & (norms > 0)
 
 
 @fused
-def _is_strong(norms: Array, rows: Array, columns: Array, roots: Array, share: float) -> Array:
+def _is_strong(norms: Doubles, rows: Integers, columns: Integers, roots: Doubles, share: float) -> Array:
     return norms >= share * roots.take(rows) * roots.take(columns)
 
 

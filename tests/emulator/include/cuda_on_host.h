@@ -10,7 +10,7 @@
 
 #include "device.h"
 
-#define __global__
+#define __global__ inline  // so that only the kernel that is asked for is built
 #define __device__
 #define __host__
 #define __grid_constant__
