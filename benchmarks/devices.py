@@ -36,7 +36,7 @@ def why_no_gpu() -> str | None:
 
 
 def cases(size: float) -> dict[str, Callable[[], tuple[Any, Any]]]:
-    """Builders of a matrix with about so many unknowns, or fewer for the graph and the systems, and of its modes."""
+    """Return builders of a matrix and its modes. The grids have so many unknowns, and the others fewer."""
     square, cube, edge = round(size**0.5), round(size ** (1 / 3)), max(round((size / 30) ** (1 / 3)), 2)
     return {
         "Laplacian 2-D": lambda: (gallery.neumann(square, square), None),

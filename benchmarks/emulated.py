@@ -94,7 +94,7 @@ def compilation(machine: Any, solve: Callable[[], Any]) -> str:
         mock.patch.dict(os.environ, CUDA_CACHE_DISABLE="1"),
     ):
         solve()
-        return f"The first solve compiled {len(machine.sources())} modules, in {machine.nvrtc_seconds:.1f} s of NVRTC."
+        return f"NVRTC compiled {len(machine.sources())} modules in {machine.nvrtc_seconds:.1f} s."
 
 
 def counted(

@@ -34,3 +34,8 @@ echo "== The README's test command"
 command=$(grep -m 1 '^python3 -m venv .*pytest' README.md)
 echo "$command"
 MINARES_REQUIRE_ALL=1 bash -c "$command"
+
+echo "== CuPy 14.0, which Colab has, on the emulator"
+.venv/bin/pip install --no-compile --no-deps --target "$work/cupy" cupy-cuda13x==14.0.1
+PYTHONPATH="$work/cupy" MINARES_REQUIRE_ALL=1 .venv/bin/pytest -q -n 2 tests/engines/test_emulator.py \
+    tests/engines/test_device_set_up.py -k "emulator or check_runs or no_vector"

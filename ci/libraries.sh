@@ -8,7 +8,7 @@ for versions in "python=3.11 python-mumps scikit-sparse=0.4" "python=3.12 scikit
     micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge \
         $versions scipy pip
     mkdir "$prefix/project"
-    cp -r pyproject.toml README.md LICENSE minares_gpu tests benchmarks "$prefix/project"
+    cp -r pyproject.toml setup.py README.md LICENSE minares_gpu tests benchmarks "$prefix/project"
     (
         cd "$prefix/project"
         "$prefix/bin/python" -m pip install --no-compile -e . pytest hypothesis

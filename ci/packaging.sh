@@ -13,7 +13,7 @@ python3 -m venv venv
 oldest=$(venv/bin/python -c "
 import tomllib
 with open('repository/pyproject.toml', 'rb') as file:
-    needs = tomllib.load(file)['project']['dependencies']
+    needs = tomllib.load(file)['dependency-groups']['required']
 print(*(need.split(';')[0].split(',')[0].replace('>=', '~=') + '.0' for need in needs))")
 # shellcheck disable=SC2086
 venv/bin/pip install --no-compile $oldest pytest hypothesis

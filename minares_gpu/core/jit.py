@@ -22,9 +22,12 @@ from typing import Any
 import numpy as np
 
 from . import cache
+from .resources import free_address_space, require_address_space
 
 # Seconds: to import Numba and load a solve's kernels; to load one more kernel; to compile a solve's kernels.
 START, LOAD, COMPILE = 0.5, 0.01, 8.0
+# Numba takes this much address space to be imported, and to load or compile a kernel. LLVM aborts without.
+IMPORT_SPACE, KERNEL_SPACE = 280 * 2**20, 100 * 2**20
 NEVER = -1.0  # This is the compile budget of a caller that must not run compiled code at all.
 
 _budget = ContextVar("compile budget", default=math.inf)
@@ -54,6 +57,7 @@ def _require_private_interface() -> None:
 def numba_failure() -> str | None:
     """Why Numba cannot be used, or None if it can."""
     try:
+        require_address_space(0 if "numba" in sys.modules else IMPORT_SPACE, "Importing it")
         import numba
 
         if numba.config.DISABLE_JIT:
@@ -97,6 +101,8 @@ def _has_cache() -> bool:
 def attempt(work: Callable[[], Any]) -> Any:
     """What `work` returns; or None, as soon as it needs code that would take too long to get."""
     if (seconds := _budget.get()) < (0.0 if _loaded else START) or seconds < least_wait():
+        return None
+    if not _loaded and free_address_space() < IMPORT_SPACE:
         return None
     if failure := numba_failure():
         _warn_of(failure)
@@ -172,6 +178,7 @@ def native(
         return _loaded[name]
     if _budget.get() < (LOAD if cache.is_stored(name) else COMPILE):
         raise _NotReady
+    require_address_space(KERNEL_SPACE, "Loading a compiled kernel")
     import numba
     from numba.core import sigutils
     from numba.core.ccallback import CFunc

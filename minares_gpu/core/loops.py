@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .jit import native
-from .resources import cores
+from .resources import THREAD_MEMORY, cores, free_address_space
 
 HostArray: TypeAlias = Any  # This is a NumPy array.
 
@@ -104,8 +104,12 @@ def in_threads(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
 
 
 def allowed_threads(neighbours: int = 1) -> int:
-    """Numba's setting, within this process's share of the cores. Numba's own threads are never started."""
-    share, setting = max(1, cores() // neighbours), os.environ.get("NUMBA_NUM_THREADS", "")
+    """Return Numba's setting, within this process's share of the cores. Numba's own threads never start.
+
+    Python waits for ever for a thread that runs out of address space as it starts, so that is a limit too.
+    """
+    share = max(1, int(min(cores() // neighbours, free_address_space() / THREAD_MEMORY)))
+    setting = os.environ.get("NUMBA_NUM_THREADS", "")
     if (numba := sys.modules.get("numba")) is None:
         return max(1, min(int(setting), share)) if setting.isdecimal() else share
     try:

@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 CGROUP, OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+THREAD_MEMORY = 80 * 2**20  # A thread's stack and heap take this much address space, though little memory.
 SMALL = 64 * 2**20  # Importing SciPy takes this many bytes, so a machine that runs us has so many to spare.
 
 
@@ -75,10 +76,10 @@ def _address_limits() -> Iterator[tuple[int, int]]:
     with suppress(ImportError):
         import resource
 
-        import psutil
-
         for kind, used in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
             if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                import psutil
+
                 yield limit, getattr(psutil.Process().memory_info(), used, 0)
 
 
@@ -89,6 +90,15 @@ def memory() -> float:
 
 def free_address_space() -> float:
     return min((limit - used for limit, used in _address_limits()), default=math.inf)
+
+
+def require_address_space(needed: float, purpose: str) -> None:
+    """Native code that runs out of address space may hang or end the process, so it is not begun without."""
+    if (free := free_address_space()) < needed:
+        raise MemoryError(
+            f"{purpose} needs {needed / 2**20:,.0f} MiB of address space, but this process's limit leaves "
+            f"{max(free, 0) / 2**20:,.0f}. Raise ulimit -v."
+        )
 
 
 def has_room(needed: float) -> bool:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from .. import engines
+from ..core.blas import load_early
 from ..core.deadline import Deadline
 from ..core.jit import compile_budget
 from ..core.kept import Kept
@@ -153,6 +154,8 @@ def set_up(
 
     The time limit applies if the time at which a solve `started` is given.
     """
+    with space.comm.sharing_errors():
+        load_early()
     given = operator_on("A", operand, space)
     given.shift = settings.shift
     try:

@@ -11,7 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from ..core.jit import LOAD, NEVER, attempt, compile_budget, least_wait, numba_failure
+from ..core.jit import (
+    IMPORT_SPACE,
+    KERNEL_SPACE,
+    LOAD,
+    NEVER,
+    attempt,
+    compile_budget,
+    least_wait,
+    numba_failure,
+)
+from ..core.resources import free_address_space
 from ..core.space import Space
 from ..operators.operator import Operator
 from .adaptive import AdaptiveEngine
@@ -21,6 +31,7 @@ from .base import Engine
 OLDEST_CUPY = (14, 0)
 # The seconds by which an iteration is slower on the array engine: in all, and for each unknown and entry.
 PER_ITERATION, PER_ENTRY = 3e-5, 1.8e-9
+SOLVE_SPACE = 60  # Numba is loaded only if that leaves the solve so many bytes for each of those.
 ON_RANKS = 1000  # A distributed solve cannot change its engine, so it is taken to last so many iterations.
 _saved = 0.0  # Compiled code has saved this process so many seconds, or would have.
 
@@ -58,8 +69,12 @@ def cuda_failure() -> str | None:
     return f"CuPy finds no GPU ({reason}). Check the NVIDIA driver with nvidia-smi"
 
 
+def _entries(space: Space, A: Operator) -> int:
+    return space.size + (0 if A.csr is None else A.csr.nnz)
+
+
 def _seconds_saved(space: Space, A: Operator, iterations: float) -> float:
-    return iterations * (PER_ITERATION + PER_ENTRY * (space.size + (0 if A.csr is None else A.csr.nnz)))
+    return iterations * (PER_ITERATION + PER_ENTRY * _entries(space, A))
 
 
 def saving(space: Space, A: Operator, iterations: float) -> float:
@@ -82,7 +97,9 @@ def _can_compile(space: Space) -> bool:
 
 def compile_budget_for(name: str, space: Space, A: Operator, iterations: float) -> float:
     """Of a call with the engine of that name. It is collective: ranks cannot give up on code one by one."""
-    if name not in ("auto", "numba") or not _can_compile(space):
+    needed = IMPORT_SPACE + KERNEL_SPACE + SOLVE_SPACE * _entries(space, A)
+    is_cramped = name == "auto" and least_wait() and free_address_space() < needed
+    if name not in ("auto", "numba") or not _can_compile(space) or is_cramped:
         seconds = NEVER
     else:
         expected = max(iterations, ON_RANKS) if space.comm.distributed else iterations

@@ -11,13 +11,12 @@ import numpy as np
 from ..core.libraries import Matrix
 from ..core.loops import HostArray, allowed_threads
 from ..core.owner_thread import OwnerThread
-from ..core.resources import free_address_space, has_room
+from ..core.resources import THREAD_MEMORY, free_address_space, has_room
 from ..sparse.fill import Fill
 from ..sparse.triangular import Triangular
 from .library import Costs, Kind, Library, LibraryFailure
 
 PARALLEL_FROM = 30_000  # A matrix with this many entries repays the start of the library's threads.
-THREAD_MEMORY = 80 * 2**20  # A thread's stack and heap take this much address space, though little memory.
 PIVOT_THRESHOLD = 0.01  # This is the usual value. The library's own, 1e-8, loses up to six digits.
 DELAYS = 30  # Delayed pivots have been seen to make the factors this many times as large as their count.
 EXPORT_FROM = 8  # Our own substitution is three times as fast, and this many columns repay the export.

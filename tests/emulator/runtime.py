@@ -79,7 +79,7 @@ class Machine:
 
         from cupy_backends.cuda.api import driver, runtime
 
-        for module, functions in ((runtime, self._runtime()), (driver, self._driver())):
+        for module, functions in ((runtime, self._runtime(runtime)), (driver, self._driver())):
             for name, function in functions.items():
                 self._replace(module, name, function)
 
@@ -138,7 +138,7 @@ class Machine:
         result, _, parameters = signature.decode().rstrip(")").partition("(")
         parameters = parameters.partition("int __pyx_skip_dispatch")[0].split(", ")
         types = [
-            _C_TYPES.get(kind.strip(), ctypes.c_int)
+            ctypes.py_object if "__pyx_obj" in kind else _C_TYPES.get(kind.strip(), ctypes.c_int)
             for kind in (result, *parameters)
             if kind not in ("", "void")
         ]
@@ -160,7 +160,7 @@ class Machine:
         )  # they must outlive the interpreter
         module.__pyx_capi__[name] = _new_capsule(ctypes.cast(callback, ctypes.c_void_p), signature, None)
 
-    def _runtime(self):
+    def _runtime(self, runtime):
         handles = iter(range(100, 2**62))
         hardware = self._hardware
         return {
@@ -176,6 +176,7 @@ class Machine:
             "malloc": self._allocate,
             "hostAlloc": lambda size, flags: hardware.allocate(size),
             "pointerGetMemoryType": lambda pointer: 0,
+            "pointerGetAttributes": lambda pointer: runtime.PointerAttributes(0, 0, 0, 0),  # for CuPy 14.0
             "streamIsCapturing": lambda stream: int(stream in self._captures),
             "streamBeginCapture": self._begin_capture,
             "streamEndCapture": self._end_capture,
@@ -291,7 +292,7 @@ class Machine:
         self._cupy_headers = Path(cupy.__file__).parent / "_core" / "include"
         with_nvrtc = cupy.cuda.compiler._compile_module_with_cache
 
-        def compile_module(source, options=(), *, name_expressions=None, **settings):
+        def compile_module(source, options=(), *rest, name_expressions=None, **settings):
             if self.nvrtc_seconds is not None:
                 started = time.perf_counter()
                 with_nvrtc(
@@ -303,7 +304,7 @@ class Machine:
                 module.load(b"")
                 module._set_mapping({name: name for name in name_expressions or ()})
             else:
-                module = with_nvrtc(source, options, **settings)
+                module = with_nvrtc(source, options, *rest, **settings)
             self._sources[module.ptr] = source, options, {}
             return module
 

@@ -342,3 +342,18 @@ else:
 os._exit(0)
 """
     assert run_python("-W", "ignore", "-c", script).strip() == "True"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+@pytest.mark.parametrize("room", [60, 150, 230, 330, 480, 590, 680, 1200])
+def test_under_a_limit_on_the_address_space_a_solve_ends_with_its_answer_or_a_memory_error(room):
+    script = f"""
+import resource, numpy as np, psutil
+from minares_gpu import gallery, minares
+A, x = gallery.dirichlet(100, 100, 100), np.cos(np.arange(1e6) ** 2)
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + {room} * 2**20,) * 2)
+try: print(np.linalg.norm(minares(A, A @ x, M="auto").x - x) < 1e-5 * np.linalg.norm(x))
+except MemoryError: print("MemoryError")
+"""
+    printed = run_python("-c", script, timeout=200, OPENBLAS_NUM_THREADS="2").strip()
+    assert printed in (["True"] if room > 1000 else ["True", "MemoryError"])
