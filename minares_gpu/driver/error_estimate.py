@@ -116,9 +116,14 @@ def left_open(context: SolveContext, column: Column) -> float:
     rounding of A's entries. Multigrid and factors do solve for such a component, unless it counts as null.
     """
     matrix, known, M = context.matrix, context.deflation, context.preconditioner
-    if known.defect and not (context.is_direct or column.monitor.settings.gives_nullspace):
-        share = matrix.small_row_norm / context.spectrum.a_norm  # A Schur complement has its square.
-        if share ** (1 + context.spectrum.is_indefinite) < NULL_ROUNDINGS * context.space.eps:
+    is_found = known.defect or context.spectrum.is_singular
+    if is_found and not (context.is_direct or column.monitor.settings.gives_nullspace):
+        # A Schur complement has the square of its rows' share.
+        least = context.spectrum.a_norm * (NULL_ROUNDINGS * context.space.eps) ** (
+            0.5 if context.spectrum.is_indefinite else 1
+        )
+        may_be_smaller = matrix.small_row_norm < least * context.space.total
+        if may_be_smaller and context.products.least_row_norm < least:
             return column.current.measured.norms.x
     is_global = M.modes is not None or (not known.basis and [*map(type, known.blocks)] == [Constant])
     is_in_doubt = (M.traits.leaves_slow_modes and not known.is_laplacian) or (known and not is_global)

@@ -368,6 +368,7 @@ class Driver:
             spectrum = replace(
                 self.context.spectrum, probed=True, inverse_norm=aside.current.measured.norms.x
             )
+            spectrum.is_singular |= not is_clean
             self.context = replace(self.context, spectrum=spectrum)
         elif limit and before and not seen.preconditioned:
             # A is singular, so the Ritz value of a check that was cut short may be on its way to zero.

@@ -231,7 +231,7 @@ class Engine(ABC):
         return square**0.5 if 1 / bound < square < bound else self.space.norm(self.array(v))
 
     def product_norm(self, v: Vector) -> float:
-        """||A v||."""
+        """Return ||A v||."""
         with self.scope():
             self.multiply(image := self.empty(), v)
             return self.norm(image)

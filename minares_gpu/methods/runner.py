@@ -1,4 +1,4 @@
-"""|Ar|| / (|A looks singular once ||Ar|| / (||A|| ||r||) is below this."""
+"""One run of a method: from a residual to a correction of x, until its estimates meet a goal."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class Goal(NamedTuple):
     r: float
     ar: float = -1.0
     floor: float = 0.0  # No goal for r may be set below this.
-    rcond: float = 0.0  # ||Ar|| / (||A|| ||r||) at which A looks singular. The run still goes on ...
+    rcond: float = 0.0  # A looks singular once ||Ar|| / (||A|| ||r||) is below this.
     range_part: float = 0.0  # The run then goes on until the part of r in the range seems to be below this.
     least_rcond: float = 0.0  # It ends in any case once ||Ar|| / (||A|| ||r||) is below this.
     # This is told the steps so far and the further ones that their rate promises, and says whether to stop.
@@ -38,7 +38,7 @@ class Residual(NamedTuple):
 
 class RunResult(NamedTuple):
     x: Vector
-    estimate: float  # |r|This estimates ||r||, in M's norm.
+    estimate: float  # This estimates ||r||, in M's norm.
     least: float  # This is the least value that the estimate has had.
     singular: bool  # The run ended because A looked singular.
     rcond: float  # This is the threshold at which it did.

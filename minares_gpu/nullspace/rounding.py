@@ -1,12 +1,10 @@
-"""|A|| over|Return ||A|| over the largest row norm.
-
-If long rows add up, |A| |v| exceeds `magnitude` by that factor.
-"""
+"""The rounding error of a product, measured by products with random vectors so that operators work too."""
 
 from __future__ import annotations
 
 import itertools
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,6 +50,12 @@ class RandomProducts:
                 squares = squares + self._space.xp.abs(engine.array(image)) ** 2
         return (squares / DRAWS) ** 0.5
 
+    @cached_property
+    def least_row_norm(self) -> float:
+        """Empty rows do not count."""
+        xp, norms = self._space.xp, self.row_norms()
+        return 1 / (self._space.peak(xp.where(norms > 0, 1 / norms, xp.zeros_like(norms))) or 1.0)
+
     def magnitude(self, v: Vector, draws: int = DRAWS) -> float:
         """How large the terms of A v are before they cancel; eps times that is the product's rounding error.
 
@@ -63,9 +67,9 @@ class RandomProducts:
         return max(map(engine.product_norm, weighted)) + self._shift * engine.norm(v)
 
     def long_row_factor(self, a_norm: float) -> float:
-        """||A|| over the largest row norm: by that much, |A| |v| exceeds `magnitude` if long rows add up.
+        """Return ||A|| over the largest row norm.
 
-        They do in a covariance or a kernel matrix.
+        If long rows add up, as in a kernel matrix, |A| |v| exceeds `magnitude` by that factor.
         """
         if not self._long_row_factor:
             self._long_row_factor = max(1.0, a_norm / (self._space.peak(self.row_norms()) or math.inf))

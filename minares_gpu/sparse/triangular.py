@@ -11,7 +11,7 @@ import numpy as np
 from ..core.jit import attempt
 from ..core.loops import HostArray, Loop, in_threads
 
-COLUMNS = 1  # D|These are the inverses of |D|.
+COLUMNS = 1  # Each compiled substitution is given its own number of columns.
 WIDE = 8  # This many columns share a pass over L, since eight doubles fill a cache line.
 
 

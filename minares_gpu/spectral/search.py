@@ -28,7 +28,7 @@ RAYLEIGH_STEPS = 6  # Rayleigh quotient iteration converges cubically, so more s
 class Pair(NamedTuple):
     value: float
     vector: Array
-    residual: float  # ||A vector - value vector||
+    residual: float  # This is ||A vector - value vector||.
 
 
 class Search:

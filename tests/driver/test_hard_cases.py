@@ -94,9 +94,10 @@ def test_a_mode_that_b_hardly_touches_shows_in_the_estimate(rng, options):
         assert is_honest(quietly(A, b, **options), expected)
 
 
+@pytest.mark.parametrize("extent", [1e2, 1e3, 1e5])
 @pytest.mark.parametrize("sites", [60, 294, 295, 400])
-def test_the_promise_is_the_same_at_every_size(rng, sites):
-    (A, null), _ = repeated_sites("spline", sites, 3, 100.0, rng)
+def test_the_promise_is_the_same_at_every_size_and_in_any_units(rng, sites, extent):
+    (A, null), _ = repeated_sites("spline", sites, 3, extent, rng)
     b = A @ rng.standard_normal(A.shape[0])
     assert is_honest(quietly(A, b, xtol=1e-4), direct_solver(A, null)(b))
 

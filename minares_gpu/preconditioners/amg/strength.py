@@ -1,4 +1,4 @@
-"""The strength of the links between rows or nodes, and the tests that a matrix suits multigrid."""
+"""Strength of connection: which rows need a coarse level, and which links may join nodes in an aggregate."""
 
 from __future__ import annotations
 
