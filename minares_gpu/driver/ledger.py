@@ -7,8 +7,9 @@ import time
 from collections.abc import Sequence
 
 from ..nullspace.context import SolveContext
-from ..preconditioners.auto import End, Facts, Trial, is_over_budget
+from ..preconditioners.auto import End, Trial, is_over_budget
 from ..preconditioners.choice import Choice
+from ..preconditioners.facts import MeasuredFacts
 from ..result import Attempt
 from .column import Budget, Column
 from .search import needs_probe
@@ -23,7 +24,7 @@ class Ledger:
     """It is opened when a preconditioner has been set up, and serves until that one is left."""
 
     def __init__(
-        self, context: SolveContext, choice: Choice, facts: Facts, columns: Sequence[Column]
+        self, context: SolveContext, choice: Choice, facts: MeasuredFacts, columns: Sequence[Column]
     ) -> None:
         self._engine, self.choice, self._facts = context.engine, choice, facts
         self._candidate, self._began = type(choice.preconditioner), time.perf_counter() - choice.seconds
@@ -90,6 +91,8 @@ class Ledger:
                 and steps + needed > SLOWER * choice.usual_steps + SPARE
             ):
                 return True
+            if context.spectrum.is_plainly_indefinite:
+                self._facts.rule_out_definite()
             further = self.remaining_steps(context, column, steps, needed)
             return self.has_rivals and self.is_over(self.trial(End.OVER_BUDGET, further))
 

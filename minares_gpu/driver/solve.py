@@ -279,14 +279,15 @@ class Driver:
     def _weigh_search(self, column: Column, outcome: Outcome) -> Stuck | None:
         """Tell whether finding all the missing null vectors under a general M will cost too much.
 
-        The squared norm of a probe's residual is about their number. Otherwise as many
-        are expected as were found.
+        A probe's z = M r is a null vector, and the square of b's component along it is about their number.
+        That component is r^H M r / ||M r||. Otherwise as many are expected as were found.
         """
         context, nullity = self.context, float(self.context.deflation.found)
         if context.engine.M is None or not self.ledger.has_rivals or not (column.asked.splits or nullity):
             return None
         if column.asked.splits:
-            share = (column.current.measured.norms.deflated / column.system.b_norm) ** 2
+            weighted = column.current.measured.weighted
+            share = (weighted.r * (weighted.r / (weighted.mr or 1.0)) / column.system.b_norm) ** 2
             nullity = max(share * context.space.total / context.bodies, nullity, 1.0)
         steps = SOLVES_PER_NULL_VECTOR * nullity * outcome.steps / self._facts.demand.sharers
         trial = self.ledger.trial(End.OVER_BUDGET, steps, nullity)

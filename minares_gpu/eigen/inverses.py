@@ -104,7 +104,7 @@ class Factorised:
         self._kept.pop("way", None)
         factoriser = Factoriser(matrix, self._kept, self._settings.library)
         if is_indefinite:
-            factoriser.K.kind = factoriser.K.kind._replace(may_be_definite=False)
+            factoriser.rule_out_definite()
         return factoriser, matrix.exponent
 
     @cached_property

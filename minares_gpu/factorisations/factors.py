@@ -162,11 +162,20 @@ class Factoriser:
     ) -> None:
         self._matrix, self._kept, self._preferred = matrix, kept, preferred
         self._failed: dict[type[Library], str] = {}  # These libraries have given way, for these reasons.
+        self._is_indefinite = False
         self._is_real_form = is_real_form  # The matrix is the real form of a complex symmetric one.
 
     @cached_property
     def K(self) -> ScaledMatrix:
-        return ScaledMatrix(self._matrix, self._kept.within("factors"))
+        K = ScaledMatrix(self._matrix, self._kept.within("factors"))
+        K.kind = K.kind._replace(may_be_definite=K.kind.may_be_definite and not self._is_indefinite)
+        return K
+
+    def rule_out_definite(self) -> None:
+        """The matrix is known to be indefinite, so Cholesky's method is neither priced nor tried."""
+        if not self._is_indefinite:
+            self._is_indefinite = True
+            vars(self).pop("K", None)
 
     @property
     def _holder(self) -> _Holder:
@@ -255,9 +264,14 @@ class Factoriser:
         best = self.libraries(estimate or dense)[0]
         seconds = self.seconds(best, estimate or dense)
         # An estimate may be far too high. So it must not rule out factors narrowly, nor rule in dense ones.
-        is_narrow = self.seconds(first, NO_FILL) < enough and at_stake < seconds < MARGIN * at_stake
+        is_quick = self.seconds(first, NO_FILL) < enough and not (guess and guess.repays_dissection(A.nnz))
+        is_narrow = is_quick and at_stake < seconds < MARGIN * at_stake
         is_decisive = not best.is_dense and (seconds < enough or (guess and not is_narrow))
-        if estimate and is_decisive and has_room(MARGIN * self.memory(Feral, estimate)):
+        if (
+            estimate
+            and is_decisive
+            and (seconds > at_stake or has_room(MARGIN * self.memory(Feral, estimate)))
+        ):
             return estimate
         if estimate and ANALYSIS * estimate.flops > at_stake and is_expander(A, self._front):
             return None

@@ -131,6 +131,8 @@ class Runner(NamedTuple):
                     if step == checkpoint:
                         needed = steps_needed(goal, step, before, (r_norm, ar_norm))
                         expected = observer.expect(step, needed)
+                        if goal.is_too_slow and not spectrum.is_plainly_indefinite:
+                            spectrum.is_plainly_indefinite = run.t.has_both_signs(eps**0.5 * run.a_norm)
                         if goal.is_too_slow and goal.is_too_slow(step, needed):
                             promise = step, needed
                             break

@@ -19,6 +19,7 @@ class SpectralEstimates:
     # A solve with a random b, which meets every eigenvector, has informed the estimates.
     probed: bool = False
     inverse_norm: float = 0.0  # This is the norm of the probe's solution, which is about ||A^+||_F.
+    is_plainly_indefinite: bool = False  # No rounding error could account for either sign.
     is_singular: bool = False  # The probe has led to a null vector.
 
     def __post_init__(self) -> None:

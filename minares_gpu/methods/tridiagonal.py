@@ -26,13 +26,17 @@ class Tridiagonal:
         self.alphas.append(alpha)
         self.betas.append(beta)
 
-    def _pivots(self) -> list[float]:
-        """Return the pivots of T = L D L^T. As many of them are negative as eigenvalues are."""
+    def _pivots(self, shift: float = 0.0) -> list[float]:
+        """Return the pivots of T - shift I = L D L^T. As many of them are negative as eigenvalues are."""
         pivots, carried = [], 0.0
         for alpha, beta in zip(self.alphas, self.betas, strict=True):
-            pivots.append(pivot := alpha - carried or _TINY)
+            pivots.append(pivot := alpha - shift - carried or _TINY)
             carried = beta * beta / pivot
         return pivots
+
+    def has_both_signs(self, margin: float) -> bool:
+        """Tell whether T has an eigenvalue below -margin, and one above margin."""
+        return min(self._pivots(-margin), default=0.0) < 0 < max(self._pivots(margin), default=0.0)
 
     def _eigenvalues(self, diagonal: Any, first: int, last: int, tolerance: float = _TINY) -> Any:
         """Return the magnitudes of the eigenvalues `first` to `last`, in ascending order, by bisection."""

@@ -102,6 +102,9 @@ class MeasuredFacts:
         )
         return mesh.depth if is_at_hand and (mesh := self._setup.factoriser.guessed) else 0.0
 
+    def rule_out_definite(self) -> None:
+        self._setup.factoriser.rule_out_definite()
+
     def factors(self, limit: float) -> FactorCosts | None:
         factoriser, is_dense = self._setup.factoriser, self._matrix.given.csr is None
         least = 0.0 if is_dense else self.size.least_factorisation()
