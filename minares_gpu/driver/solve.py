@@ -332,8 +332,13 @@ class Driver:
 
     def _aside(self, leader: Column, b: Array, monitor_for: Callable[[System], Monitor]) -> Column:
         """Make a column for another b, by default the probe's."""
-        system = System(self.context, self.context.products.random().data if b is None else b)
-        rtol = LEAST_COMPONENT / self.context.space.total**0.5
+        space, exponent = self.context.space, self.context.matrix.exponent
+        if b is None:  # Its units must keep its solution from overflowing.
+            b = space.scaled(
+                self.context.products.random().data, exponent // 2 * (-exponent > space.safe_exponent)
+            )
+        system = System(self.context, b)
+        rtol = LEAST_COMPONENT / space.total**0.5
         monitor = monitor_for(system)
         return Column(
             system,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -89,7 +89,12 @@ class SystemMatrix:
         The call is collective.
         """
         require_rows(name, self.given, self.space)
-        return rows_of_operator(self.given, self.space.ldexp(1.0, -self.exponent), self.space)
+        rows = rows_of_operator(self.given, self.space.ldexp(1.0, -self.exponent), self.space)
+        if rows.scale < math.inf:
+            return rows
+        # The entries are so small that the factor overflows, so it is applied to them in parts.
+        entries = replace(rows.entries, blocks=self.space.scaled(rows.entries.blocks, -self.exponent))
+        return rows._replace(entries=entries, scale=1.0, shift=math.ldexp(rows.shift, -self.exponent))
 
 
 def check_matrix(

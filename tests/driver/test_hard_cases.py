@@ -152,7 +152,7 @@ def test_a_solver_probes_once_while_its_matrix_drifts_little(rng):
 
 
 @pytest.mark.parametrize(
-    ("M", "scale"), [("auto", 1e-310), ("direct", 1e-310), ("amg", 1), ("equilibrate", 1)]
+    ("M", "scale"), [("auto", 1e-310), ("direct", 1e-310), ("amg", 1e-310), ("equilibrate", 1e-310)]
 )
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
 def test_a_numpy_matrix_even_with_subnormal_entries(M, scale):

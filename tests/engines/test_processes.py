@@ -10,6 +10,7 @@ import textwrap
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 from support import run_python
 
@@ -228,6 +229,31 @@ def test_threads_stay_within_the_quota_of_a_container(tmp_path, monkeypatch, fil
     assert resources.cores() == (64 if quota == math.inf else 1)
 
 
+@pytest.mark.parametrize(
+    ("own", "folder", "limit", "used"),
+    [
+        ("0::/job", "job", "memory.max", "anon"),
+        ("4:memory:/job", "memory/job", "memory.limit_in_bytes", "total_rss"),
+    ],
+)
+def test_the_memory_limit_of_a_job_is_seen_under_both_versions_of_cgroups(
+    tmp_path, monkeypatch, own, folder, limit, used
+):
+    (tmp_path / folder).mkdir(parents=True)
+    (tmp_path / folder / limit).write_text("3000000")
+    (tmp_path / folder / "memory.stat").write_text(f"file 5\n{used} 1000000\n")
+    (tmp_path / "own").write_text(own + "\n")
+    monkeypatch.setattr(resources, "CGROUP", tmp_path)
+    monkeypatch.setattr(resources, "OWN_GROUPS", tmp_path / "own")
+    assert (resources.memory(), resources.free_memory()) == (3_000_000, 2_000_000)
+
+
+def test_without_cgroups_and_ulimit_as_on_windows_the_memory_is_the_machines(tmp_path, monkeypatch):
+    monkeypatch.setattr(resources, "CGROUP", tmp_path)
+    monkeypatch.setitem(sys.modules, "resource", None)
+    assert resources.memory() == psutil.virtual_memory().total
+
+
 def test_the_command_compiles_and_info_says_so():
     run_python("-m", "minares_gpu", "compile", "--dtypes", "float64", timeout=600)
     assert "compiled for float64" in run_python("-m", "minares_gpu", "info")
@@ -352,7 +378,7 @@ import resource, numpy as np, psutil
 from minares_gpu import gallery, minares
 A, x = gallery.dirichlet(100, 100, 100), np.cos(np.arange(1e6) ** 2)
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + {room} * 2**20,) * 2)
-try: print(np.linalg.norm(minares(A, A @ x, M="auto").x - x) < 1e-5 * np.linalg.norm(x))
+try: print(np.linalg.norm(minares(A, A @ x, M="auto", rtol=1e-9).x - x) < 1e-5 * np.linalg.norm(x))
 except MemoryError: print("MemoryError")
 """
     printed = run_python("-c", script, timeout=200, OPENBLAS_NUM_THREADS="2").strip()

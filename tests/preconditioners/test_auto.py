@@ -141,6 +141,17 @@ def test_the_attempts_and_a_logger_tell_what_was_tried_and_why(caplog):
     assert result.nullity == 0
 
 
+def test_cholesky_is_not_tried_once_an_iteration_has_shown_both_signs(rng):
+    A = shifted(gallery.dirichlet(3000), 0.3).toarray()
+    result = minares(A, A @ (x := rng.standard_normal(3000)), M="auto")
+    assert [(one.preconditioner, one.library) for one in result.attempts] == [
+        (None, None),
+        ("direct", "lapack"),
+    ]
+    assert "gave way" not in result.attempts[-1].outcome
+    assert error(result.x, x) < 1e-9
+
+
 @pytest.mark.filterwarnings("ignore::minares_gpu.ConvergenceWarning")
 @pytest.mark.parametrize("seed", range(2 * len(drawn.FAMILIES)))
 def test_auto_is_right_and_never_far_behind_in_work(seed):
