@@ -253,10 +253,8 @@ def draw(seed: int, sizes: tuple[int, int] = (30, 3000)) -> Problem:
     family = families[seed % len(families)]
     A = family(rng, int(sizes[0] * (sizes[1] / sizes[0]) ** rng.random() ** 1.3))
     size, dtype = A.shape[0], rng.choice(["float64", "complex128", "float32"], p=[0.72, 0.14, 0.14])
-    decades, unit = (
-        rng.choice([0, 1, 1 if dtype == "float32" else 2], p=[0.7, 0.2, 0.1]),
-        rng.choice([1e-9, 1, 1e7]),
-    )
+    decades = rng.choice([0, 1, 1 if dtype == "float32" else 2], p=[0.7, 0.2, 0.1])
+    unit = rng.choice([1e-9, 1, 1e7])
     dtype = "float64" if dtype == "complex128" and COMPLEX_LIMIT < size < 20_000 else dtype
     scales = 10 ** (decades * rng.uniform(-0.5, 0.5, size))
     S = sp.diags_array(scales * np.exp(2j * np.pi * rng.random(size)) if dtype == "complex128" else scales)
@@ -267,10 +265,8 @@ def draw(seed: int, sizes: tuple[int, int] = (30, 3000)) -> Problem:
     noise = rng.standard_normal((2, size)) + (
         1j * rng.standard_normal((2, size)) if dtype == "complex128" else 0
     )
-    image, side = (
-        A @ noise[0],
-        rng.choice(["in range", "random", "smooth", "nearly"], p=[0.35, 0.35, 0.15, 0.15]),
-    )
+    image = A @ noise[0]
+    side = rng.choice(["in range", "random", "smooth", "nearly"], p=[0.35, 0.35, 0.15, 0.15])
     sides = {
         "in range": image,
         "random": noise[1],

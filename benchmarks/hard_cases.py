@@ -30,11 +30,9 @@ def by_eigenvalues(A: Any, b: Any, cut: float = 1e-13) -> Case:
 def _by_scaled_factors(A: Any, b: Any, pinned: Any = ()) -> Any:
     """Solve a system in mixed units, with some unknowns held at zero."""
     free = np.setdiff1d(np.arange(len(b)), pinned)
-    K, scales, x = (
-        sp.csr_array(A)[free][:, free],
-        np.ones(free.size),
-        np.zeros(len(b), np.result_type(A.dtype, b)),
-    )
+    K = sp.csr_array(A)[free][:, free]
+    scales = np.ones(free.size)
+    x = np.zeros(len(b), np.result_type(A.dtype, b))
     for _ in range(20):
         scales /= (scales * (abs(K) * scales).max(axis=1).toarray().ravel()) ** 0.5
     S = sp.diags_array(scales := 2 ** np.round(np.log2(scales)))
@@ -173,10 +171,8 @@ def regression(
     steps = np.round(5 * rng.standard_t(2, (workers, years))).astype(int) * (
         rng.random((workers, years)) < 0.1
     )
-    employers, rows = (
-        (rng.integers(firms, size=(workers, 1)) + steps.cumsum(axis=1)) % firms,
-        np.arange(workers * years),
-    )
+    employers = (rng.integers(firms, size=(workers, 1)) + steps.cumsum(axis=1)) % firms
+    rows = np.arange(workers * years)
     levels = (rows // years, workers), (employers.ravel(), firms), (rows % years, years)
     covariates = sp.csr_array(rng.standard_normal((rows.size, 2)))
     B = sp.hstack([*(indicators(*level) for level in levels[:effects]), covariates], "csr")

@@ -68,10 +68,8 @@ def by_within(B: Any, c: Any, effects: int) -> float | None:
     import within
 
     columns = B.indices.reshape(B.shape[0], -1)[:, :effects]
-    levels, sides = (
-        np.asfortranarray(columns - columns.min(axis=0), np.uint32),
-        np.column_stack([c, B[:, -2:].toarray()]),
-    )
+    levels = np.asfortranarray(columns - columns.min(axis=0), np.uint32)
+    sides = np.column_stack([c, B[:, -2:].toarray()])
     started = time.perf_counter()
     within.solve_batch(levels, sides)
     return time.perf_counter() - started

@@ -63,10 +63,8 @@ class Pseudoinverse:
         _, method, options = self._arguments
         if self._solver:
             self._solver.update(A, shift)
-        self._arguments, self._transformable = (
-            (A, method, options if shift is None else options | {"shift": shift}),
-            None,
-        )
+        self._arguments = (A, method, options if shift is None else options | {"shift": shift})
+        self._transformable = None
         if hasattr(A, "dtype"):
             self.dtype = A.dtype
 

@@ -125,10 +125,8 @@ def multigrid():
     ]:
         b = np.random.default_rng(0).standard_normal(n := A.shape[0])
         rows = slice(n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size)
-        result, serial = (
-            minares(A[rows], b[rows], comm=comm, M="auto", engine="numba"),
-            minares(A, b, M="amg"),
-        )
+        result = minares(A[rows], b[rows], comm=comm, M="auto", engine="numba")
+        serial = minares(A, b, M="amg")
         assert result.preconditioner == "amg"
         assert result.iterations <= 1.5 * serial.iterations
         assert error(whole(result.x), serial.x) < 1e-6

@@ -39,10 +39,8 @@ def _iterates(engine: str, A: Any, method: str = "minares", columns: int = 1, **
     expected = PreparedSolver(A, method, options | {"engine": "array"}).solve(b).x
     there = move(A, _device(engine))
     if is_sparse(A):  # Moving the matrix may have narrowed its indices.
-        there.indices, there.indptr = (
-            there.indices.astype(A.indices.dtype),
-            there.indptr.astype(A.indptr.dtype),
-        )
+        there.indices = there.indices.astype(A.indices.dtype)
+        there.indptr = there.indptr.astype(A.indptr.dtype)
     x = PreparedSolver(there, method, options | {"engine": engine}).solve(move(b, _device(engine))).x
     return _relative(to_host(x), expected)
 

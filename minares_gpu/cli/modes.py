@@ -82,11 +82,9 @@ def run(arguments: argparse.Namespace) -> int:
             preconditioner=arguments.precondition, near_nullspace=modes, time_limit=arguments.time_limit,
             progress=sys.stderr.isatty(),
         )  # fmt: skip
-    seconds, values, message = (
-        time.perf_counter() - started,
-        to_host(result.values),
-        report.with_flags(result.message),
-    )
+    seconds = time.perf_counter() - started
+    values = to_host(result.values)
+    message = report.with_flags(result.message)
     if output:
         with signals.handling(signals.unwind, "SIGTERM", "SIGHUP"), formats.replacing(output) as file:
             formats.solution_writer(output)(file, to_host(result.vectors))

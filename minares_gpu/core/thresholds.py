@@ -14,10 +14,8 @@ REJECTION_FACTOR = 0.01
 
 # These tell when to give up.
 GAIN = 0.9  # A restart has gained if it brings ||r|| below this share of the best so far.
-LEVEL, AR_GAIN = (
-    1.01,
-    0.5,
-)  # It has also gained if ||r|| stays level and ||Ar|| halves, as with an inconsistent b.
+# It has also gained if ||r|| stays level and ||Ar|| halves, as with an inconsistent b.
+LEVEL, AR_GAIN = 1.01, 0.5
 MAX_STAGNANT = 3  # So many restarts in a row may fail to gain. The first may only be undoing a run's drift.
 MAX_CORRECTIONS = 4  # So many minimum-norm corrections may fail their check.
 
@@ -28,10 +26,8 @@ EXTENSION_AIM = 0.8  # A run that goes on aims at this share, since its estimate
 # Once the estimate in M's norm is this far below its goal, the true residual is not looked at.
 OVERSHOT = 1e-4
 ONE_DIGIT = 0.1  # This is all that a run is asked for near the rounding floor.
-RUN_SHARE, CORRECTION_SHARE = (
-    0.5,
-    0.2,
-)  # A run and the minimum-norm correction after it get these shares of rcond.
+# A run and the minimum-norm correction after it get these shares of rcond.
+RUN_SHARE, CORRECTION_SHARE = 0.5, 0.2
 # A least-squares solve aims at this share of the default tolerance. Much of ||b|| then lies in the
 # null space and sets no scale for x, and what MINARES leaves of r lies along the slowest
 # eigenvectors, where it costs the most.

@@ -142,11 +142,9 @@ def _opening(status: Status, settings: Settings, found: Findings) -> str:
 
 
 def explain(status: Status, method: str, settings: Settings, found: Findings) -> str:
-    error, has_failed, is_stuck = (
-        found.error,
-        status not in CONVERGED,
-        status in (Status.STAGNATED, Status.MAX_ITERATIONS),
-    )
+    error = found.error
+    has_failed = status not in CONVERGED
+    is_stuck = status in (Status.STAGNATED, Status.MAX_ITERATIONS)
     is_doubtful, xtol = error is not None and error > DOUBTFUL, settings.xtol
     may_be_unsound = (
         settings.M is not None
@@ -176,8 +174,9 @@ def explain(status: Status, method: str, settings: Settings, found: Findings) ->
         ),
         "If the system may be inconsistent, use minares.": is_stuck and method != "minares",
         f"{found.nearly_null} of the modes in near_nullspace are nearly null vectors, as if A had been "
-        f"rounded. If "
-        "A is meant to be singular along them, pass them as nullspace= instead.": found.nearly_null,
+        "rounded. If A is meant to be singular along them, pass them as nullspace= instead.": (
+            found.nearly_null
+        ),
         # A slight asymmetry can keep a residual from falling far, but does not slow its first digits down.
         **{
             f"The likely cause is that {one.words}.": status in _STUCK

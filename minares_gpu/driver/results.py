@@ -32,10 +32,8 @@ def result_of(context: SolveContext, column: Column, method: str, evidence: Evid
     assert column.outcome and column.outcome.status and column.estimate
     system, monitor, asked, known = column.system, column.monitor, column.asked, context.deflation
     settings, ended, (error, cond) = monitor.settings, column.outcome.status, column.estimate
-    by_rcond, refuted = (
-        is_by_rcond(ended, column.current.measured, column.state, asked),
-        _refuted(context, settings.assume, evidence),
-    )
+    by_rcond = is_by_rcond(ended, column.current.measured, column.state, asked)
+    refuted = _refuted(context, settings.assume, evidence)
     status = final_status(ended, column.current.measured.norms, asked, error, monitor.stop, evidence, refuted)
     x, _, (norms, _, _) = column.current
     error = None if refuted is Status.SINGULAR else error

@@ -28,7 +28,7 @@ WIDEST = 20  # A block of so many vectors makes the dense products about as effi
 def _sizes(wanted: int) -> tuple[int, int, int, int]:
     """Return the width of a block, the spare and all Ritz vectors that a restart keeps, and the basis's size.
 
-    The basis and the blocks that are in use beside it come to under six times the wanted vectors.
+    From six pairs on, the basis and the blocks beside it come to under six times the wanted vectors.
     """
     width = min(-(-2 * wanted // 3), WIDEST)
     spare = max(width // 2, 2)
@@ -110,10 +110,8 @@ class Davidson:
             bases = (locked, store[: len(found)]) if since >= SLOW else ()
             # The leading pairs that have converged are passed over, until a whole block of others is in hand.
             while True:
-                targets, largest = (
-                    np.arange(done, min(done + width, left, size)),
-                    np.r_[found, values[: done + 1]],
-                )
+                targets = np.arange(done, min(done + width, left, size))
+                largest = np.r_[found, values[: done + 1]]
                 block, ratios = self._residuals(
                     combined(space, vectors[:, targets], V[:size]),
                     values[targets],

@@ -154,10 +154,8 @@ def eigsh(
     >>> w.round(8)
     array([0., 0., 1.])
     """
-    started, givens = (
-        time.perf_counter(),
-        Givens(Minv, OPinv, None if ncv is None else integer("ncv", ncv, 1)),
-    )
+    started = time.perf_counter()
+    givens = Givens(Minv, OPinv, None if ncv is None else integer("ncv", ncv, 1))
     request, tol = _request(k, which, sigma, mode, M is not None, givens), real("tol", tol, 0, 1)
     options = {
         "M": preconditioner, "near_nullspace": near_nullspace, "progress": progress, "time_limit": time_limit,

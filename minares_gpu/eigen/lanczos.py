@@ -33,13 +33,8 @@ class Lanczos:
     def __init__(
         self, pencil: Pencil, request: Request, limits: Limits, operator: Transformation, size: int | None
     ) -> None:
-        self._pencil, self._request, self._limits, self._operator, self._size = (
-            pencil,
-            request,
-            limits,
-            operator,
-            size,
-        )
+        self._pencil, self._request, self._limits = pencil, request, limits
+        self._operator, self._size = operator, size
         self.name = "shift and invert" if operator.is_inverse else "Lanczos"
 
     def _fresh(self, rows: Array, *bases: Array) -> tuple[Array, Array]:
@@ -68,10 +63,8 @@ class Lanczos:
         first = pencil.random(width)
         if len(start):
             first = combined(space, np.cos(np.outer(np.arange(len(start)), np.arange(width)) ** 2.0), start)
-        V, H = (
-            space.xp.empty((room + width, space.size), dtype=space.dtype),
-            np.zeros((room + width,) * 2, space.dtype),
-        )
+        V = space.xp.empty((room + width, space.size), dtype=space.dtype)
+        H = np.zeros((room + width,) * 2, space.dtype)
         block, image = self._fresh(first, locked)
         size, next_look, tolerance = 0, wanted, max(pencil.tol / 2, ROUNDINGS**0.5 * pencil.eps)
         if not len(block):

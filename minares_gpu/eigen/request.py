@@ -57,12 +57,8 @@ class Limits:
     """
 
     def __init__(self, comm: Communicator, deadline: Deadline, maxiter: int, draws: bool) -> None:
-        self._comm, self.deadline, self._maxiter, self.draws = (
-            comm,
-            deadline,
-            maxiter,
-            draws and comm.rank == 0,
-        )
+        self._comm, self.deadline, self._maxiter = comm, deadline, maxiter
+        self.draws = draws and comm.rank == 0
         self.iterations, self.reached = 0, ""
 
     def step(self, done: int, wanted: int, *, counts: bool = True) -> bool:

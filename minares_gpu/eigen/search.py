@@ -61,13 +61,8 @@ class Search:
     def __init__(
         self, pencil: Pencil, request: Request, settings: Settings, limits: Limits, givens: Givens
     ) -> None:
-        self._pencil, self._request, self._settings, self._limits, self._givens = (
-            pencil,
-            request,
-            settings,
-            limits,
-            givens,
-        )
+        self._pencil, self._request, self._settings = pencil, request, settings
+        self._limits, self._givens = limits, givens
         self._space, self._factorised = pencil.space, Factorised(pencil, settings)
         M, self._running = settings.M, ExitStack()
         self._is_automatic = isinstance(M, str) and M == "auto"
@@ -145,12 +140,8 @@ class Search:
 
     def _methods(self) -> Iterator[tuple[Lanczos | Davidson, bool]]:
         """Yield methods in the order of their predicted costs, each with whether it has factors."""
-        pencil, request, givens, size = (
-            self._pencil,
-            self._request,
-            self._givens,
-            self._pencil.stiffness.prepared.facts.size,
-        )
+        pencil, request, givens = self._pencil, self._request, self._givens
+        size = self._pencil.stiffness.prepared.facts.size
         if givens.OPinv is not None:
             yield self._inverted(users_inverse("OPinv", givens.OPinv, pencil), request.sigma or 0.0), False
         if request.sigma is None and request.which not in ("SA", "SM"):

@@ -31,7 +31,7 @@ from .base import Engine
 OLDEST_CUPY = (14, 0)
 # The seconds by which an iteration is slower on the array engine: in all, and for each unknown and entry.
 PER_ITERATION, PER_ENTRY = 3e-5, 1.8e-9
-SOLVE_SPACE = 60  # Numba is loaded only if that leaves the solve so many bytes for each of those.
+SOLVE_SPACE = 60  # Numba is loaded only if that leaves the solve so many bytes for each unknown and entry.
 ON_RANKS = 1000  # A distributed solve cannot change its engine, so it is taken to last so many iterations.
 _saved = 0.0  # Compiled code has saved this process so many seconds, or would have.
 

@@ -65,10 +65,8 @@ class Factors:
         self.K, self.shifts, self.library, self._holder, self._fill = K, shifts, library, holder, fill
         self._is_complex_form = is_complex_form
         self._is_real_form = K.dtype.kind == "c" and not library.takes_hermitian
-        self._token, self.once = (
-            object(),
-            Kept().once,
-        )  # `once` stores what its users work out from the factors.
+        self._token = object()
+        self.once = Kept().once  # This stores what the factors' users work out from them.
         self.leftover: HostArray = None  # This is the error of a solve whose solution is a random vector.
         self.leftover_residual = 0.0  # This is the norm of K times that error.
         self.note = ""  # This tells which libraries gave way, and why.
@@ -84,9 +82,7 @@ class Factors:
         matrix, self._holder.holds = self.K.plus(self.shifts, dense=self.library.is_dense), object()
         matrix = complex_form(matrix) if self._is_complex_form else matrix
         with warnings.catch_warnings(), threads_for(self._fill.flops):
-            warnings.simplefilter(
-                "ignore"
-            )  # A library may warn of a singular matrix, which is no fault here.
+            warnings.simplefilter("ignore")  # A library may warn of a singular matrix, which is no fault.
             self.library.factorise(
                 real_form(matrix) if self._is_real_form else matrix,
                 self._fill,

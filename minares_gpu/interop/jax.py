@@ -32,12 +32,9 @@ class _Jitted:
     """A traced function, as an operator on NumPy arrays."""
 
     def __init__(self, product: Any, size: int, dtype: Any, *leaves: Array) -> None:
-        self._product, self._leaves, self.shape, self.dtype = (
-            product,
-            jax.device_put(leaves),
-            (size, size),
-            dtype,
-        )
+        self._product = product
+        self._leaves = jax.device_put(leaves)
+        self.shape, self.dtype = (size, size), dtype
 
     def matmat(self, columns: Any) -> Any:
         return np.asarray(self._product(columns, *self._leaves))

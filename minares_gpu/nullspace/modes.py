@@ -58,12 +58,10 @@ def _verdicts(context: SolveContext, basis: Array, labels: Array, count: int) ->
 
 def with_null_modes(context: SolveContext) -> Deflation:
     """Return the deflation with those modes as well. The ranks of a distributed matrix count as one body."""
-    modes, A, space, known = (
-        context.preconditioner.modes,
-        context.matrix.scaled,
-        context.space,
-        context.deflation,
-    )
+    modes = context.preconditioner.modes
+    A = context.matrix.scaled
+    space = context.space
+    known = context.deflation
     if modes is None or known.complete or A.csr is None:
         return known
     xp, modes = space.xp, space.xp.asarray(modes)

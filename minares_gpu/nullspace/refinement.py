@@ -49,10 +49,8 @@ def null_parts(context: SolveContext, z: Array, dots: Callable[[Array, Array], A
         engine.multiply(image := engine.empty(), engine.wrap(context.products.random().data * z))
         magnitudes = dots(engine.array(image), engine.array(image)) ** 0.5 + context.matrix.shift
         engine.multiply(image, engine.wrap(z))
-        defects, quotients = (
-            dots(engine.array(image), engine.array(image)) ** 0.5,
-            dots(z, engine.array(image)),
-        )
+        defects = dots(engine.array(image), engine.array(image)) ** 0.5
+        quotients = dots(z, engine.array(image))
     is_null = is_rounding(defects, quotients, context.matrix.null_eps * magnitudes, context.space)
     return is_null & (dots(z, z) > 0.5), defects / magnitudes
 
@@ -101,12 +99,10 @@ class Refinement(NamedTuple):
 
     def _split(self, z: Vector) -> Deflation | None:
         """Return the deflation with z's part on each connected component that is null by itself."""
-        context, engine, known, parts = (
-            self.context,
-            self.context.engine,
-            self.context.deflation,
-            self.context.components,
-        )
+        context = self.context
+        engine = self.context.engine
+        known = self.context.deflation
+        parts = self.context.components
         assert parts is not None
 
         def unit_parts(z: Vector) -> tuple[Array, Array]:

@@ -54,11 +54,9 @@ def _inspect(
             diagonal, total, square = diagonal + (entry - off), total + entry, square + off * off
             above, below = above + (off > 0), below + (off < 0)
         total, square = total - shift, square + (diagonal - shift) ** 2
-        largest, squares, inverses = (
-            max(largest, square),
-            squares + square,
-            inverses + (1 / square if square else 0.0),
-        )
+        largest = max(largest, square)
+        squares = squares + square
+        inverses = inverses + (1 / square if square else 0.0)
         sizes[i] = size = 2 * (abs(diagonal) + abs(shift))
         slack = eps * (ROW_SLACK + np.sqrt(np.float32(indptr[i + 1] - indptr[i]))) * size
         above, below = above + (total < -slack), below + (total > slack)

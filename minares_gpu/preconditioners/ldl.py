@@ -28,11 +28,9 @@ GROWTHS = (
 
 
 class DefiniteLdl(Preconditioner):
-    name, traits = (
-        "ldl",
-        Traits(
-            leaves_slow_modes=False, sound_on_nullspace=False, factorises=True, weight=10.0, usual_steps=20
-        ),
+    name = "ldl"
+    traits = Traits(
+        leaves_slow_modes=False, sound_on_nullspace=False, factorises=True, weight=10.0, usual_steps=20
     )
 
     def _definite(self, setup: SetUp, fill: Fill, small: float) -> Callable[[HostArray], HostArray] | None:

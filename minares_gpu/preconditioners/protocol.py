@@ -58,10 +58,8 @@ class Preconditioner:
     shift = 0.0  # This multiple of I was added to A before it was factorised.
     M: Operator | None = None
     exponent = 0
-    norm, split_norm = (
-        1.0,
-        0.0,
-    )  # These are lower bounds of ||M|| and ||M^(1/2) A M^(1/2)||, with the scaled A.
+    # These are lower bounds of ||M|| and ||M^(1/2) A M^(1/2)||, with the scaled A.
+    norm, split_norm = 1.0, 0.0
     rounding_gain = 1.0  # It magnifies A's rounding errors on the null space by this factor.
     asymmetries: tuple[Asymmetry, ...] = ()
     modes: Array = None  # These columns may well be null vectors, and are tested for it.

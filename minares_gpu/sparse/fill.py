@@ -86,11 +86,9 @@ def _count_columns(
 
 def count_fill(A: Matrix, order: HostArray) -> Fill | None:
     """Count the fill of a CSR matrix with a symmetric pattern, or return None without compiled code."""
-    order, place, lengths = (
-        order.astype(np.int64),
-        np.empty(A.shape[0], np.int32),
-        np.zeros(A.shape[0] + 1, np.int64),
-    )
+    order = order.astype(np.int64)
+    place = np.empty(A.shape[0], np.int32)
+    lengths = np.zeros(A.shape[0] + 1, np.int64)
     place[order] = np.arange(order.size)
     is_counted = attempt(
         lambda: _count_columns(unsigned(A.indptr), unsigned(A.indices), order, place, lengths)

@@ -134,8 +134,7 @@ def _usual_module(cupy: Any) -> tuple[Any, set[str]]:
 
 
 def fused(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Decorate a function of real arrays and Python numbers that returns arrays of its first argument's
-    shape.
+    """Decorate a function of real arrays and Python numbers. Its results have its first argument's shape.
 
     It may use the operators above, `np.where`, `astype`, `view`, `positions`, and `take` on an argument.
     Arrays that it does not gather from must have that shape too. It must not write to its arguments.

@@ -89,10 +89,8 @@ def to_sell(
         np.append(last - first, first.dtype.type(0)).take(order, mode="clip") if order.size else last - first
     )
     starts = np.append(0, np.cumsum(widths, dtype=np.int64) * SLICE)
-    given, bases = (
-        np.zeros(0, np.float32) if values is None else values,
-        starts[:0] if bases is None else bases,
-    )
+    given = np.zeros(0, np.float32) if values is None else values
+    bases = starts[:0] if bases is None else bases
     copy = (
         np.empty(starts[-1], index_dtype),
         np.empty(starts[-1] * (values is not None), dtype or given.dtype),

@@ -140,19 +140,15 @@ def test_the_base_of_the_indices_is_reported_and_may_be_set(read):
 
 @st.composite
 def saved_tables(draw):
-    rng, is_matrix, rows = (
-        np.random.default_rng(draw(st.integers(0, 999))),
-        draw(st.booleans()),
-        draw(st.integers(4, 9)),
-    )
+    rng = np.random.default_rng(draw(st.integers(0, 999)))
+    is_matrix = draw(st.booleans())
+    rows = draw(st.integers(4, 9))
     values = rng.standard_normal((rows, rows if is_matrix else draw(st.integers(1, 3)))) * 10.0 ** draw(
         st.integers(-6, 6)
     )
     values = values + values.T if is_matrix else values
-    style, decimal = (
-        draw(st.sampled_from(["{:.4f}", "{:.6E}", "{!r}", "{:,.5f}"])),
-        draw(st.sampled_from([".,", ",."])),
-    )
+    style = draw(st.sampled_from(["{:.4f}", "{:.6E}", "{!r}", "{:,.5f}"]))
+    decimal = draw(st.sampled_from([".,", ",."]))
     cells = [[style.format(value) for value in row] for row in values.tolist()]
     values = np.array([[float(cell.replace(",", "")) for cell in row] for row in cells])
     cells = [[cell.translate(str.maketrans(".,", decimal)) for cell in row] for row in cells]

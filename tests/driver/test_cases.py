@@ -206,11 +206,9 @@ def compressed(stack, data, indices, indptr, index="int32"):
     """A CSR matrix with exactly these arrays, whatever its constructor would make of them."""
     A = stack.put(sp.csr_matrix(SMALL.copy()))
     A = type(A)((A.data, A.indices, A.indptr), shape=A.shape)
-    A.data, A.indices, A.indptr = (
-        stack.put(data),
-        stack.put(indices.astype(index)),
-        stack.put(indptr.astype(index)),
-    )
+    A.data = stack.put(data)
+    A.indices = stack.put(indices.astype(index))
+    A.indptr = stack.put(indptr.astype(index))
     return A
 
 

@@ -39,10 +39,8 @@ def test_each_column_is_the_solve_that_it_would_be_alone(stack, rng, method, ord
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 def test_columns_of_every_kind_may_be_mixed(stack, rng, how, dtype):
     A, b = sp.csr_array(sp.block_diag([SINGULAR, gallery.neumann(9)])), random_array(rng, 65, dtype)
-    operator, options = (
-        A.toarray() if how == "dense" else A,
-        {"M": how} if how in ("amg", "ldl", "auto") else {},
-    )
+    operator = A.toarray() if how == "dense" else A
+    options = {"M": how} if how in ("amg", "ldl", "auto") else {}
     if how in ("function", "user's M"):
         operator, signs = hidden(stack, A.astype(dtype), rng)
         A = sp.diags(signs) @ A @ sp.diags(signs)

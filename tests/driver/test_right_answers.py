@@ -49,10 +49,8 @@ def test_a_badly_scaled_matrix_is_solved_or_the_remedy_is_named(stack, rng, pena
 
 def test_jacobi_keeps_small_entries_but_not_rounding_residue(stack, rng):
     scales = sp.diags(10 ** rng.uniform(-6, 6, 30))
-    A, x = (
-        sp.csr_array(scales @ gallery.dirichlet(5, 6) @ scales),
-        rng.standard_normal(30) / scales.diagonal(),
-    )
+    A = sp.csr_array(scales @ gallery.dirichlet(5, 6) @ scales)
+    x = rng.standard_normal(30) / scales.diagonal()
     by_name, by_hand = (stack.solve(A, A @ x, M=M) for M in ("jacobi", sp.diags(1 / A.diagonal()).tocsr()))
     assert by_name.converged
     assert abs(by_name.iterations - by_hand.iterations) <= 1
@@ -145,10 +143,8 @@ def test_there_is_no_estimate_where_nothing_is_known():
 
 def test_an_explicit_rcond_draws_the_line_where_it_is_told(stack):
     A = sp.diags([1e-12, *np.linspace(1, 2, 20)]).tocsr()
-    cut, default = (
-        stack.solve(A, np.ones(21), rcond=np.finfo(float).eps ** (2 / 3)),
-        stack.solve(A, np.ones(21)),
-    )
+    cut = stack.solve(A, np.ones(21), rcond=np.finfo(float).eps ** (2 / 3))
+    default = stack.solve(A, np.ones(21))
     assert cut.status is Status.LEAST_SQUARES
     assert abs(cut.x[0]) < 1e-6
     assert "rcond" in cut.message
@@ -173,10 +169,8 @@ def test_a_free_elastic_bar_with_its_rigid_modes(rng):
     import pyamg
 
     A, modes = elastic_bar(24, 3)
-    M, b = (
-        pyamg.smoothed_aggregation_solver(sp.bsr_matrix(A, blocksize=(3, 3)), modes).aspreconditioner(),
-        rng.standard_normal(A.shape[0]),
-    )
+    M = pyamg.smoothed_aggregation_solver(sp.bsr_matrix(A, blocksize=(3, 3)), modes).aspreconditioner()
+    b = rng.standard_normal(A.shape[0])
     result = minares(A, b, M=M, nullspace=modes)
     assert result.min_norm
     assert error(result.x, direct_solver(A, modes)(b)) < 1e-7
@@ -185,11 +179,9 @@ def test_a_free_elastic_bar_with_its_rigid_modes(rng):
 @on_the_cpu
 @pytest.mark.parametrize("opaque", [False, True])
 def test_the_pseudoinverse_itself_as_the_preconditioner(stack, rng, opaque):
-    A, b, line = (
-        gallery.neumann(24, 24),
-        rng.standard_normal(576) + 1,
-        2 - 2 * np.cos(np.pi * np.arange(24) / 24),
-    )
+    A = gallery.neumann(24, 24)
+    b = rng.standard_normal(576) + 1
+    line = 2 - 2 * np.cos(np.pi * np.arange(24) / 24)
     values = np.where(line[:, None] + line > 0, line[:, None] + line, np.inf)
     operand, signs = hidden(stack, A, rng) if opaque else (A, 1)
 
@@ -255,10 +247,8 @@ def test_no_converged_answer_is_far_worse_than_its_estimate(rng, seed, dtype):
 @on_the_cpu
 @pytest.mark.parametrize("seed", range(3))
 def test_a_covariance_of_low_rank_is_singular_though_its_entries_carry_errors(stack, seed):
-    phases, powers = (
-        np.outer(np.arange(2048), [0.11, 0.35, 0.8, 1.3, 2.4]),
-        np.array([5.0, 3.0, 2.0, 1.0, 0.5]),
-    )
+    phases = np.outer(np.arange(2048), [0.11, 0.35, 0.8, 1.3, 2.4])
+    powers = np.array([5.0, 3.0, 2.0, 1.0, 0.5])
     column, b = np.cos(phases) @ powers, np.random.default_rng(seed).standard_normal(2048)
     inverse = np.linalg.pinv(np.hstack([np.cos(phases), np.sin(phases)]) * np.tile(powers**0.5, 2))
     result = stack.solve(lambda v: scipy.linalg.matmul_toeplitz(column, v), b)

@@ -106,10 +106,8 @@ def test_auto_chooses_again_for_another_pattern_or_class(rng):
 @pytest.mark.parametrize("M", [None, "amg", "direct"])
 def test_a_bad_matrix_is_refused_and_the_old_one_stays(stack, rng, M):
     A, b = gallery.dirichlet(16, 16), rng.standard_normal(256)
-    solver, broken = (
-        Solver(stack.put(A), M=M, engine=stack.engine),
-        [A.copy(), A.copy(), gallery.dirichlet(5)],
-    )
+    solver = Solver(stack.put(A), M=M, engine=stack.engine)
+    broken = [A.copy(), A.copy(), gallery.dirichlet(5)]
     broken[0].data[7], broken[1].data[1] = np.nan, 5.0
     for bad, fault in zip(broken, ("finite", "symmetric", "shape"), strict=True):
         with pytest.raises(ValueError, match=fault):

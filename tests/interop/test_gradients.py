@@ -86,10 +86,8 @@ def test_torch_gradients_reach_the_values_of_a_sparse_matrix(torch, rng, layout)
 @pytest.mark.parametrize("leaf", ["values", "matrix"])
 def test_a_large_sparse_matrix_is_never_made_dense(torch, leaf):
     n = 300_000  # 720 GB
-    indptr, values = (
-        torch.arange(n + 1),
-        torch.full((n,), 2.0, dtype=torch.float64, requires_grad=leaf == "values"),
-    )
+    indptr = torch.arange(n + 1)
+    values = torch.full((n,), 2.0, dtype=torch.float64, requires_grad=leaf == "values")
     A = torch.sparse_csr_tensor(indptr, indptr[:-1], values, (n, n)).requires_grad_()
     minares(A, torch.ones(n, dtype=torch.float64)).x.sum().backward()
     assert_allclose(values.grad if leaf == "values" else A.grad.values(), -0.25)

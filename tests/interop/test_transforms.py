@@ -88,10 +88,8 @@ def test_what_cannot_follow_a_solve_is_refused(torch):
 def test_a_hessian_vector_product_is_an_operator(torch, b_has_gradient):
     w = torch.linspace(-1, 1, 6, dtype=torch.float64, requires_grad=True)
     loss = lambda w: w.diff().cosh().sum()  # noqa: E731
-    (g,), b = (
-        torch.autograd.grad(loss(w), w, create_graph=True),
-        w.detach().exp().requires_grad_(b_has_gradient),
-    )
+    (g,) = torch.autograd.grad(loss(w), w, create_graph=True)
+    b = w.detach().exp().requires_grad_(b_has_gradient)
     x = minares(lambda v: torch.autograd.grad(g @ v, w, retain_graph=True)[0], b, rtol=1e-12).x
     inverse = torch.linalg.pinv(torch.autograd.functional.hessian(loss, w), hermitian=True)
     assert torch.allclose(x, inverse @ b)

@@ -33,10 +33,8 @@ def test_a_hundred_thousand_components(rng):
 
 
 def test_stored_zeros_join_nothing_and_a_shift_counts(stack, rng):
-    A, b = (
-        sp.csr_array(MIXED + 2 * sp.eye(71) + sp.diags([np.full(70, 9.0)] * 2, [-1, 1])),
-        rng.standard_normal(71),
-    )
+    A = sp.csr_array(MIXED + 2 * sp.eye(71) + sp.diags([np.full(70, 9.0)] * 2, [-1, 1]))
+    b = rng.standard_normal(71)
     A.data = (MIXED + 2 * sp.eye(71)).toarray()[A.nonzero()]
     result = stack.solve(A, b, shift=2.0)
     assert abs(result.iterations - stack.solve(MIXED, b).iterations) <= 1
@@ -76,10 +74,8 @@ def test_an_operator_with_empty_rows(stack, rng):
 @pytest.mark.parametrize("consistent", [False, True])
 @pytest.mark.parametrize(("taint", "nullity"), [("M", 0), ("M", 1), ("M", 3), ("x0", 3), ("both", 2)])
 def test_auto_gives_the_pseudoinverse_solution_whatever_m_and_x0(stack, rng, taint, nullity, consistent):
-    A, b = (
-        with_spectrum(rng, [*[0] * nullity, -2, -1, *np.linspace(1, 3, 6)]),
-        rng.standard_normal(8 + nullity),
-    )
+    A = with_spectrum(rng, [*[0] * nullity, -2, -1, *np.linspace(1, 3, 6)])
+    b = rng.standard_normal(8 + nullity)
     b = A @ b if consistent else b
     M = None if taint == "x0" else with_spectrum(rng, np.geomspace(1, 9, len(b)))
     result = stack.solve(A, b, None if taint == "M" else rng.standard_normal(len(b)), M=M, nullspace="auto")

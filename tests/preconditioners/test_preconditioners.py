@@ -88,10 +88,8 @@ def test_engines_agree_on_a_cycle(stack, rng, name, dtype):
         "truss 3-D": lambda: truss(6, 6, 6)[0],
     }
     A = (LAPLACIANS | others)[name]().astype(dtype)
-    columns, reference = (
-        random_array(rng, (2, A.shape[0]), dtype),
-        Solver(A, M="amg", engine="array")._prepared.context,
-    )
+    columns = random_array(rng, (2, A.shape[0]), dtype)
+    reference = Solver(A, M="amg", engine="array")._prepared.context
     engine = Solver(stack.put(A), engine=stack.engine)._prepared.context.engine
     engine.use(schedule_operator(reference.engine.M.schedule, engine.space))
     with engine.running():

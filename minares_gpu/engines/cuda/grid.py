@@ -46,9 +46,8 @@ class _GraphRecording:
         self.numbers = np.frombuffer(self.pinned, np.float64, SLOTS + inputs)
         self.inputs = [Dot(self.pinned.ptr + 8 * (SLOTS + j)) for j in range(inputs)]
         self.launches: list[Launch] = []
-        self.sequences: dict[
-            tuple[int, ...], LaunchSequence
-        ] = {}  # The key is the set of recordings that were executed together.
+        # The key is the set of recordings that were executed together.
+        self.sequences: dict[tuple[int, ...], LaunchSequence] = {}
         self.places: Any = None  # These are the places of the graph's dots among the numbers.
 
 
@@ -59,11 +58,8 @@ class LaunchGrid:
         self.blocks = max(1, min(-(-threads_wanted // THREADS), resident, MAX_BLOCKS))
         self._slots = self._eager = _Slots(COLUMNS * SLOTS, self.blocks)
         self._totals = cupy.empty(self._slots.count, np.float64)
-        self._finish, self._size, self._blocks = (
-            kernel("finish_sums", self.dtype),
-            (self.size,),
-            (self.blocks,),
-        )
+        self._finish = kernel("finish_sums", self.dtype)
+        self._size, self._blocks = (self.size,), (self.blocks,)
         # While launches are being collected, each column has a queue here.
         self._queues: list[list[Launch]] = []
 

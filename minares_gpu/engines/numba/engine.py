@@ -107,22 +107,9 @@ class NumbaEngine(FusedEngine):
                 if type(number) in DEFERRED:
                     launcher.recording.fill(address_of(table) + 8 * place, number)
         return launcher.launch(
-            kernel,
-            launcher.even,
-            dots,
-            a,
-            1.0,
-            b,
-            0.0,
-            address_of(addresses),
-            address_of(table),
-            x,
-            0,
-            0,
-            0,
-            0,
-            0,
-        )
+            kernel, launcher.even, dots, a, 1.0, b, 0.0,
+            address_of(addresses), address_of(table), x, 0, 0, 0, 0, 0,
+        )  # fmt: skip
 
     def combine(self, updates: Sequence[Update], dots: Sequence[Pair] = ()) -> list[Scalar]:
         vectors: list[int] = []

@@ -137,10 +137,8 @@ class ThreadPool:
     """`execute(address, graphs, columns, length)` runs on the calling thread, and on any started workers."""
 
     def __init__(self) -> None:
-        self.execute, self.control = (
-            native(_execute, "", lambda: (numba.int64,) * 4),
-            array("q", bytes(MAILBOX)),
-        )
+        self.execute = native(_execute, "", lambda: (numba.int64,) * 4)
+        self.control = array("q", bytes(MAILBOX))
         self.control[THREADS], self.control[YIELD : RELEASE + 1] = 1, array("q", _functions())
         self.address = self.control.buffer_info()[0]
 

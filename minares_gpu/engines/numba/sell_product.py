@@ -68,11 +68,9 @@ def sell_copy(csr: Matrix, ordering: Ordering) -> tuple[Any, ...] | None:
     if size >= 2**31:
         return None
     padded = -(-size // TILE) * TILE
-    lengths, lanes, widths = (
-        np.zeros(padded, np.int64),
-        np.empty(padded, np.uint32),
-        np.zeros(padded // WIDTH, np.int64),
-    )
+    lengths = np.zeros(padded, np.int64)
+    lanes = np.empty(padded, np.uint32)
+    widths = np.zeros(padded // WIDTH, np.int64)
     lengths[:size] = np.diff(csr.indptr).take(order) if order.size else np.diff(csr.indptr)
     _sort_tiles.over(padded // TILE, lengths, lanes, widths, unit=TILE)
     if WIDTH * widths.sum() > PADDING * csr.nnz + size:

@@ -133,10 +133,8 @@ def aggregates_around_roots(links: Bsr, strong: Bsr, is_needed: Array) -> tuple[
     round, a node becomes a root if its key is the highest within that distance, and the nodes near it lose
     their keys. The other nodes then follow their heaviest link to one that has an aggregate.
     """
-    keys, roots = (
-        _first_keys(strong.indptr[:-1], strong.indptr[1:]),
-        links.xp.zeros(links.block_rows, np.int32),
-    )
+    keys = _first_keys(strong.indptr[:-1], strong.indptr[1:])
+    roots = links.xp.zeros(links.block_rows, np.int32)
 
     def within_two(values: Array) -> Array:
         return neighbourhood_max(strong, neighbourhood_max(strong, values))

@@ -91,10 +91,8 @@ class _Cycle:
         before, after = list[SparsePass | Exchange](), residual(x, y, level.weights)
         if level.second_weights is not None:
             first, x = x, self.slot(level.A.shape[1])
-            before, after = (
-                residual(first, x, level.second_weights),
-                residual(x, first, level.second_weights) + after,
-            )
+            before = residual(first, x, level.second_weights)
+            after = residual(x, first, level.second_weights) + after
         if level.P is None or level.R is None:
             return before + after, 1.0
 

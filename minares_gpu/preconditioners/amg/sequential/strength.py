@@ -20,10 +20,8 @@ def _measure_rows(
         for k in range(first[i], last[i]):
             total, spread = total + weights[k], spread + abs(weights[k])
         diagonal, negatives = row_sums[i] + total, (spread + total) / 2
-        sizes[i], group[i] = (
-            max(diagonal, BLUR * spread),
-            FREE if row_sums[i] < DOMINANT * negatives and negatives else LEFT_OUT,
-        )
+        sizes[i] = max(diagonal, BLUR * spread)
+        group[i] = FREE if row_sums[i] < DOMINANT * negatives and negatives else LEFT_OUT
         smoother[i] = (damping if spread else 1.0) / (abs(diagonal) + spread) if diagonal or spread else 0.0
         negative, faulty = negative + (diagonal < -BLUR * spread), faulty + (spread > 0 and diagonal <= 0)
         coupling += negatives / diagonal if negatives else 0.0
