@@ -2,7 +2,8 @@
 
 A set of vectors is the rows of one array, on the device. Only small projected matrices visit the host.
 `interface.py` has `eigsh`, `search.py` chooses a method and makes sure that nothing is missed, and
-`lanczos.py`, `davidson.py` and `dense.py` are the three methods.
+`lanczos.py`, `davidson.py` and `dense.py` are the three methods. `inverses.py` and `chebyshev.py` make
+the operators on which the first works.
 """
 
 from .interface import eigsh

@@ -16,7 +16,7 @@ from ..core.libraries import Array
 from ..core.loops import HostArray
 from ..core.thresholds import LEAST_COMPONENT
 from .pencil import Pencil
-from .request import Limits
+from .request import GivenUp, Limits
 from .rows import Map, combined, gram, norms, orthonormalised, subtract
 
 # If so many iterations do not halve the first residual that is too large, rounding has been reached.
@@ -34,10 +34,6 @@ def _sizes(wanted: int) -> tuple[int, int, int, int]:
     spare = max(width // 2, 2)
     window = min(wanted, 2 * WIDEST) + spare
     return width, spare, window, window + max(3 * width, 6)
-
-
-class GivenUp(Exception):
-    """Shift and invert would have been cheaper, or the smallest pairs are not the wanted ones."""
 
 
 class Davidson:

@@ -1,6 +1,7 @@
 """The block Lanczos method with thick restarts (Wu and Simon) and full reorthogonalisation.
 
-It works on an operator that is self-adjoint in the pencil's inner product: inv(M) K, or inv(K - sigma M) M.
+It works on an operator that is self-adjoint in the pencil's inner product: inv(M) K, a polynomial in that, or
+inv(K - sigma M) M.
 """
 
 from __future__ import annotations
@@ -22,9 +23,15 @@ LOOKS = 12  # The projected problem is solved this many times while the basis fi
 
 
 class Transformation(NamedTuple):
+    """An operator with the pencil's eigenvectors. Its own eigenvalues are called thetas."""
+
+    name: str
     apply: Callable[[Array, Array], Array]  # This takes some rows, and their image in the inner product.
-    eigenvalues: Callable[[HostArray], HostArray]  # This takes the operator's eigenvalues to the pencil's.
-    is_inverse: bool
+    eigenvalues: Callable[[HostArray], HostArray]  # This takes thetas to the pencil's eigenvalues.
+    # This gives |d theta / d lambda|. It is None if the operator does not magnify the wanted eigenvalues.
+    slopes: Callable[[HostArray], HostArray] | None = None
+    is_inverse: bool = False
+    leak: float = 1.0  # The pencil's relative residuals may be so many times the operator's.
 
 
 class Lanczos:
@@ -35,7 +42,7 @@ class Lanczos:
     ) -> None:
         self._pencil, self._request, self._limits = pencil, request, limits
         self._operator, self._size = operator, size
-        self.name = "shift and invert" if operator.is_inverse else "Lanczos"
+        self.name = operator.name
 
     def _fresh(self, rows: Array, *bases: Array) -> tuple[Array, Array]:
         """Return orthonormal rows outside the bases.
@@ -56,9 +63,9 @@ class Lanczos:
         If `bar` is given, a pair needs only to be told apart from those eigenvalues.
         """
         pencil, operator, space = self._pencil, self._operator, self._pencil.space
-        width = min(WIDEST, 1 + wanted // 12) if operator.is_inverse else 1
+        width = min(WIDEST, 1 + wanted // 12) if operator.slopes else 1
         room = max(
-            self._size or max(2 * wanted + 2 * width, 20 if operator.is_inverse else 40), wanted + 2 * width
+            self._size or max(2 * wanted + 2 * width, 20 if operator.slopes else 40), wanted + 2 * width
         )
         first = pencil.random(width)
         if len(start):
@@ -66,7 +73,11 @@ class Lanczos:
         V = space.xp.empty((room + width, space.size), dtype=space.dtype)
         H = np.zeros((room + width,) * 2, space.dtype)
         block, image = self._fresh(first, locked)
-        size, next_look, tolerance = 0, wanted, max(pencil.tol / 2, ROUNDINGS**0.5 * pencil.eps)
+        size, next_look, tolerance = (
+            0,
+            wanted,
+            max(pencil.tol / (2 * operator.leak), ROUNDINGS**0.5 * pencil.eps),
+        )
         if not len(block):
             return block
         while True:
@@ -95,8 +106,7 @@ class Lanczos:
             errors = np.linalg.norm(below @ vectors[last:size, best], axis=0)
             allowed = np.maximum(tolerance * abs(thetas[best]), pencil.eps * abs(thetas).max())
             if bar is not None:
-                # Near an eigenvalue, theta changes by this factor faster than the pencil's eigenvalue does.
-                slopes = thetas[best] ** 2 if operator.is_inverse else 1.0
+                slopes = operator.slopes(thetas[best]) if operator.slopes else 1.0
                 allowed = np.maximum(
                     allowed, LEAST_COMPONENT * slopes * abs(values[best, None] - bar).min(axis=1)
                 )

@@ -17,7 +17,7 @@ from ..driver.blocks import RowProducts
 from ..operators.operator import diagonal_of
 from ..operators.symmetry import NotHermitian
 from .dense import dense_pairs
-from .rows import INDEFINITE_MASS, combined, gram, norms
+from .rows import INDEFINITE_MASS, combined, gram, norms, tridiagonalised
 
 # A residual counts as rounding below this many rounding errors of its own products. An eigenvalue is then
 # accurate to working precision, since its error is the square of the residual over the gap.
@@ -109,14 +109,7 @@ class Pencil:
         products = self.stiffness if self.is_buckling else self.mass
         if products is None:
             return
-        space, v, alphas, betas = self.space, self.random(1), list[float](), [0.0]
-        v, before = v / norms(space, v)[0], 0 * v
-        while len(alphas) < min(MASS_STEPS, space.total) and (not alphas or betas[-1] > 1e-8 * max(alphas)):
-            alphas.append(float(gram(space, v, w := self.inner(v))[0, 0].real))
-            w -= alphas[-1] * v + betas[-1] * before
-            betas.append(float(norms(space, w)[0]))
-            before, v = v, w / (betas[-1] or 1.0)
-        values = np.linalg.eigvalsh(np.diag(alphas) + np.diag(betas[1:-1], -1))
+        values = np.linalg.eigvalsh(tridiagonalised(self.space, self.inner, self.random(1), MASS_STEPS))
         if (
             self._diagonal_is(products, lambda diagonal: diagonal < 0)
             or values[0] < -(self.eps**0.5) * abs(values).max()

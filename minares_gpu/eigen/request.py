@@ -14,6 +14,10 @@ from ..core.progress import draw
 WHICH, MODES = ("LM", "SM", "LA", "SA", "BE"), ("normal", "buckling", "cayley")
 
 
+class GivenUp(Exception):
+    """Another method would have been cheaper, or the smallest pairs are not the wanted ones."""
+
+
 @dataclass(frozen=True)
 class Request:
     k: int

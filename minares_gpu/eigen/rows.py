@@ -110,3 +110,15 @@ def orthonormalised(
         if is_final:
             break
     return block, image, [*totals, mixing]
+
+
+def tridiagonalised(space: Space, B: Map, start: Array, steps: int) -> HostArray:
+    """Return the lower triangle of T, from the plain Lanczos process on B. `start` is a single row."""
+    alphas, betas = list[float](), [0.0]
+    v, before = start / norms(space, start)[0], 0 * start
+    while len(alphas) < min(steps, space.total) and (not alphas or betas[-1] > 1e-8 * max(map(abs, alphas))):
+        alphas.append(float(gram(space, v, w := B(v))[0, 0].real))
+        w -= alphas[-1] * v + betas[-1] * before
+        betas.append(float(norms(space, w)[0]))
+        before, v = v, w / (betas[-1] or 1.0)
+    return np.diag(alphas) + np.diag(betas[1:-1], -1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -22,12 +22,13 @@ from ..preconditioners.amg.multigrid import MAX_MODES, Multigrid
 from ..preconditioners.auto import HORIZON
 from ..preconditioners.protocol import Unsuitable
 from ..preconditioners.table import PRECONDITIONERS
-from .davidson import Davidson, GivenUp
+from .chebyshev import SURVEY, Filter
+from .davidson import Davidson
 from .dense import dense_pairs
 from .inverses import Factorised, Singular, shifted, solver_inverse, users_inverse
 from .lanczos import Lanczos, Transformation
 from .pencil import BATCH, ROUNDINGS, Pairs, Pencil
-from .request import Limits, Request
+from .request import GivenUp, Limits, Request
 from .rows import Map, norms
 
 DENSE_UP_TO = 400  # A dense solver takes no longer on so many rows than the others take to set up.
@@ -36,6 +37,7 @@ DENSE_SHARE = 5  # It also wins if a fifth of the eigenvalues are wanted.
 # is for factors, which need only stay clear of rounding, and the second for iterations.
 NUDGES = (1e-11, 1e-7)
 NEAR_ZERO = 1e-6  # A sigma below this share of the scale probably asks for the smallest eigenvalues.
+SURVEY_SHARE = 0.04  # A filter is looked for if that adds at most this share to the cost.
 GAIN = 0.1  # A further run must remove this share of the squared residuals that are too large.
 CYCLES_PER_DIGIT, SOLVES_PER_PAIR = 4.5, 3  # A pair usually costs this much in the two methods.
 # The dense work on each new vector takes so many seconds for each row, and so many more for each wanted pair.
@@ -55,6 +57,12 @@ class Found(NamedTuple):
     pairs: Pairs
     method: str
     proof: str  # This tells how it is known that nothing is missing. It is empty if that is not known.
+
+
+class Way(NamedTuple):
+    method: Lanczos | Davidson
+    has_factors: bool = False
+    accepts: Callable[[Found], bool] = lambda _: True  # If it refuses the pairs, the next way is taken.
 
 
 class Search:
@@ -89,12 +97,12 @@ class Search:
     def run(self) -> Found:
         if self._is_small():
             return self._by_dense_solver()
-        for method, has_factors in self._methods():
+        for method, has_factors, accepts in self._methods():
             with suppress(GivenUp, Singular), self._running:
                 for products in filter(None, (self._pencil.stiffness, self._pencil.mass)):
                     self._running.enter_context(products.running(BATCH))
                 found = self._complete(method, has_factors)
-                if not isinstance(method, Davidson) or self._are_wanted(found.pairs.values):
+                if self._limits.reached or accepts(found):
                     return found
         raise ValueError(
             "M is singular, so the pencil has infinite eigenvalues. Pass sigma to find finite ones."
@@ -138,45 +146,68 @@ class Search:
             return True
         return bool(centre - smallest.min() <= smallest.max() - centre + NUDGES[0] * self._pencil.scale)
 
-    def _methods(self) -> Iterator[tuple[Lanczos | Davidson, bool]]:
-        """Yield methods in the order of their predicted costs, each with whether it has factors."""
-        pencil, request, givens = self._pencil, self._request, self._givens
-        size = self._pencil.stiffness.prepared.facts.size
-        if givens.OPinv is not None:
-            yield self._inverted(users_inverse("OPinv", givens.OPinv, pencil), request.sigma or 0.0), False
+    def _methods(self) -> Iterator[Way]:
+        """Yield the ways in the order of their predicted costs."""
+        pencil, request, sigma = self._pencil, self._request, self._request.sigma or 0.0
+        if self._givens.OPinv is not None:
+            yield Way(self._inverted(users_inverse("OPinv", self._givens.OPinv, pencil), sigma))
         if request.sigma is None and request.which not in ("SA", "SM"):
-            yield self._plain(), False
+            yield Way(self._plain())
             return
-        digits = -math.log10(max(pencil.tol, ROUNDINGS * pencil.eps))
-        dense = 0.0 if size.on_gpu else size.rows * (PER_ROW + PER_ROW_AND_PAIR * request.k)
-        per_vector, solves = size.iteration(Multigrid.traits.weight) + dense, SOLVES_PER_PAIR * request.k + 20
-        iterating = CYCLES_PER_DIGIT * digits * (request.k + 2) * per_vector
         may_factorise = self._names_factors or (self._is_automatic and self._space.library == "numpy")
-        seconds = (
-            self._factorised.seconds(solves, 4 * iterating) + solves * dense if may_factorise else math.inf
-        )
-        if self._may_be_smallest and not self._names_factors and seconds > iterating:
-            products, is_weak = self._preconditioner()
-            if not is_weak or seconds > HORIZON * iterating:
-                self._running.enter_context(products.running(BATCH))
-                budget = 2 * seconds / per_vector  # By then it is more than half-way, or far from its end.
-                yield Davidson(pencil, self._limits, products.precondition, budget, self._are_wanted), False
-        sigma = request.sigma or 0.0
+        if self._may_be_smallest and not self._names_factors:
+            yield from self._without_an_inverse(may_factorise)
+        is_lowest = request.sigma is None and request.which == "SA"
         if may_factorise and self._factorised.seconds(0, math.inf) < math.inf:
             with suppress(LibraryFailure):
                 inverse = self._factorised.inverse(shift := sigma - self._nudge(NUDGES[0]))
-                if request.which != "SA" or request.sigma is not None or not self._factorised.below(shift):
-                    yield self._inverted(inverse, shift), True
-        if request.sigma is None and request.which == "SA":
-            yield self._plain(), False
+                if not (is_lowest and self._factorised.below(shift)):
+                    yield Way(self._inverted(inverse, shift), has_factors=True)
+        if is_lowest:
+            yield Way(self._plain())
             return
         for shift in (sigma, sigma - self._nudge(NUDGES[1])):
-            yield (
-                self._inverted(
-                    solver_inverse(*shifted(pencil, shift), self._settings, pencil, self._limits), shift
-                ),
-                False,
-            )
+            inverse = solver_inverse(*shifted(pencil, shift), self._settings, pencil, self._limits)
+            yield Way(self._inverted(inverse, shift))
+
+    def _without_an_inverse(self, may_factorise: bool) -> Iterator[Way]:
+        """Yield the ways to the smallest pairs that are predicted to be cheaper than factors."""
+        pencil, k, size = self._pencil, self._request.k, self._pencil.stiffness.prepared.facts.size
+        digits = -math.log10(max(pencil.tol, ROUNDINGS * pencil.eps))
+        dense = 0.0 if size.on_gpu else size.rows * (PER_ROW + PER_ROW_AND_PAIR * k)
+        per_cycle, solves = size.iteration(Multigrid.traits.weight) + dense, SOLVES_PER_PAIR * k + 20
+        cycling = CYCLES_PER_DIGIT * digits * (k + 2) * per_cycle
+        factorising = (
+            self._factorised.seconds(solves, 4 * cycling) + solves * dense if may_factorise else math.inf
+        )
+
+        def are_wanted(found: Found) -> bool:
+            return self._are_wanted(found.pairs.values)
+
+        # Each way may take twice what the next would, since it is then far from its end, or past half-way.
+        rival = min(cycling, factorising)
+        is_worth_a_look = self._is_automatic and SURVEY * size.iteration() < SURVEY_SHARE * rival
+        if is_worth_a_look and (sieve := Filter.of(pencil, k)):
+            per_solve = sieve.degree * size.iteration() + dense
+            if solves * per_solve < rival:
+                operator = sieve.transformation(2 * rival / per_solve)
+                yield Way(
+                    Lanczos(
+                        pencil, replace(self._request, which="SA", sigma=None), self._limits, operator, None
+                    ),
+                    accepts=lambda found: (
+                        bool(found.proof) and found.pairs.values.max() < sieve.cut and are_wanted(found)
+                    ),
+                )
+        if cycling < factorising:
+            products, is_weak = self._preconditioner()
+            if not is_weak or HORIZON * cycling < factorising:
+                self._running.enter_context(products.running(BATCH))
+                budget = 2 * factorising / per_cycle
+                yield Way(
+                    Davidson(pencil, self._limits, products.precondition, budget, self._are_wanted),
+                    accepts=are_wanted,
+                )
 
     def _nudge(self, share: float) -> float:
         return max(share, 10 * self._pencil.eps) * max(self._pencil.scale, abs(self._request.sigma or 0.0))
@@ -184,9 +215,11 @@ class Search:
     def _inverted(self, inverse: Map, shift: float) -> Lanczos:
         pencil = self._pencil
         operator = Transformation(
+            "shift and invert",
             lambda rows, image: inverse(pencil.M(rows) if pencil.is_buckling else image),
             lambda thetas: shift + 1 / thetas,
-            True,
+            lambda thetas: thetas**2,
+            is_inverse=True,
         )
         return Lanczos(pencil, self._request, self._limits, operator, self._givens.ncv)
 
@@ -197,7 +230,7 @@ class Search:
         elif M is not None:
             settings = replace(self._settings, M="auto", m_finds_nullspace=True, near_nullspace=None)
             inverse = solver_inverse(M, 0.0, settings, pencil, self._limits)
-        operator = Transformation(lambda rows, _: inverse(pencil.K(rows)), lambda thetas: thetas, False)
+        operator = Transformation("Lanczos", lambda rows, _: inverse(pencil.K(rows)), lambda thetas: thetas)
         return Lanczos(pencil, self._request, self._limits, operator, self._givens.ncv)
 
     def _preconditioner(self) -> tuple[RowProducts, bool]:

@@ -64,6 +64,27 @@ def test_more_pairs_than_the_basis_of_the_block_iteration_holds(rng, mass, tol):
     assert_pairs(eigsh(K, 90, M, which="SA", tol=tol, preconditioner="amg", rng=rng), K, M, values)
 
 
+@pytest.mark.parametrize("tol", [0, 1e-6])
+@pytest.mark.parametrize("kind", ["free", "with a mass", "complex and indefinite"])
+def test_many_pairs_of_an_even_mesh_come_by_a_filter(rng, kind, tol):
+    K, values = grid(12, 12, 12, is_free=True)
+    M = sp.diags_array(rng.uniform(1, 2, 1728)) if kind == "with a mass" else None
+    if M is not None:
+        values = scipy.linalg.eigh(K.toarray(), M.toarray(), eigvals_only=True)
+    elif kind != "free":
+        phases = sp.diags_array(np.exp(6j * rng.random(1728)))
+        K, values = sp.csr_array(phases @ K @ phases.conj() - 3 * sp.eye_array(1728)), values - 3
+    result = eigsh(spl.aslinearoperator(K), 60, M, which="SA", tol=tol, rng=rng)
+    assert result.method == "Chebyshev filter"
+    assert_pairs(result, K, M, values[:60])
+
+
+def test_a_filter_that_cuts_off_wanted_pairs_is_not_believed(rng, monkeypatch):
+    monkeypatch.setattr("minares_gpu.eigen.chebyshev.SPARE", 0.2)
+    K, values = grid(12, 12, 12)
+    assert_pairs(eigsh(spl.aslinearoperator(K), 60, which="SA", tol=1e-6, rng=rng), K, None, values[:60])
+
+
 @pytest.mark.parametrize("choice", ["amg", "direct"])
 def test_more_copies_than_a_block_holds(rng, choice):
     part, values = grid(60, is_free=True)
