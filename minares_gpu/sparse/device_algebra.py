@@ -18,9 +18,10 @@ from .fusion import Integers, fused, positions
 from .segments import bounds_of, places_of, segment_of_each, segment_sum
 
 SCRATCH = 2**18  # A product may always have so many slots of hash tables at a time.
-# A row is long if it has over LONG terms, and over UNEVEN times the mean. If there are fewer than BUSY rows,
-# which would leave most of a GPU idle, the mean is taken as if there were so many.
-LONG, UNEVEN, BUSY = 4096, 32, 8192
+LONG, UNEVEN = 4096, 32  # A hub's row has over LONG terms, and over UNEVEN times the mean.
+# Up to FEW rows would leave most of a GPU idle. They count as hubs' rows if they have PER_ROW terms for each
+# of them, since sorting them takes a few dozen launches a row.
+FEW, PER_ROW = 256, 256
 TERM_SLOTS = 16  # A term that is expanded and sorted takes the memory of so many slots, beside its values.
 
 
@@ -74,7 +75,8 @@ def product(A: Bsr, B: Bsr) -> Bsr:
     device.reduce_segments("count_terms", A.indices.size, A.indptr, A.indices, B.indptr, terms)
     most, long = LONG, []
     if rows and (longest := int(terms.max())) > most:
-        most = min(max(most, UNEVEN * int(bounds_of(terms)[-1]) // max(rows, BUSY)), longest)
+        total = int(bounds_of(terms)[-1])
+        most = max(most, min(UNEVEN * total // rows, max(PER_ROW * min(rows, FEW), total // FEW), longest))
         long = list(_long_rows(A, B, terms, most, 2 * turn)) if longest > most else []
 
     patterns = rows, terms, most, A.indptr, A.indices, B.indptr, B.indices

@@ -69,6 +69,7 @@ def test_no_thread_of_a_set_up_or_a_solve_walks_a_share_of_the_matrix(machine, r
     """The limits on a thread's share are lowered, so that a matrix of this size exceeds them."""
     monkeypatch.setattr(device, "UNTILED", 512)
     monkeypatch.setattr(device_algebra, "LONG", 512)
+    monkeypatch.setattr(device_algebra, "PER_ROW", 2)
     monkeypatch.setattr(device_algebra, "UNEVEN", 1)
     A, modes, M = GROWING[name](30_000)
     solve = partial(Solver, CUDA.put(A), M=M, near_nullspace=CUDA.put(modes), monitor=lambda _: True)

@@ -54,6 +54,7 @@ def test_sums_and_maxima_of_empty_short_and_long_segments(put, rng, monkeypatch,
 @pytest.mark.parametrize(("height", "inner", "width"), [(1, 1, 1), (2, 2, 3), (6, 3, 6)])
 def test_products_and_transposes(put, rng, monkeypatch, height, inner, width, long):
     monkeypatch.setattr(device_algebra, "LONG", long)
+    monkeypatch.setattr(device_algebra, "UNEVEN", 0)
     monkeypatch.setattr(device_algebra, "SCRATCH", 50)
     A, B = random_blocks(rng, 30, 20, (height, inner)), random_blocks(rng, 20, 9, (inner, width))
     v = rng.standard_normal(A.shape[1])
