@@ -119,9 +119,9 @@ def left_open(context: SolveContext, column: Column) -> float:
     is_found = known.defect or context.spectrum.is_singular
     if is_found and not (context.is_direct or column.monitor.settings.gives_nullspace):
         # A Schur complement has the square of its rows' share.
-        least = context.spectrum.a_norm * (NULL_ROUNDINGS * context.space.eps) ** (
-            0.5 if context.spectrum.is_indefinite else 1
-        )
+        share = (NULL_ROUNDINGS * context.space.eps) ** (0.5 if context.spectrum.is_indefinite else 1)
+        least = share * context.spectrum.a_norm
+        # The harmonic mean of the rows' norms is known already, and is at most n times the least of them.
         may_be_smaller = matrix.small_row_norm < least * context.space.total
         if may_be_smaller and context.products.least_row_norm < least:
             return column.current.measured.norms.x

@@ -333,10 +333,10 @@ class Driver:
     def _aside(self, leader: Column, b: Array, monitor_for: Callable[[System], Monitor]) -> Column:
         """Make a column for another b, by default the probe's."""
         space, exponent = self.context.space, self.context.matrix.exponent
-        if b is None:  # Its units must keep its solution from overflowing.
-            b = space.scaled(
-                self.context.products.random().data, exponent // 2 * (-exponent > space.safe_exponent)
-            )
+        if b is None:
+            b = self.context.products.random().data
+            if -exponent > space.safe_exponent:  # A is so tiny that the solution would overflow.
+                b = space.scaled(b, exponent // 2)
         system = System(self.context, b)
         rtol = LEAST_COMPONENT / space.total**0.5
         monitor = monitor_for(system)

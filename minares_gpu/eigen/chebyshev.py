@@ -20,7 +20,7 @@ from .pencil import Pencil
 from .request import GivenUp
 from .rows import tridiagonalised
 
-SURVEY = 100  # So many Lanczos steps resolve the lowest five-hundredth of the spectrum.
+NODES = 100  # A quadrature with so many nodes, or Lanczos steps, has several in the lowest hundredth.
 SPARE = 1.5  # The filter is to pass so many times the wanted eigenvalues, since their count is random.
 CROWDED = 8  # If it might pass so many times the wanted ones, then those are too close for it to tell apart.
 CONTRAST = 5  # The filter magnifies the smallest eigenvalue by the hyperbolic cosine of this.
@@ -49,7 +49,7 @@ class Filter(NamedTuple):
                 return None
             weights = 1 / diagonal
         roots = 1.0 if weights is None else weights**0.5
-        T = tridiagonalised(space, lambda rows: roots * pencil.K(roots * rows), start, SURVEY)
+        T = tridiagonalised(space, lambda rows: roots * pencil.K(roots * rows), start, NODES)
         nodes, vectors = np.linalg.eigh(T)
         counts = space.total * np.cumsum(vectors[0] ** 2)
         place = int(np.searchsorted(counts, SPARE * wanted)) + 1
@@ -91,5 +91,5 @@ class Filter(NamedTuple):
             apply,
             lambda thetas: centre - radius * np.cosh(angles(thetas)).real,
             slopes,
-            leak=(self.top - self.bottom) / (self.cut - self.bottom),
+            residual_ratio=(self.top - self.bottom) / (self.cut - self.bottom),
         )

@@ -31,7 +31,7 @@ class Transformation(NamedTuple):
     # This gives |d theta / d lambda|. It is None if the operator does not magnify the wanted eigenvalues.
     slopes: Callable[[HostArray], HostArray] | None = None
     is_inverse: bool = False
-    leak: float = 1.0  # The pencil's relative residuals may be so many times the operator's.
+    residual_ratio: float = 1.0  # The pencil's relative residuals may be so many times the operator's.
 
 
 class Lanczos:
@@ -73,11 +73,8 @@ class Lanczos:
         V = space.xp.empty((room + width, space.size), dtype=space.dtype)
         H = np.zeros((room + width,) * 2, space.dtype)
         block, image = self._fresh(first, locked)
-        size, next_look, tolerance = (
-            0,
-            wanted,
-            max(pencil.tol / (2 * operator.leak), ROUNDINGS**0.5 * pencil.eps),
-        )
+        size, next_look = 0, wanted
+        tolerance = max(pencil.tol / (2 * operator.residual_ratio), ROUNDINGS**0.5 * pencil.eps)
         if not len(block):
             return block
         while True:

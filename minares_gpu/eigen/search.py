@@ -22,7 +22,7 @@ from ..preconditioners.amg.multigrid import MAX_MODES, Multigrid
 from ..preconditioners.auto import HORIZON
 from ..preconditioners.protocol import Unsuitable
 from ..preconditioners.table import PRECONDITIONERS
-from .chebyshev import SURVEY, Filter
+from .chebyshev import NODES, Filter
 from .davidson import Davidson
 from .dense import dense_pairs
 from .inverses import Factorised, Singular, shifted, solver_inverse, users_inverse
@@ -37,7 +37,7 @@ DENSE_SHARE = 5  # It also wins if a fifth of the eigenvalues are wanted.
 # is for factors, which need only stay clear of rounding, and the second for iterations.
 NUDGES = (1e-11, 1e-7)
 NEAR_ZERO = 1e-6  # A sigma below this share of the scale probably asks for the smallest eigenvalues.
-SURVEY_SHARE = 0.04  # A filter is looked for if that adds at most this share to the cost.
+QUADRATURE_SHARE = 0.04  # The quadrature that places a filter may add at most this share to the cost.
 GAIN = 0.1  # A further run must remove this share of the squared residuals that are too large.
 CYCLES_PER_DIGIT, SOLVES_PER_PAIR = 4.5, 3  # A pair usually costs this much in the two methods.
 # The dense work on each new vector takes so many seconds for each row, and so many more for each wanted pair.
@@ -186,17 +186,17 @@ class Search:
 
         # Each way may take twice what the next would, since it is then far from its end, or past half-way.
         rival = min(cycling, factorising)
-        is_worth_a_look = self._is_automatic and SURVEY * size.iteration() < SURVEY_SHARE * rival
-        if is_worth_a_look and (sieve := Filter.of(pencil, k)):
-            per_solve = sieve.degree * size.iteration() + dense
+        is_worth_a_look = self._is_automatic and NODES * size.iteration() < QUADRATURE_SHARE * rival
+        if is_worth_a_look and (polynomial := Filter.of(pencil, k)):
+            per_solve = polynomial.degree * size.iteration() + dense
             if solves * per_solve < rival:
-                operator = sieve.transformation(2 * rival / per_solve)
+                operator = polynomial.transformation(2 * rival / per_solve)
                 yield Way(
                     Lanczos(
                         pencil, replace(self._request, which="SA", sigma=None), self._limits, operator, None
                     ),
                     accepts=lambda found: (
-                        bool(found.proof) and found.pairs.values.max() < sieve.cut and are_wanted(found)
+                        bool(found.proof) and found.pairs.values.max() < polynomial.cut and are_wanted(found)
                     ),
                 )
         if cycling < factorising:
