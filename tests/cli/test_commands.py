@@ -232,13 +232,13 @@ def test_info_check_fails_on_a_wrong_kernel(minares, monkeypatch):
     assert status == 0
     assert f"numpy {np.__version__}" in out
     assert "threads" in out
-    assert out.count(" ok ") == 17
+    assert out.count(" ok ") == 19
     monkeypatch.setattr(
         "minares_gpu.engines.numba.engine.NumbaEngine.update_directions", lambda *arguments: None
     )
     status, out, _ = minares("info --check")
     assert status == 1
-    assert out.count("FAILED") == 15  # Iterative refinement and the block iteration have no directions.
+    assert out.count("FAILED") == 16  # Iterative refinement and the block iteration have no directions.
 
 
 def test_modes_are_read_from_a_file_and_an_accuracy_can_be_asked_for(minares):
