@@ -43,6 +43,7 @@ class Filter(NamedTuple):
         between the sums of the weights without and with that node's own.
         """
         space, start, weights = pencil.space, pencil.random(1), None
+        start = start if pencil.weights is None else start / pencil.weights
         if pencil.mass:
             diagonal = simplify(pencil.mass.context.matrix.given, space).diagonal
             if diagonal is None or pencil.has_massless_rows:

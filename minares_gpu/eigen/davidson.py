@@ -17,7 +17,7 @@ from ..core.loops import HostArray
 from ..core.thresholds import LEAST_COMPONENT
 from .pencil import Pencil
 from .request import GivenUp, Limits
-from .rows import Map, combined, gram, norms, orthonormalised, subtract
+from .rows import Map, combined, gram, orthonormalised, subtract
 
 # If so many iterations do not halve the first residual that is too large, rounding has been reached.
 STALL = 200
@@ -39,7 +39,7 @@ def _sizes(wanted: int) -> tuple[int, int, int, int]:
 class Davidson:
     """It may precondition `budget` vectors. `are_wanted` judges upper bounds on the smallest eigenvalues."""
 
-    name = "block iteration"
+    name, has_factors = "block iteration", False
 
     def __init__(
         self,
@@ -66,11 +66,11 @@ class Davidson:
         allowed = pencil.allowed(values, rows, masses, largest if bar is None else abs(bar).max())
         if bar is not None:
             distances = abs(values[:, None] - bar).min(axis=1)
-            allowed = np.maximum(allowed, LEAST_COMPONENT * distances * norms(space, masses))
+            allowed = np.maximum(allowed, LEAST_COMPONENT * distances * pencil.sizes(masses))
         subtract(space, block := pencil.K(rows), np.diag(values), masses)
         for basis in (one for one in bases if len(one)):
             block -= self._inner(combined(space, gram(space, basis, block), basis))
-        return block, norms(space, block) / np.maximum(allowed, np.finfo(float).tiny)
+        return block, pencil.sizes(block) / np.maximum(allowed, np.finfo(float).tiny)
 
     def __call__(self, wanted: int, locked: Array, start: Array, bar: HostArray | None = None) -> Array:
         """Return the best vectors outside the `locked` ones.
@@ -89,7 +89,9 @@ class Davidson:
             left = wanted - len(found)
             if (missing := min(done + width, left) - size - len(block)) > 0 or not size + len(block):
                 # Two cycles on a random vector damp what is far from the smallest eigenvectors.
-                smooth = self._precondition(self._inner(self._precondition(pencil.random(max(missing, 1)))))
+                smooth = pencil.random(max(missing, 1))
+                for _ in range(2):
+                    smooth = self._precondition(self._inner(smooth))
                 block = space.xp.vstack([block, smooth])
                 del smooth
             # Most of the block lies in the basis, so that part is taken out twice.

@@ -23,7 +23,8 @@ from ..result import ConvergenceWarning
 from ..spectral.workspace import workspace
 from .pencil import Pencil
 from .request import MODES, WHICH, Limits, Request
-from .search import Found, Givens, Search
+from .search import Search
+from .ways import Found, Givens
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

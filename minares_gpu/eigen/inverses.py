@@ -19,7 +19,7 @@ from ..factorisations.library import LibraryFailure
 from ..operators.distributed import operator_on
 from ..operators.matrix import check_matrix
 from ..operators.operator import is_matrix, normalise
-from ..preconditioners.costs import CHEAP
+from ..preconditioners.costs import CHEAP, FactorCosts
 from ..result import ConvergenceError, Status
 from .pencil import Pencil
 from .request import Limits
@@ -111,19 +111,17 @@ class Factorised:
     def _sample(self) -> Factoriser:
         return self._factoriser(-self._pencil.scale)[0]
 
-    def seconds(self, solves: float, limit: float) -> float:
-        """Predict the cost of two factorisations and some solves. Plainly over the limit, it is infinite."""
-        if (
-            not self.is_possible
-            or 2 * self._pencil.stiffness.prepared.facts.size.least_factorisation() > limit
-        ):
-            return math.inf
+    def costs(self, limit: float) -> FactorCosts:
+        """Predict the costs of factors. They are infinite if there are plainly none within the limit."""
+        none, size = FactorCosts(math.inf, math.inf), self._pencil.stiffness.prepared.facts.size
+        if not self.is_possible or 2 * size.least_factorisation() > limit:
+            return none
         if (fill := self._sample.fill(CHEAP, at_stake=limit)) is None:
-            return math.inf
+            return none
         library = self._sample.libraries(fill)[0]
         if not has_room(self._sample.memory(library, fill)):
-            return math.inf
-        return 2 * self._sample.seconds(library, fill) + solves * self._sample.substitution(library, fill)
+            return none
+        return FactorCosts(self._sample.seconds(library, fill), self._sample.substitution(library, fill))
 
     def _factors(self, sigma: float, is_indefinite: bool = False) -> tuple[Factors, int]:
         factoriser, exponent = self._factoriser(sigma, is_indefinite)
@@ -144,6 +142,8 @@ class Factorised:
         """Count the eigenvalues below sigma, by Sylvester's law of inertia."""
         if any(not count for known, count in self._counts.items() if known >= sigma) or sigma == -math.inf:
             return 0
+        if sigma == math.inf:  # The largest eigenvalues are asked for only with a definite M.
+            return self._pencil.space.total
         if sigma not in self._counts:
             self._factors(sigma, is_indefinite=True)
         return self._counts[sigma]

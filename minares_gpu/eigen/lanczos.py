@@ -6,7 +6,7 @@ inv(K - sigma M) M.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,9 @@ from .request import Limits, Request
 from .rows import combined, gram, orthonormalised, subtract
 
 WIDEST = 4  # A wider block needs more products in all, and a narrower one leaves the dense work memory-bound.
+# A new shift keeps this share of the eigenvalues' spread away from them. A much nearer one would magnify one
+# pair so much that its rounding errors would spoil the others.
+CLEARANCE = 0.1
 LOOKS = 12  # The projected problem is solved this many times while the basis fills.
 
 
@@ -34,15 +37,23 @@ class Transformation(NamedTuple):
     residual_ratio: float = 1.0  # The pencil's relative residuals may be so many times the operator's.
 
 
+class Unfinished(NamedTuple):
+    """These Ritz vectors have not converged. The eigenvalues that they approach lie next to the shift."""
+
+    shift: float
+    rows: Array
+
+
 class Lanczos:
     """`size` is the user's ncv, if there is one."""
+
+    has_factors = False
 
     def __init__(
         self, pencil: Pencil, request: Request, limits: Limits, operator: Transformation, size: int | None
     ) -> None:
         self._pencil, self._request, self._limits = pencil, request, limits
-        self._operator, self._size = operator, size
-        self.name = operator.name
+        self.operator, self.name, self._size = operator, operator.name, size
 
     def _fresh(self, rows: Array, *bases: Array) -> tuple[Array, Array]:
         """Return orthonormal rows outside the bases.
@@ -51,9 +62,9 @@ class Lanczos:
         """
         pencil = self._pencil
         rows, image, _ = orthonormalised(pencil.space, pencil.inner, rows, *bases)
-        if self._operator.is_inverse and pencil.mass and len(rows):
+        if self.operator.is_inverse and pencil.mass and len(rows):
             rows, image, _ = orthonormalised(
-                pencil.space, pencil.inner, self._operator.apply(rows, image), *bases
+                pencil.space, pencil.inner, self.operator.apply(rows, image), *bases
             )
         return rows, image
 
@@ -62,7 +73,39 @@ class Lanczos:
 
         If `bar` is given, a pair needs only to be told apart from those eigenvalues.
         """
-        pencil, operator, space = self._pencil, self._operator, self._pencil.space
+        return self.run(wanted, locked, start, bar, lambda _: False)[0]
+
+    def _purified(self, rows: Array, locked: Array) -> Array:
+        """Orthogonalisation leaves errors of one size in all rows, which the stiff rows of K would magnify.
+
+        A step of inverse iteration damps them.
+        """
+        pencil = self._pencil
+        if not (self.operator.is_inverse and len(rows)):
+            return rows
+        images = self.operator.apply(rows, pencil.inner(rows))
+        return orthonormalised(pencil.space, pencil.inner, images, locked)[0]
+
+    def _unfinished(
+        self, V: Array, vectors: HostArray, thetas: HostArray, errors: HostArray, middle: float
+    ) -> Iterator[Unfinished]:
+        """Yield the Ritz vectors on each side of the unwanted thetas, whose median is the `middle`."""
+        for side in (-1, 1):
+            if (own := side * (thetas - middle) > 0).any():
+                beyond = side * np.max(side * thetas[own] + errors[own], keepdims=True)
+                values, edge = self.operator.eigenvalues(thetas[own]), self.operator.eigenvalues(beyond)[0]
+                farthest = values[np.argmax(abs(values - edge))]
+                rows = combined(self._pencil.space, vectors[:, own], V)
+                yield Unfinished(float(edge + CLEARANCE * (edge - farthest)), rows)
+
+    def run(
+        self, wanted: int, locked: Array, start: Array, bar: HostArray | None, is_slow: Callable[[int], bool]
+    ) -> tuple[Array, list[Unfinished]]:
+        """`is_slow` is told at each restart to how many vectors the operator has been applied.
+
+        If it ends the run, only the pairs that have converged come first, and the others follow.
+        """
+        pencil, operator, space = self._pencil, self.operator, self._pencil.space
         width = min(WIDEST, 1 + wanted // 12) if operator.slopes else 1
         room = max(
             self._size or max(2 * wanted + 2 * width, 20 if operator.slopes else 40), wanted + 2 * width
@@ -73,12 +116,12 @@ class Lanczos:
         V = space.xp.empty((room + width, space.size), dtype=space.dtype)
         H = np.zeros((room + width,) * 2, space.dtype)
         block, image = self._fresh(first, locked)
-        size, next_look = 0, wanted
+        size, next_look, applied = 0, wanted, 0
         tolerance = max(pencil.tol / (2 * operator.residual_ratio), ROUNDINGS**0.5 * pencil.eps)
         if not len(block):
-            return block
+            return block, []
         while True:
-            last, size = size, size + len(block)
+            last, size, applied = size, size + len(block), applied + len(block)
             V[last:size] = block
             # After the three-term recurrence, one pass over the whole basis is usually enough.
             block, recent = operator.apply(block, image), slice(max(last - width, 0), size)
@@ -102,18 +145,27 @@ class Lanczos:
             best = order[:wanted]
             errors = np.linalg.norm(below @ vectors[last:size, best], axis=0)
             allowed = np.maximum(tolerance * abs(thetas[best]), pencil.eps * abs(thetas).max())
+            if operator.is_inverse:
+                # The pencil's residual is error / theta^2, and need not fall below its own rounding errors.
+                allowed = np.maximum(allowed, pencil.eps * pencil.scale * thetas[best] ** 2)
             if bar is not None:
                 slopes = operator.slopes(thetas[best]) if operator.slopes else 1.0
                 allowed = np.maximum(
                     allowed, LEAST_COMPONENT * slopes * abs(values[best, None] - bar).min(axis=1)
                 )
-            done = int((errors <= allowed).sum())
+            done = int((is_done := errors <= allowed).sum())
             if done == wanted or is_exhausted or not self._limits.step(done, wanted, counts=is_full):
                 rows = combined(space, vectors[:, best], V[:size])
                 if operator.is_inverse and len(block):
                     # This free step of inverse iteration removes what has no mass (Ericsson and Ruhe).
                     subtract(space, rows, -below @ vectors[last:size, best] / thetas[best], block)
-                return rows
+                return self._purified(rows, locked) if len(start) else rows, []
+            if is_full and is_slow(applied):
+                poor, middle = best[~is_done], float(np.median(thetas[order[wanted:]]))
+                rest = self._unfinished(V[:size], vectors[:, poor], thetas[poor], errors[~is_done], middle)
+                return self._purified(combined(space, vectors[:, best[is_done]], V[:size]), locked), list(
+                    rest
+                )
             if is_full:
                 kept = order[: max(wanted, min(wanted + (room - wanted) // 2, room - 2 * width))]
                 combined(space, vectors[:, kept], V[:size], V)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -25,6 +26,11 @@ ROUNDINGS = 200
 # An eigenvalue at or near zero is judged at this share of the largest that is wanted, and
 # not at its own size.
 LEAST_SCALE = 1e-2
+# The rounding errors of the stiffest rows, which only an inverse can damp, are accepted in a residual up to
+# this share of the largest wanted eigenvalue.
+HARMLESS = 1e-10
+COPIES = 1e-8  # Eigenvalues that agree to this share are copies, whatever the tolerance.
+STIFF = 1e4  # A row whose stiffness over its mass is so many times the typical one has almost no mass.
 BATCH = 16  # So many vectors are multiplied at a time. More would only take memory.
 MASS_STEPS = 25  # So many Lanczos steps look for a negative eigenvalue of M.
 
@@ -33,15 +39,21 @@ class Pairs(NamedTuple):
     values: HostArray
     rows: Array  # These are the eigenvectors.
     residuals: HostArray  # These are the norms of K x - lambda M x.
-    allowed: HostArray  # A pair has converged if its residual is at most this.
+    excess: HostArray  # These are the ratios of the weighted residuals to the allowed ones.
+    margins: HostArray  # The allowed residual leaves an error of about this size in the eigenvalue.
 
     def take(self, places: HostArray, space: Space) -> Pairs:
         rows = self.rows[space.xp.asarray(places)] if len(places) else self.rows[:0]
-        return Pairs(self.values[places], rows, self.residuals[places], self.allowed[places])
+        return Pairs(self.values[places], rows, *(field[places] for field in self[2:]))
 
     @property
     def converged(self) -> HostArray:
-        return self.residuals <= self.allowed
+        return self.excess <= 1
+
+    @property
+    def margin(self) -> float:
+        """Eigenvalues that differ by less than this count as copies of one."""
+        return float(np.maximum(4 * self.margins, COPIES * abs(self.values)).max(initial=0))
 
 
 def _checked(name: str, operand: Any, settings: Settings, space: Space, columns: int) -> RowProducts:
@@ -69,14 +81,6 @@ class Pencil:
         self.mass = None if M is None else _checked("M", M, plain, space, k)
         self.eps = max(one.context.matrix.null_eps for one in (self.stiffness, self.mass) if one)
         self.tol, self.is_buckling = tol, False
-        # The largest eigenvalues of most pencils are about this size.
-        self.scale = (self._norm(self.stiffness) / (self._norm(self.mass) or 1.0)) or 1.0
-
-    @staticmethod
-    def _norm(products: RowProducts | None) -> float:
-        return (
-            1.0 if products is None else products.context.matrix.norm * 2.0**products.context.matrix.exponent
-        )
 
     def K(self, rows: Array) -> Array:
         return self.stiffness.multiply(rows)
@@ -87,8 +91,35 @@ class Pencil:
     def inner(self, rows: Array) -> Array:
         return self.K(rows) if self.is_buckling else self.M(rows)
 
+    def _scales(self, of_k: Array, of_m: Array) -> tuple[float, float]:
+        """Return the harmonic mean and the greatest of the ratios of_k / of_m, leaving out the zeros."""
+        xp, comm = self.space.xp, self.space.comm
+        counts = (of_k > 0) & (of_m > 0)
+        inverses, ratios = xp.where(counts, of_m / of_k, 0.0), xp.where(counts, of_k / of_m, 0.0)
+        count, total = comm.sum([float(counts.sum()), float(inverses.sum())])
+        top = max(comm.allgather(float(ratios.max()) if ratios.size else 0.0))
+        return (count / total, top) if 0 < total < np.inf else (1.0, 1.0)
+
+    @cached_property
+    def weights(self) -> Array:
+        """These scale M's diagonal to ones, so that no norm depends on the units of the unknowns.
+
+        They are None without a matrix M. A row that has almost no mass is scaled by its stiffness instead.
+        """
+        operators = [one.context.matrix.given for one in (self.stiffness, self.mass) if one]
+        if not all(self.space.comm.allgather(self.mass and all(A.matrix is not None for A in operators))):
+            return None
+        of_k, of_m = (abs(diagonal_of(A, self.space)).astype(np.float64) for A in operators)
+        squares = of_k if self.is_buckling else of_m + of_k / (STIFF * self._scales(of_k, of_m)[0])
+        return self.space.xp.where(squares > 0, squares, 1.0) ** -0.5
+
+    def sizes(self, images: Array) -> HostArray:
+        """Return the weighted norms of residuals, or of other products by K or M."""
+        return norms(self.space, images, self.weights)
+
     def random(self, count: int) -> Array:
-        return self.space.xp.stack([self.space.random(self._rng) for _ in range(count)])
+        rows = self.space.xp.stack([self.space.random(self._rng) for _ in range(count)])
+        return rows if self.weights is None else rows * self.weights
 
     def _diagonal_is(self, products: RowProducts | None, test: Any) -> bool:
         """Tell whether the entries of a matrix are known, and some entry of its diagonal passes the test."""
@@ -102,7 +133,9 @@ class Pencil:
 
     @property
     def may_be_semidefinite(self) -> bool:
-        return not self._diagonal_is(self.stiffness, lambda diagonal: diagonal < 0)
+        """A semidefinite K has a positive diagonal entry in each row that is not empty."""
+        is_filled = self._row_norms[0] > 0
+        return not self._diagonal_is(self.stiffness, lambda diagonal: (diagonal <= 0) & is_filled)
 
     def require_definite_inner_product(self) -> None:
         """Raise if the diagonal, or a short Lanczos process, shows a negative eigenvalue."""
@@ -126,8 +159,19 @@ class Pencil:
         for products in (self.stiffness, self.mass):
             images = None if products is None else products.multiply(self.random(3))
             # The entries of a random row have a variance of 1/12 in each real part.
-            weights.append(1.0 if images is None else (4 * (abs(images) ** 2).sum(axis=0)) ** 0.5)
+            weights.append(
+                self.space.xp.ones(1) if images is None else (4 * (abs(images) ** 2).sum(axis=0)) ** 0.5
+            )
         return weights
+
+    @cached_property
+    def scales(self) -> tuple[float, float]:
+        """The sizes of a typical eigenvalue, which no penalty in some rows raises, and of the largest."""
+        return self._scales(*self._row_norms)
+
+    @property
+    def scale(self) -> float:
+        return self.scales[0]
 
     def allowed(self, values: HostArray, rows: Array, masses: Array, largest: float) -> HostArray:
         """Return the residual at which each pair has converged. `masses` are the rows times M.
@@ -135,24 +179,28 @@ class Pencil:
         The rounding error is taken row by row, so that a few huge rows of K do not excuse a poor vector.
         """
         of_k, of_m = self._row_norms
-        sizes = norms(self.space, masses)
-        terms = norms(self.space, rows * of_k) + abs(values) * (
-            sizes if self.mass is None else norms(self.space, rows * of_m)
-        )
+        sizes = self.sizes(masses)
+        terms = norms(self.space, rows, of_k)
+        terms += abs(values) * (sizes if self.mass is None else norms(self.space, rows, of_m))
+        # The Rayleigh-Ritz step adds the rounding errors of the largest eigenvalue to all.
+        terms += max(self.scale, largest / ROUNDINGS**0.5) * sizes
         # A product in single precision rounds far more coarsely than the vectors do.
         rounding = max(ROUNDINGS * self.space.eps, ROUNDINGS**0.5 * self.eps) * terms
         return np.maximum(self.tol * np.maximum(abs(values), LEAST_SCALE * largest) * sizes, rounding)
 
     def measured(self, values: HostArray, rows: Array) -> Pairs:
         """Return the pairs with their true residuals. A few rows at a time take little memory."""
-        residuals, allowed, largest = np.zeros(len(values)), np.zeros(len(values)), abs(values).max(initial=0)
+        (residuals, excess, margins), largest = np.zeros((3, len(values))), abs(values).max(initial=0)
+        normwise = min(ROUNDINGS**0.5 * self.eps * self.scales[1], HARMLESS * largest)
         for first in range(0, len(values), BATCH):
             part = slice(first, first + BATCH)
             masses, images = self.M(rows[part]), self.K(rows[part])
             images -= self.space.xp.asarray(values[part, None]) * masses
             residuals[part] = norms(self.space, images)
-            allowed[part] = self.allowed(values[part], rows[part], masses, largest)
-        return Pairs(values, rows, residuals, allowed)
+            allowed, sizes = self.allowed(values[part], rows[part], masses, largest), self.sizes(masses)
+            margins[part] = np.maximum(allowed / sizes, normwise)
+            excess[part] = self.sizes(images) / (margins[part] * sizes)
+        return Pairs(values, rows, residuals, excess, margins)
 
     def projected(self, rows: Array) -> list[HostArray]:
         """Return K and M in the basis of these rows."""
@@ -162,8 +210,9 @@ class Pencil:
             for product in (self.K, self.M)
         ]
 
-    def rayleigh_ritz(self, rows: Array) -> Pairs:
-        """The rows are overwritten."""
+    def rayleigh_ritz(self, rows: Array, chosen: Callable[[HostArray], HostArray]) -> Pairs:
+        """`chosen` takes Ritz values, and returns the places of those to keep. The rows are overwritten."""
         K, M = self.projected(rows)
         values, coefficients = dense_pairs(K, M, self.is_buckling)
-        return self.measured(values, combined(self.space, coefficients, rows, rows))
+        kept = np.sort(chosen(values))
+        return self.measured(values[kept], combined(self.space, coefficients[:, kept], rows, rows))

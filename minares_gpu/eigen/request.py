@@ -42,16 +42,26 @@ class Request:
         order, turn = np.argsort(keys), np.arange(len(keys))
         return order[np.where(turn % 2, turn // 2, -1 - turn // 2)]
 
-    def interval(self, wanted: HostArray) -> tuple[float, float] | None:
-        """Return the interval in which no other eigenvalue may lie, if there is a single one."""
+    @property
+    def has_intervals(self) -> bool:
+        """Tell whether the wanted eigenvalues fill the ends of the spectrum, or an interval around sigma."""
+        return self.sigma is None or (self.mode == "normal" and self.which in ("LM", "LA", "SA"))
+
+    def intervals(self, wanted: HostArray) -> list[tuple[float, float]] | None:
+        """Return the intervals in which no other eigenvalue may lie, or None if they are not known."""
         if (sigma := self.sigma) is None:
-            reach = abs(wanted).max()
-            return {"SA": (-np.inf, wanted.max()), "SM": (-reach, reach)}.get(self.which)
+            least, reach = abs(wanted).min(), abs(wanted).max()
+            return {
+                "SA": [(-np.inf, wanted.max())],
+                "LA": [(wanted.min(), np.inf)],
+                "SM": [(-reach, reach)],
+                "LM": [(-np.inf, -least), (least, np.inf)],
+            }[self.which]
         offsets, reach = wanted - sigma, abs(wanted - sigma).max()
-        is_one_sided = {"LA": offsets.min() > 0, "SA": offsets.max() < 0}.get(self.which, self.which == "LM")
-        if self.mode != "normal" or not is_one_sided:
+        is_one_sided = {"LA": offsets.min() > 0, "SA": offsets.max() < 0}.get(self.which, True)
+        if not (self.has_intervals and is_one_sided):
             return None
-        return sigma - reach * (self.which != "LA"), sigma + reach * (self.which != "SA")
+        return [(sigma - reach * (self.which != "LA"), sigma + reach * (self.which != "SA"))]
 
 
 class Limits:

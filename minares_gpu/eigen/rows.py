@@ -45,8 +45,9 @@ def gram(space: Space, left: Array, right: Array) -> HostArray:
     return to_host(space.sum(sum(others, first))).conj()
 
 
-def norms(space: Space, rows: Array) -> HostArray:
-    parts = space.xp.ascontiguousarray(rows).view(space.real_dtype)
+def norms(space: Space, rows: Array, weights: Array = None) -> HostArray:
+    """Each column may be multiplied by one of the `weights` first."""
+    parts = space.xp.ascontiguousarray(rows if weights is None else rows * weights).view(space.real_dtype)
     squares = np.einsum("ij,ij->i", parts, parts) if space.library == "numpy" else (parts * parts).sum(axis=1)
     return np.sqrt(to_host(space.sum(squares)))
 

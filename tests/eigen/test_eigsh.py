@@ -153,6 +153,51 @@ def test_sigma_may_be_a_repeated_eigenvalue(choice):
     assert_pairs(eigsh(K, 5, sigma=values[8], preconditioner=choice), K, None, expected)
 
 
+@pytest.mark.parametrize("penalty", [1e16, 1e30])
+@pytest.mark.parametrize("side", [12, 26])
+@pytest.mark.parametrize(("which", "sigma"), [("SA", None), ("LM", 0.0), ("LM", 1.1)])
+def test_a_penalty_on_the_boundary_does_not_spoil_the_other_eigenvalues(rng, penalty, side, which, sigma):
+    is_fixed = np.pad(np.zeros((side - 2, side - 2)), 1, constant_values=1).ravel()
+    K = grid(side, side)[0] + sp.diags_array(penalty * is_fixed)
+    result = eigsh(K, 6, sigma=sigma, which=which, rng=rng)
+    assert result.converged
+    assert result.values == pytest.approx(wanted(grid(side - 2, side - 2)[1], 6, which, sigma), rel=1e-10)
+
+
+@pytest.mark.parametrize("choice", ["auto", "jacobi"])
+@pytest.mark.parametrize("side", [7, 24])
+def test_the_units_of_the_unknowns_change_no_eigenvalue(rng, side, choice):
+    K, values = grid(side, side)
+    units = sp.diags_array(10.0 ** rng.choice([-6, 0, 6], side**2))
+    result = eigsh(units @ K @ units, 9, units @ units, which="SA", tol=1e-6, preconditioner=choice, rng=rng)
+    assert result.converged
+    assert result.values == pytest.approx(values[:9], rel=1e-8)
+
+
+def test_soft_unknowns_of_a_stiff_matrix_reach_their_own_rounding_level(rng):
+    stiff, values = grid(24, 24)
+    K = sp.block_diag([1e10 * stiff, sp.eye_array(6)], "csr")
+    result = eigsh(K, 8, sigma=0, rng=rng)
+    assert result.converged
+    assert result.values == pytest.approx(np.r_[np.ones(6), 1e10 * values[:2]], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("which", "sigma"), [("LM", None), ("LA", None), ("SA", None), ("BE", None), ("SM", None), ("LM", -9.0)]
+)
+def test_close_eigenvalues_far_from_the_shift_take_few_restarts(rng, which, sigma):
+    """With a fixed shift, or none, each of these would take thousands."""
+    line, values = grid(2000)
+    K = sp.block_diag([line + sp.eye_array(2000), -line - 1.5 * sp.eye_array(2000)], "csr")
+    expected = wanted(np.r_[values + 1, -values - 1.5], 7, which, sigma)
+    assert_pairs(eigsh(K, 7, sigma=sigma, which=which, maxiter=300, rng=rng), K, None, expected)
+
+
+def test_both_ends_may_be_copies_of_one_eigenvalue(rng):
+    K = 3.0 * sp.eye_array(500, format="csr")
+    assert_pairs(eigsh(K, 5, which="BE", rng=rng), K, None, np.full(5, 3.0))
+
+
 def test_single_precision_is_kept():
     K, values = grid(25, 25)
     result = eigsh(K.astype(np.float32), 4, sigma=0)
