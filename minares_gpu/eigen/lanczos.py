@@ -14,7 +14,7 @@ import numpy as np
 from ..core.libraries import Array
 from ..core.loops import HostArray
 from ..core.thresholds import LEAST_COMPONENT
-from .pencil import ROUNDINGS, Pencil
+from .pencil import LEAST_SCALE, ROUNDINGS, Pencil
 from .request import Limits, Request
 from .rows import combined, gram, orthonormalised, subtract
 
@@ -75,6 +75,17 @@ class Lanczos:
         """
         return self.run(wanted, locked, start, bar, lambda _: False)[0]
 
+    def _allowed(self, thetas: HostArray, best: HostArray) -> HostArray:
+        """Return the operator's residuals at which the `best` Ritz pairs have converged."""
+        pencil, sizes = self._pencil, abs(thetas[best])
+        asked = pencil.tol / (2 * self.operator.residual_ratio) * sizes
+        rounding = pencil.eps * np.maximum(ROUNDINGS**0.5 * sizes, abs(thetas).max())
+        if self.operator.is_inverse:  # The pencil's residual is the operator's over theta^2.
+            values = abs(self.operator.eigenvalues(thetas[best]))
+            asked *= np.minimum(np.maximum(values, LEAST_SCALE * values.max()) * sizes, 1)
+            rounding = np.maximum(rounding, pencil.eps * pencil.scale * sizes**2)
+        return np.maximum(asked, rounding)
+
     def _purified(self, rows: Array, locked: Array) -> Array:
         """Orthogonalisation leaves errors of one size in all rows, which the stiff rows of K would magnify.
 
@@ -117,7 +128,6 @@ class Lanczos:
         H = np.zeros((room + width,) * 2, space.dtype)
         block, image = self._fresh(first, locked)
         size, next_look, applied = 0, wanted, 0
-        tolerance = max(pencil.tol / (2 * operator.residual_ratio), ROUNDINGS**0.5 * pencil.eps)
         if not len(block):
             return block, []
         while True:
@@ -144,10 +154,7 @@ class Lanczos:
             order = self._request.ranked(values)
             best = order[:wanted]
             errors = np.linalg.norm(below @ vectors[last:size, best], axis=0)
-            allowed = np.maximum(tolerance * abs(thetas[best]), pencil.eps * abs(thetas).max())
-            if operator.is_inverse:
-                # The pencil's residual is error / theta^2, and need not fall below its own rounding errors.
-                allowed = np.maximum(allowed, pencil.eps * pencil.scale * thetas[best] ** 2)
+            allowed = self._allowed(thetas, best)
             if bar is not None:
                 slopes = operator.slopes(thetas[best]) if operator.slopes else 1.0
                 allowed = np.maximum(

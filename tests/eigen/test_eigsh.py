@@ -193,6 +193,13 @@ def test_close_eigenvalues_far_from_the_shift_take_few_restarts(rng, which, sigm
     assert_pairs(eigsh(K, 7, sigma=sigma, which=which, maxiter=300, rng=rng), K, None, expected)
 
 
+def test_the_tolerance_refers_to_the_eigenvalue_and_not_to_its_distance_from_sigma(rng):
+    K, values = grid(22, 22)
+    result = eigsh(spl.aslinearoperator(K), 4, sigma=-50, tol=1e-6, rng=rng)
+    assert_pairs(result, K, None, values[:4])
+    assert (result.residuals <= 1e-6 * values[:4]).all()
+
+
 def test_both_ends_may_be_copies_of_one_eigenvalue(rng):
     K = 3.0 * sp.eye_array(500, format="csr")
     assert_pairs(eigsh(K, 5, which="BE", rng=rng), K, None, np.full(5, 3.0))
