@@ -18,14 +18,15 @@ from ..core.resources import has_room
 from ..operators.matrix import SystemMatrix
 from ..sparse.fill import NO_FILL, Fill, count_fill, guess_fill, is_expander, widest_front
 from .cholmod import Cholmod
+from .condensed import CondensingFeral
 from .feral import Feral, MatchedFeral
 from .lapack import Cholesky, Lapack
 from .library import Kind, Library, LibraryFailure
 from .mumps import Mumps
 from .scaled import ScaledMatrix, complex_form, real_form
 
-LIBRARIES: dict[str, type[Library]] = {one.name: one for one in (Lapack, Cholmod, Mumps, Feral)}
-VARIANTS: tuple[type[Library], ...] = (Cholesky, Lapack, Cholmod, Mumps, MatchedFeral, Feral)
+LIBRARIES: dict[str, type[Library]] = {one.name: one for one in (Lapack, Cholmod, Mumps, CondensingFeral)}
+VARIANTS: tuple[type[Library], ...] = (Cholesky, Lapack, Cholmod, Mumps, MatchedFeral, CondensingFeral)
 
 # Threshold pivoting leaves backward errors up to a hundredth of this. Factors with a larger one are accepted
 # only if iterative refinement is seen to converge with them, within TEST_STEPS steps.

@@ -112,10 +112,10 @@ class Feral(Library):
         b = np.ascontiguousarray(columns[:, 0] if columns.shape[1] == 1 else columns)
         return self._ask(lambda solver: solver.solve(b)).reshape(columns.shape)
 
-    def _checked_export(self) -> Triangular | None:
+    def _checked_export(self, rows: int) -> Triangular | None:
         if self.matches or self.negatives():
             return None
-        exported, trial = self.triangular(), np.cos(np.arange(self.kind.rows) ** 2.0)[:, None]
+        exported, trial = self.triangular(), np.cos(np.arange(rows) ** 2.0)[:, None]
         if (found := exported.compiled_solve(trial)) is None:
             return None
         right = self._own_solve(trial)
@@ -123,8 +123,8 @@ class Feral(Library):
 
     def solve(self, columns: HostArray) -> HostArray:
         before, self._solved = self._solved, self._solved + columns.shape[1]
-        if before < EXPORT_FROM <= self._solved and len(columns) == self.kind.rows:
-            self._exported = self._checked_export()
+        if before < EXPORT_FROM <= self._solved:
+            self._exported = self._checked_export(len(columns))
         x = self._exported and self._exported.compiled_solve(np.ascontiguousarray(columns))
         return self._own_solve(columns) if x is None else x
 

@@ -22,6 +22,7 @@ from ..result import Attempt, Result, Status
 from .tall import Tall
 
 QR_FLOPS = 3e10  # A sparse matrix is made dense if m n^2 is at most this, which takes some seconds.
+TINY = 5e6  # If m n^2 is at most this, a QR factorisation takes less time than the solver's checks.
 # The search for a large null space of a dense N costs as much as the QR factorisation of a matrix that has so
 # many times more rows than columns.
 SEARCH_ROWS = 10
@@ -125,12 +126,15 @@ def _augmented_system(T: Tall, matrix: Any, settings: Settings) -> Form:
 
 def forms(T: Tall, settings: Settings) -> Iterator[Form]:
     """Set up each form that suits T, only when it is asked for."""
-    gram, rows, size = T.gram(), T.rows, T.space.size
+    rows, size, is_automatic = T.rows, T.space.size, settings.M == "auto"
     is_small = rows * size**2 <= QR_FLOPS and has_room(3 * rows * size * T.space.dtype.itemsize)
-    is_qr_cheap = isinstance(gram, np.ndarray) and is_small and 0 < rows <= SEARCH_ROWS * size
-    if not (is_qr_cheap and settings.M == "auto") or _has_cholesky_factor(T, gram):
-        yield _normal_equations(T, gram, settings)
-    if (matrix := T.on_host()) is not None:
+    if not (is_automatic and T.is_on_host and 0 < rows * size**2 <= TINY):
+        gram = T.gram()
+        is_qr_cheap = isinstance(gram, np.ndarray) and is_small and 0 < rows <= SEARCH_ROWS * size
+        if not (is_qr_cheap and is_automatic) or _has_cholesky_factor(T, gram):
+            yield _normal_equations(T, gram, settings)
+    if T.is_on_host:
+        matrix = T.on_host()
         is_dense = is_small or not is_sparse(matrix)
         yield _orthogonal_factors(T, matrix) if is_dense else _augmented_system(T, matrix, settings)
 

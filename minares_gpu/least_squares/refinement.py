@@ -58,7 +58,10 @@ class Refinement:
             yield form
 
     def _null_vector(self, form: Form, limits: Limits) -> Array:
-        """Return a random vector's part in T's null space, or None if the form's null space is larger."""
+        """Return a random vector's part in T's null space, or None if the form's null space is larger.
+
+        The solver's own basis would not do as a start, since it knows nothing below the rounding of N.
+        """
         T, norm = self.T, self.T.space.norm
         if form.name not in self._null_vectors:
             z, before = 12**0.5 * T.space.random(np.random.default_rng(1)), math.inf

@@ -54,10 +54,13 @@ class Tall:
         """Multiply by T^H T + damp^2 I, which is never formed here."""
         return self.adjoint(self.forward(v)) + self.damp**2 * v
 
+    @property
+    def is_on_host(self) -> bool:
+        return self._matrix is not None and self.space.library == "numpy"
+
     def on_host(self) -> Any:
-        """Return T as a matrix of NumPy or SciPy, or None if its entries are not known or on a device."""
-        if self._matrix is None or self.space.library != "numpy":
-            return None
+        """Return T as a matrix of NumPy or SciPy."""
+        assert self._matrix is not None
         return math.ldexp(1.0, -self.exponent) * (self._matrix if self.is_b else self._matrix.conj().T)
 
     def gram(self) -> Any:

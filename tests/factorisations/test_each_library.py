@@ -6,17 +6,21 @@ import subprocess
 import sys
 import time
 
+import hard_cases
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from support import ROOT, error, run_python
 
 from minares_gpu import Solver, eigsh, gallery, minares
+from minares_gpu.factorisations.condensed import CondensingFeral
 from minares_gpu.factorisations.factors import LIBRARIES, VARIANTS
+from minares_gpu.factorisations.library import Kind
 
 GRID = gallery.dirichlet(24, 24)
 PHASES = sp.diags_array(np.exp(1j * np.arange(576.0)))
 LINKS = sp.eye_array(200, 576) - sp.eye_array(200, 576, k=5)
+EFFECTS = hard_cases.regression(np.random.default_rng(0), 600, 60)[0]
 MATRICES = {
     "definite": GRID,
     "negative definite": -GRID,
@@ -26,6 +30,8 @@ MATRICES = {
     "indefinite": GRID - 1.3 * sp.eye_array(576),
     "saddle point": sp.bmat([[GRID, LINKS.T], [LINKS, None]]),
     "complex symmetric": GRID - (1.3 + 0.1j) * sp.eye_array(576),
+    "large diagonal block": EFFECTS.T @ EFFECTS,
+    "indefinite, with a large diagonal block": EFFECTS.T @ EFFECTS - 0.5 * sp.eye_array(EFFECTS.shape[1]),
     "large null space": sp.kron(gallery.dirichlet(300), np.ones((2, 2))),
 }
 NEED_PIVOTS = ("indefinite", "saddle point", "complex symmetric")
@@ -55,6 +61,19 @@ def test_the_inertia_counts_the_eigenvalues(library):
     result = eigsh(GRID, 9, sigma=0, preconditioner="direct", library=library)
     assert "inertia" in result.message
     assert result.values == pytest.approx(np.linalg.eigvalsh(GRID.toarray())[:9], rel=1e-10)
+
+
+@pytest.mark.parametrize(("small", "rows_left"), [(0, 70), (30, 100)])
+def test_a_large_diagonal_block_is_condensed_but_for_its_small_pivots(rng, small, rows_left):
+    coupling = sp.random_array((600, 70), density=0.05, rng=rng)
+    pivots = np.r_[np.full(small, 1e-13), np.ones(600 - small)]
+    A = sp.bmat([[sp.diags_array(pivots), coupling], [coupling.T, np.ones((70, 70)) + 9 * np.eye(70)]], "csr")
+    upper, b = sp.triu(A, format="csr"), rng.standard_normal((670, 2))
+    library = CondensingFeral(Kind(670, A.nnz, may_be_definite=True, has_diagonal=True))
+    library.factorise(upper, library.count(upper, A))
+    assert len(library._parts.kept) == rows_left
+    assert library.negatives() == np.count_nonzero(np.linalg.eigvalsh(A.toarray()) < 0)
+    assert np.linalg.norm(A @ (x := library.solve(b.copy())) - b) < 1e-11 * np.linalg.norm(x)
 
 
 @pytest.mark.parametrize("fault", ["raises", "is wrong"])

@@ -79,6 +79,16 @@ def test_small_singular_values_are_resolved_or_reported(rng, shape, least):
             assert not lstsq(aslinearoperator(B), c).converged
 
 
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_link_that_the_normal_equations_round_away_is_resolved(rng, transposed):
+    weights = np.where(np.arange(299) == 150, 1e-8, 1.0)
+    B = sp.diags_array(weights) @ (sp.eye_array(299, 300, k=1) - sp.eye_array(299, 300))
+    B = sp.vstack([B, B], "csr").T if transposed else sp.vstack([B, B], "csr")
+    result = lstsq(B, c := B @ rng.standard_normal(B.shape[1]))
+    assert result.converged
+    assert error_of(result.x, dense_answer(B, c)) <= 1e-5
+
+
 def test_small_singular_values_of_a_matrix_too_large_to_be_made_dense(rng):
     """Each pair of columns differs by 1e-9, so the normal equations see half the rank."""
     block = np.array([[1.0, 1.0], [1e-9, 0.0], [0.0, -1e-9]])
