@@ -22,6 +22,9 @@ WIDEST = 4  # A wider block needs more products in all, and a narrower one leave
 # A new shift keeps this share of the eigenvalues' spread away from them. A much nearer one would magnify one
 # pair so much that its rounding errors would spoil the others.
 CLEARANCE = 0.1
+# A shift may all but hit an eigenvalue, such as a free body's zero. A theta that is so many times the next
+# converges in the first few steps. It is locked at once, since its rounding errors would spoil the others.
+DOMINANT, EARLY = 1e4, 4
 LOOKS = 12  # The projected problem is solved this many times while the basis fills.
 
 
@@ -42,6 +45,12 @@ class Unfinished(NamedTuple):
 
     shift: float
     rows: Array
+
+
+def _before_a_gap(sizes: HostArray) -> HostArray:
+    """Return the places of the leading thetas that are far larger than the next."""
+    gaps = np.flatnonzero(sizes[:-1] > DOMINANT * sizes[1:])
+    return np.arange(gaps[0] + 1 if gaps.size else 0)
 
 
 class Lanczos:
@@ -67,6 +76,14 @@ class Lanczos:
                 pencil.space, pencil.inner, self.operator.apply(rows, image), *bases
             )
         return rows, image
+
+    def _widened(self, block: Array, image: Array, width: int, *bases: Array) -> tuple[Array, Array]:
+        """Fill up an orthonormal block and its image with random rows outside the bases, if there are any."""
+        if len(block) == width:
+            return block, image
+        extra, extra_image = self._fresh(self._pencil.random(width - len(block)), *bases, block)
+        stack = self._pencil.space.xp.vstack
+        return stack([block, extra]), stack([image, extra_image])
 
     def __call__(self, wanted: int, locked: Array, start: Array, bar: HostArray | None = None) -> Array:
         """Return the best vectors outside the `locked` ones.
@@ -116,8 +133,20 @@ class Lanczos:
 
         If it ends the run, only the pairs that have converged come first, and the others follow.
         """
+        stack, found = self._pencil.space.xp.vstack, start[:0]
+        while True:
+            known = stack([locked, found]) if len(found) else locked
+            rows, unfinished = self._steps(wanted - len(found), known, start, bar, is_slow)
+            found = stack([found, rows]) if len(found) else rows
+            if unfinished is not None:
+                return found, unfinished
+
+    def _steps(
+        self, wanted: int, locked: Array, start: Array, bar: HostArray | None, is_slow: Callable[[int], bool]
+    ) -> tuple[Array, list[Unfinished] | None]:
+        """None in the second place asks for a new start, with the rows in the first locked."""
         pencil, operator, space = self._pencil, self.operator, self._pencil.space
-        width = min(WIDEST, 1 + wanted // 12) if operator.slopes else 1
+        width = min(WIDEST, 1 + wanted // (32 if operator.is_inverse else 12)) if operator.slopes else 1
         room = max(
             self._size or max(2 * wanted + 2 * width, 20 if operator.slopes else 40), wanted + 2 * width
         )
@@ -126,7 +155,7 @@ class Lanczos:
             first = combined(space, np.cos(np.outer(np.arange(len(start)), np.arange(width)) ** 2.0), start)
         V = space.xp.empty((room + width, space.size), dtype=space.dtype)
         H = np.zeros((room + width,) * 2, space.dtype)
-        block, image = self._fresh(first, locked)
+        block, image = self._widened(*self._fresh(first, locked), width, locked)
         size, next_look, applied = 0, wanted, 0
         if not len(block):
             return block, []
@@ -141,16 +170,14 @@ class Lanczos:
             H[recent, last:size] += terms
             if len(block) < size - last:
                 # The Krylov space is invariant, so a random vector takes it further.
-                extra, extra_image = self._fresh(
-                    pencil.random(size - last - len(block)), locked, V[:size], block
-                )
-                block, image = space.xp.vstack([block, extra]), space.xp.vstack([image, extra_image])
-                below = np.vstack([below, np.zeros((len(extra), size - last))])
+                block, image = self._widened(block, image, size - last, locked, V[:size])
+                below = np.vstack([below, np.zeros((len(block) - len(below), size - last))])
             is_full, is_exhausted = size + len(block) > room, not len(block)
-            if not (is_full or is_exhausted or size >= next_look):
+            is_early = operator.is_inverse and size <= EARLY * width
+            if not (is_full or is_exhausted or is_early or size >= next_look):
                 continue
             thetas, vectors = np.linalg.eigh(H[:size, :size], UPLO="U")
-            values, next_look = operator.eigenvalues(thetas), size + room // LOOKS
+            values, next_look = operator.eigenvalues(thetas), max(size + room // LOOKS, wanted)
             order = self._request.ranked(values)
             best = order[:wanted]
             errors = np.linalg.norm(below @ vectors[last:size, best], axis=0)
@@ -161,6 +188,8 @@ class Lanczos:
                     allowed, LEAST_COMPONENT * slopes * abs(values[best, None] - bar).min(axis=1)
                 )
             done = int((is_done := errors <= allowed).sum())
+            if is_early and len(dominant := _before_a_gap(abs(thetas[best]))) and is_done[dominant].all():
+                return self._purified(combined(space, vectors[:, best[dominant]], V[:size]), locked), None
             if done == wanted or is_exhausted or not self._limits.step(done, wanted, counts=is_full):
                 rows = combined(space, vectors[:, best], V[:size])
                 if operator.is_inverse and len(block):

@@ -161,7 +161,9 @@ class Search:
                     pairs.take(np.flatnonzero(mask), space).rows
                     for mask in (pairs.converged, ~pairs.converged)
                 )
-                pairs = self._best(good, method(k - len(good), good, poor))
+                if len(rows := method(k - len(good), good, poor)) >= len(poor):
+                    pairs = self._best(good, rows)
+                del rows
                 continue
             if (missing := self._missing(pairs) if method.has_factors else None) == 0:
                 return Found(pairs, method.name, "the inertia shows that none is missing")

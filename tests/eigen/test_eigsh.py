@@ -2,6 +2,7 @@
 
 import importlib
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -198,6 +199,18 @@ def test_the_tolerance_refers_to_the_eigenvalue_and_not_to_its_distance_from_sig
     result = eigsh(spl.aslinearoperator(K), 4, sigma=-50, tol=1e-6, rng=rng)
     assert_pairs(result, K, None, values[:4])
     assert (result.residuals <= 1e-6 * values[:4]).all()
+
+
+def test_a_sigma_on_an_eigenvalue_costs_the_other_pairs_no_second_run(rng):
+    K, values = grid(30, 23, is_free=True)
+
+    def solves(sigma):
+        solve = mock.Mock(wraps=spl.splu(sp.csc_array(K - sigma * sp.eye_array(690))).solve)
+        inverse = spl.LinearOperator(K.shape, solve, dtype=float)
+        assert_pairs(eigsh(K, 20, sigma=sigma, OPinv=inverse, tol=1e-8, rng=rng), K, None, values[:20])
+        return solve.call_count
+
+    assert solves(-1e-12) <= 1.3 * solves(-1e-2)
 
 
 def test_both_ends_may_be_copies_of_one_eigenvalue(rng):
