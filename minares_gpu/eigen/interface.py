@@ -14,7 +14,7 @@ import numpy as np
 from ..core.blas import threads_for
 from ..core.deadline import Deadline
 from ..core.loops import HostArray
-from ..core.options import integer, real
+from ..core.options import Settings, integer, real
 from ..core.progress import draw
 from ..driver.prepared import parse_options
 from ..operators.arrays import as_vector, conform
@@ -82,6 +82,18 @@ def _request(k: Any, which: Any, sigma: Any, mode: Any, has_m: bool, givens: Giv
         None if sigma is None else real("sigma", sigma),
         "normal" if sigma is None else mode,
     )
+
+
+def _search(pencil: Pencil, request: Request, settings: Settings, limits: Limits, givens: Givens) -> Found:
+    """Search in the pencil's units, and return the pairs in the user's."""
+    k_unit, m_unit = pencil.units
+    request = replace(request, sigma=request.sigma and request.sigma / k_unit * m_unit)
+    found = Search(pencil, request, settings, limits, givens).run()
+    if k_unit == m_unit == 1:
+        return found
+    (values, rows, residuals, *_), root = found.pairs, (k_unit if pencil.is_buckling else m_unit) ** 0.5
+    own = {"values": values * k_unit / m_unit, "rows": rows / root, "residuals": residuals / root * k_unit}
+    return found._replace(pairs=found.pairs._replace(**own))
 
 
 def _message(found: Found, limits: Limits) -> str:
@@ -188,7 +200,7 @@ def eigsh(
             pencil = Pencil(A, M, settings, space, tol, request.k, draws)
             pencil.is_buckling = request.mode == "buckling"
             pencil.require_definite_inner_product()
-            found = Search(pencil, request, settings, limits, givens).run()
+            found = _search(pencil, request, settings, limits, givens)
         if len(found.pairs.values) < request.k and not limits.reached:
             raise ValueError(
                 f"k is {k}, but M is singular, and only {len(found.pairs.values)} eigenvalues are finite."

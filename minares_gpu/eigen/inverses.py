@@ -39,9 +39,9 @@ def shifted(pencil: Pencil, sigma: float) -> tuple[Any, float]:
     return K - sigma * M, 0.0
 
 
-def users_inverse(name: str, operand: Any, pencil: Pencil) -> Map:
+def users_inverse(name: str, operand: Any, pencil: Pencil, unit: float) -> Map:
     apply = operator_on(name, normalise(name, operand), pencil.space)
-    return lambda rows: pencil.space.xp.stack([1.0 * apply(row) for row in rows])
+    return lambda rows: pencil.space.xp.stack([unit * apply(row) for row in rows])
 
 
 class Singular(Exception):

@@ -161,7 +161,7 @@ class Lanczos:
             return block, []
         while True:
             last, size, applied = size, size + len(block), applied + len(block)
-            V[last:size] = block
+            V[last:size] = pencil.without_massless(block) if operator.is_inverse else block
             # After the three-term recurrence, one pass over the whole basis is usually enough.
             block, recent = operator.apply(block, image), slice(max(last - width, 0), size)
             subtract(space, block, terms := gram(space, V[recent], pencil.inner(block)), V[recent])
@@ -190,18 +190,19 @@ class Lanczos:
             done = int((is_done := errors <= allowed).sum())
             if is_early and len(dominant := _before_a_gap(abs(thetas[best]))) and is_done[dominant].all():
                 return self._purified(combined(space, vectors[:, best[dominant]], V[:size]), locked), None
+            if size < wanted and not is_exhausted:
+                continue
             if done == wanted or is_exhausted or not self._limits.step(done, wanted, counts=is_full):
                 rows = combined(space, vectors[:, best], V[:size])
                 if operator.is_inverse and len(block):
                     # This free step of inverse iteration removes what has no mass (Ericsson and Ruhe).
                     subtract(space, rows, -below @ vectors[last:size, best] / thetas[best], block)
-                return self._purified(rows, locked) if len(start) else rows, []
+                return self._purified(rows, locked) if len(start) or pencil.is_uneven else rows, []
             if is_full and is_slow(applied):
                 poor, middle = best[~is_done], float(np.median(thetas[order[wanted:]]))
                 rest = self._unfinished(V[:size], vectors[:, poor], thetas[poor], errors[~is_done], middle)
-                return self._purified(combined(space, vectors[:, best[is_done]], V[:size]), locked), list(
-                    rest
-                )
+                rows = combined(space, vectors[:, best[is_done]], V[:size])
+                return self._purified(rows, locked), list(rest)
             if is_full:
                 kept = order[: max(wanted, min(wanted + (room - wanted) // 2, room - 2 * width))]
                 combined(space, vectors[:, kept], V[:size], V)

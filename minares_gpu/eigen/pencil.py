@@ -13,9 +13,9 @@ import numpy as np
 from ..core.libraries import Array
 from ..core.loops import HostArray
 from ..core.options import Settings
-from ..core.space import Space
+from ..core.space import Space, exponent_of
 from ..driver.blocks import RowProducts
-from ..operators.operator import diagonal_of
+from ..operators.operator import diagonal_of, is_matrix
 from ..operators.symmetry import NotHermitian
 from .dense import dense_pairs
 from .rows import INDEFINITE_MASS, combined, gram, norms, tridiagonalised
@@ -31,6 +31,7 @@ LEAST_SCALE = 1e-2
 HARMLESS = 1e-10
 COPIES = 1e-8  # Eigenvalues that agree to this share are copies, whatever the tolerance.
 STIFF = 1e4  # A row whose stiffness over its mass is so many times the typical one has almost no mass.
+EXTREME = 150  # Beyond this power of two in a norm, the squares of eigenvalues might leave the range.
 BATCH = 16  # So many vectors are multiplied at a time. More would only take memory.
 MASS_STEPS = 25  # So many Lanczos steps look for a negative eigenvalue of M.
 
@@ -66,19 +67,34 @@ def _checked(name: str, operand: Any, settings: Settings, space: Space, columns:
         raise (ValueError if isinstance(error, ValueError) else TypeError)(words) from None
 
 
+def _in_range(
+    name: str, operand: Any, settings: Settings, space: Space, columns: int
+) -> tuple[Any, RowProducts, float]:
+    """Return the operand, its products, and the unit by which it was divided if its norm is extreme."""
+    products = _checked(name, operand, settings, space, columns)
+    matrix = products.context.matrix
+    if not matrix.norm or abs(exponent := matrix.exponent + exponent_of(matrix.norm)) <= EXTREME:
+        return operand, products, 1.0
+    unit = 4.0 ** (min(max(exponent, -1000), 1000) // 2)
+    scaled = operand / unit if is_matrix(operand) else lambda v: products.multiply(v[None])[0] / unit
+    return scaled, _checked(name, scaled, settings, space, columns), unit
+
+
 class Pencil:
     """Without an M, the mass is the identity.
 
-    In a buckling problem, K gives the inner product in M's place.
+    In a buckling problem, K gives the inner product in M's place. `given` holds K and M in their `units`.
     """
 
     def __init__(
         self, K: Any, M: Any, settings: Settings, space: Space, tol: float, k: int, rng: Any
     ) -> None:
-        self.space, self.given, self._rng = space, (K, M), rng
+        self.space, self._rng = space, rng
         plain = replace(settings, M=None, m_finds_nullspace=False, near_nullspace=None)
-        self.stiffness = _checked("A", K, plain, space, k)
-        self.mass = None if M is None else _checked("M", M, plain, space, k)
+        K, self.stiffness, k_unit = _in_range("A", K, plain, space, k)
+        self.mass: RowProducts | None
+        M, self.mass, m_unit = (None, None, 1.0) if M is None else _in_range("M", M, plain, space, k)
+        self.given, self.units = (K, M), (k_unit, m_unit)
         self.eps = max(one.context.matrix.null_eps for one in (self.stiffness, self.mass) if one)
         self.tol, self.is_buckling = tol, False
 
@@ -130,6 +146,19 @@ class Pencil:
     @cached_property
     def has_massless_rows(self) -> bool:
         return self._diagonal_is(self.mass, lambda diagonal: diagonal == 0)
+
+    def without_massless(self, rows: Array) -> Array:
+        """Zero the unknowns that have no mass. No inner product sees them, so they would grow unchecked."""
+        return rows * self._has_mass if self.has_massless_rows and not self.is_buckling else rows
+
+    @cached_property
+    def _has_mass(self) -> Array:
+        return self.mass and diagonal_of(self.mass.context.matrix.given, self.space) != 0
+
+    @property
+    def is_uneven(self) -> bool:
+        """Tell whether some rows are far stiffer, for their mass, than most."""
+        return self.has_massless_rows or self.scales[1] > STIFF * self.scale
 
     @property
     def may_be_semidefinite(self) -> bool:

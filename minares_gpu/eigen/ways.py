@@ -108,7 +108,9 @@ class Ways:
     def __iter__(self) -> Iterator[Way]:
         pencil, request, sigma = self._pencil, self._request, self._request.sigma or 0.0
         if self._givens.OPinv is not None:
-            yield Way(self._inverted(users_inverse("OPinv", self._givens.OPinv, pencil), sigma))
+            yield Way(
+                self._inverted(users_inverse("OPinv", self._givens.OPinv, pencil, pencil.units[0]), sigma)
+            )
         if request.sigma is None and request.which not in ("SA", "SM"):
             yield Way(self._moving(self._plain()))
             return
@@ -119,7 +121,10 @@ class Ways:
             yield from self._with_factors(self._nudged(sigma, NUDGES[0]), is_lowest)
         if is_lowest:
             yield Way(self._moving(self._plain()), accepts=lambda found: bool(found.proof))
-            yield from self._with_factors(self._nudged(0.0, 1.0), is_lowest)
+            # That fails if some rows are very stiff or have no mass. Then a shift below all is sought.
+            scale, top = pencil.scales
+            powers = range(3 + int(math.log10(top / scale)))
+            yield from self._with_factors((-scale * 10.0**power for power in powers), is_lowest)
             return
         for shift in (sigma, *self._nudged(sigma, NUDGES[1])):
             inverse = solver_inverse(*shifted(pencil, shift), self._settings, pencil, self._limits)
@@ -217,7 +222,7 @@ class Ways:
     def _plain(self) -> Lanczos:
         pencil, (_, M), inverse = self._pencil, self._pencil.given, lambda rows: rows
         if self._givens.Minv is not None:
-            inverse = users_inverse("Minv", self._givens.Minv, pencil)
+            inverse = users_inverse("Minv", self._givens.Minv, pencil, pencil.units[1])
         elif M is not None:
             settings = replace(self._settings, M="auto", m_finds_nullspace=True, near_nullspace=None)
             inverse = solver_inverse(M, 0.0, settings, pencil, self._limits)

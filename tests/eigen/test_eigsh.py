@@ -213,6 +213,28 @@ def test_a_sigma_on_an_eigenvalue_costs_the_other_pairs_no_second_run(rng):
     assert solves(-1e-12) <= 1.3 * solves(-1e-2)
 
 
+@pytest.mark.parametrize(("which", "sigma"), [("SA", None), ("LM", 0.0)])
+def test_unknowns_without_mass_beside_an_eigenvalue_with_many_copies(rng, which, sigma):
+    """Eliminating those unknowns leaves a matrix that is -2 I but for three entries."""
+    values = np.r_[np.full(597, -2.0), 5, 6, 7]
+    coupling = sp.random_array((600, 100), density=0.003, rng=rng)
+    K = sp.bmat([[sp.diags_array(values) + coupling @ coupling.T, coupling], [coupling.T, sp.eye_array(100)]])
+    M = sp.diags_array(np.r_[np.ones(600), np.zeros(100)])
+    assert_pairs(eigsh(K := K.tocsr(), 30, M, sigma, which, rng=rng), K, M, values[:30])
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, spl.aslinearoperator])
+@pytest.mark.parametrize("sigma", [None, 0.1])
+@pytest.mark.parametrize(("stiffness", "density"), [(1e200, 1.0), (1e-200, 1.0), (1e-150, 1e-250)])
+def test_units_whose_squares_leave_the_range(rng, stiffness, density, sigma, form):
+    (K, values), unit = grid(21, 20), stiffness / density
+    M = sp.eye_array(420, format="csr")
+    w, V = result = eigsh(form(stiffness * K), 3, density * M, sigma and sigma * unit, rng=rng)
+    assert result.converged
+    assert w / unit == pytest.approx(wanted(values, 3, sigma=sigma), rel=1e-10)
+    assert np.linalg.norm(V * density**0.5, axis=0) == pytest.approx(1)
+
+
 def test_both_ends_may_be_copies_of_one_eigenvalue(rng):
     K = 3.0 * sp.eye_array(500, format="csr")
     assert_pairs(eigsh(K, 5, which="BE", rng=rng), K, None, np.full(5, 3.0))
