@@ -285,6 +285,10 @@ def eigenpairs_and_recycling():
             result = minares_gpu.eigsh(A[rows], 4, which=which, tol=1e-8, comm=comm)
             assert result.converged
             assert error(result.values, expected) < 1e-10
+        mass = sp.csr_array(4 * sp.eye_array(484))
+        result = minares_gpu.eigsh(A[rows], 2, mass[rows], which="BE", tol=1e-6, comm=comm)
+        assert result.converged
+        assert error(result.values, values[[0, -1]] / 4) < 1e-10
         solver = Solver(A[rows], M="amg", rtol=1e-10, recycle=3, comm=comm)
         solver.solve(b[rows])
         solver.update(2 * A[rows])

@@ -74,7 +74,7 @@ def solver_inverse(operand: Any, shift: float, settings: Settings, pencil: Penci
         # will show if that is enough.
         if not result.converged and result.status not in (Status.STAGNATED, Status.TIME_LIMIT):
             raise ConvergenceError(result, "A solve with the shifted matrix failed. ")
-        x = result.x.reshape(rows.shape[1], -1).T
+        x = result.x.reshape(rows.shape[::-1]).T
         return pencil.space.xp.ascontiguousarray(x) if result.status is not Status.TIME_LIMIT else 1.0 * rows
 
     return inverse

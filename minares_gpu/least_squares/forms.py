@@ -126,7 +126,8 @@ def _augmented_system(T: Tall, matrix: Any, settings: Settings) -> Form:
 
 def forms(T: Tall, settings: Settings) -> Iterator[Form]:
     """Set up each form that suits T, only when it is asked for."""
-    rows, size, is_automatic = T.rows, T.space.size, settings.M == "auto"
+    rows, size = T.rows, T.space.size
+    is_automatic = settings.M == "auto" and settings.engine != "cuda" and not settings.library
     is_small = rows * size**2 <= QR_FLOPS and has_room(3 * rows * size * T.space.dtype.itemsize)
     if not (is_automatic and T.is_on_host and 0 < rows * size**2 <= TINY):
         gram = T.gram()

@@ -61,7 +61,7 @@ class Tall:
     def on_host(self) -> Any:
         """Return T as a matrix of NumPy or SciPy."""
         assert self._matrix is not None
-        return math.ldexp(1.0, -self.exponent) * (self._matrix if self.is_b else self._matrix.conj().T)
+        return self.space.scaled(self._matrix if self.is_b else self._matrix.conj().T, -self.exponent)
 
     def gram(self) -> Any:
         """Return T^H T, or None if T's entries are not known or a few dense rows would fill the product."""

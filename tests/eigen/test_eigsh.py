@@ -281,6 +281,16 @@ def test_on_the_emulated_gpu(gpu):
     assert result.values.get() == pytest.approx(values[:3], rel=1e-9)
 
 
+def test_a_semidefinite_mass_on_the_emulated_gpu(gpu):
+    from cupyx.scipy.sparse import csr_matrix
+
+    K, M = grid(8, 8)[0], sp.diags_array(np.arange(64.0) % 3).tocsr()
+    values = 1 / scipy.linalg.eigh(M.toarray(), K.toarray(), eigvals_only=True)[::-1][:2]
+    result = eigsh(csr_matrix(K), 2, csr_matrix(M), sigma=0, tol=1e-6, preconditioner="direct")
+    assert (result.converged, result.method) == (True, "shift and invert")
+    assert result.values.get() == pytest.approx(values, rel=1e-9)
+
+
 @pytest.mark.parametrize(
     ("name", "indefinite"), [*itertools.product(["auto", "direct"], [False, True]), ("amg", False)]
 )

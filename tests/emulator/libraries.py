@@ -67,6 +67,30 @@ def transpose(
     view(new_indptr, columns + 1)[:], view(new_indices, count)[:] = result.indptr, result.indices
 
 
+def positions(rows, columns, description, count, indptr, indices):
+    """The stored entries of a CSR matrix, numbered row by row."""
+    return expand_rows(view(indptr, rows + 1)) * columns + view(indices, count)
+
+
+def count_sum(handle, rows, columns, *arguments):
+    union = np.union1d(*(positions(rows, columns, *arguments[first : first + 4]) for first in (0, 4)))
+    _, indptr, count, _ = arguments[8:]
+    view(indptr, rows + 1)[:] = np.searchsorted(union, columns * np.arange(rows + 1))
+    view(count, 1)[:] = len(union)
+
+
+def add(dtype, handle, rows, columns, *arguments):
+    """Entries that cancel stay stored, as in cuSPARSE."""
+    places, values = [], []
+    for factor, description, count, data, indptr, indices in (arguments[:6], arguments[6:12]):
+        places.append(positions(rows, columns, description, count, indptr, indices))
+        values.append(view(factor, 1, dtype) * view(data, count, dtype))
+    union, targets = np.unique(np.concatenate(places), return_inverse=True)
+    _, data, _, indices, _ = arguments[12:]
+    view(indices, len(union))[:], view(data, len(union), dtype)[:] = union % columns, 0
+    np.add.at(view(data, len(union), dtype), targets, np.concatenate(values))
+
+
 def assign(target, values):
     target[...] = values
 
@@ -88,6 +112,9 @@ CUSPARSE = {
     "spMV": spmv,
     "spMM": lambda handle, operation, _, *rest: spmv(handle, operation, *rest),
     "csr2cscEx2": transpose,
+    "xcsrgeam2Nnz": count_sum,
+    "dcsrgeam2": partial(add, "f8"),
+    "zcsrgeam2": partial(add, "c16"),
     "gather": lambda handle, dense, sparse: assign(sparse[1], dense[sparse[0]]),
     "createIdentityPermutation": lambda handle, count, out: assign(view(out, count), np.arange(count)),
     "xcsr2coo": lambda handle, indptr, count, rows, out, base: assign(

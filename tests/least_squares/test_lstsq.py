@@ -112,9 +112,10 @@ def test_dense_rows_and_columns_do_not_fill_the_memory(rng, transposed):
     assert peak < size**2 * 8 / 50
 
 
-@pytest.mark.parametrize("scale", [1e-200, 1e200])
-def test_units_do_not_matter(rng, scale):
-    B, c = drawn(rng, (80, 40), 30), rng.standard_normal(80)
+@pytest.mark.parametrize("scale", [1e-309, 1e-200, 1e200])
+@pytest.mark.parametrize("columns", [40, 200])
+def test_units_do_not_matter(rng, columns, scale):
+    B, c = drawn(rng, (2 * columns, columns), columns - 10), rng.standard_normal(2 * columns)
     assert error_of(lstsq(scale * B, scale * c).x, dense_answer(B, c)) <= 1e-8
 
 
