@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import re
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -21,10 +23,12 @@ from ..operators.arrays import as_vector, conform
 from ..operators.operator import declared_dtype, normalise
 from ..result import ConvergenceWarning
 from ..spectral.workspace import workspace
-from .pencil import Pencil
+from .pencil import Pencil, without_b
 from .request import MODES, WHICH, Limits, Request
 from .search import Search
 from .ways import Found, Givens
+
+OPTION = re.compile(r'\bM(?=="| must be (?!positive semi)| has shape)')
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,11 +88,23 @@ def _request(k: Any, which: Any, sigma: Any, mode: Any, has_m: bool, givens: Giv
     )
 
 
+@contextmanager
+def _renaming_the_option() -> Iterator[None]:
+    """The solver's errors call the preconditioner M, which here is the mass."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if (words := without_b(OPTION.sub("preconditioner", str(error)))) == str(error):
+            raise
+        raise (ValueError if isinstance(error, ValueError) else TypeError)(words) from None
+
+
 def _search(pencil: Pencil, request: Request, settings: Settings, limits: Limits, givens: Givens) -> Found:
     """Search in the pencil's units, and return the pairs in the user's."""
     k_unit, m_unit = pencil.units
     request = replace(request, sigma=request.sigma and request.sigma / k_unit * m_unit)
-    found = Search(pencil, request, settings, limits, givens).run()
+    with _renaming_the_option():
+        found = Search(pencil, request, settings, limits, givens).run()
     if k_unit == m_unit == 1:
         return found
     (values, rows, residuals, *_), root = found.pairs, (k_unit if pencil.is_buckling else m_unit) ** 0.5
@@ -174,10 +190,8 @@ def eigsh(
         "M": preconditioner, "near_nullspace": near_nullspace, "progress": progress, "time_limit": time_limit,
         "engine": engine, "library": library, "comm": comm,
     }  # fmt: skip
-    try:
+    with _renaming_the_option():
         settings = replace(parse_options("eigsh", options, options), reformulates=False, progress=False)
-    except ValueError as error:
-        raise ValueError(str(error).replace("M must be", "preconditioner must be")) from None
     M = None if M is None else normalise("M", M)
     with workspace(
         A, v0, 0 if rng is None else rng, comm, replace(settings, M=M), k=k, which=which, sigma=sigma, tol=tol

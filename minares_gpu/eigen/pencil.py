@@ -57,6 +57,10 @@ class Pairs(NamedTuple):
         return float(np.maximum(4 * self.margins, COPIES * abs(self.values)).max(initial=0))
 
 
+def without_b(message: str) -> str:
+    return re.sub(r"but b has (\S+) entries", r"but A has \1 rows", message)
+
+
 def _checked(name: str, operand: Any, settings: Settings, space: Space, columns: int) -> RowProducts:
     """The solver's checks call every matrix A, and advise what only a solve can do."""
     try:
@@ -64,7 +68,7 @@ def _checked(name: str, operand: Any, settings: Settings, space: Space, columns:
     except (ValueError, TypeError) as error:
         words = str(error).partition(" Mend the entry" if isinstance(error, NotHermitian) else "\0")[0]
         words = re.sub(r"\bA\b", name, words.partition(" Otherwise use")[0].partition(" Only minares")[0])
-        raise (ValueError if isinstance(error, ValueError) else TypeError)(words) from None
+        raise (ValueError if isinstance(error, ValueError) else TypeError)(without_b(words)) from None
 
 
 def _in_range(

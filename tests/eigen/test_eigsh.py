@@ -262,7 +262,8 @@ def test_pairs_that_have_not_converged_are_announced(limit, name):
         (lambda K: {"k": 0}, "k must be at least 1"),
         (lambda K: {"which": "LR"}, "which must be one of"),
         (lambda K: {"M": sp.triu(K)}, "M is not"),
-        (lambda K: {"M": sp.eye_array(3)}, r"M has shape \(3, 3\)"),
+        (lambda K: {"M": sp.eye_array(3)}, r"M has shape \(3, 3\), but A has \d+ rows"),
+        (lambda K: {"preconditioner": sp.eye_array(3), "k": 1}, "preconditioner has shape"),
         (lambda K: {"preconditioner": "ilu"}, "preconditioner must be"),
     ],
 )
