@@ -42,6 +42,12 @@ class Request:
         order, turn = np.argsort(keys), np.arange(len(keys))
         return order[np.where(turn % 2, turn // 2, -1 - turn // 2)]
 
+    def are_as_wanted(self, old: HostArray, new: HostArray, margin: float) -> bool:
+        """Tell whether two sets of eigenvalues agree. By magnitude, either side of sigma or zero will do."""
+        if self.which in ("LM", "SM") and self.mode == "normal":
+            old, new = (abs(values - (self.sigma or 0.0)) for values in (old, new))
+        return len(old) == len(new) and bool(abs(np.sort(old) - np.sort(new)).max() <= margin)
+
     @property
     def has_intervals(self) -> bool:
         """Tell whether the wanted eigenvalues fill the ends of the spectrum, or an interval around sigma."""

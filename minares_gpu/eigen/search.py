@@ -62,21 +62,17 @@ class Search:
 
     def _from_both_ends(self) -> Found:
         """Each end may need another method. They meet only if nearly all eigenvalues are copies of one."""
-        k, space = self._request.k, self._space
-        requests = (
-            replace(self._request, which=which, k=count)
-            for which, count in (("SA", k // 2), ("LA", k - k // 2))
-        )
-        ends = [
-            Search(self._pencil, one, self._settings, self._limits, self._givens).run()
-            for one in requests
-            if one.k
-        ]
+        k, ends = self._request.k, list[Found]()
+        for which, count in (("SA", k // 2), ("LA", k - k // 2)):
+            if count:
+                request = replace(self._request, which=which, k=count)
+                ends.append(Search(self._pencil, request, self._settings, self._limits, self._givens).run())
         values, rows, *others = zip(*(end.pairs for end in ends), strict=True)
-        pairs = Pairs(np.hstack(values), space.xp.vstack(rows), *map(np.hstack, others))
+        pairs = Pairs(np.hstack(values), self._space.xp.vstack(rows), *map(np.hstack, others))
         if (abs(values[0][:, None] - values[-1]) <= pairs.margin).any():
             pairs = self._best(pairs.rows)
-        methods, proofs = (" and ".join(dict.fromkeys(words)) for words in list(zip(*ends, strict=True))[1:])
+        methods = " and ".join(dict.fromkeys(end.method for end in ends))
+        proofs = " and ".join(dict.fromkeys(end.proof for end in ends))
         return Found(pairs, methods, proofs if all(end.proof for end in ends) else "")
 
     def _by_dense_solver(self) -> Found:
@@ -127,10 +123,8 @@ class Search:
             return None
         missing = 0
         for low, high in np.add(intervals, [pairs.margin, -pairs.margin]).tolist():
-            count, found = (
-                self._ways.factorised.between(low, high),
-                int(((low < values) & (values < high)).sum()),
-            )
+            count = self._ways.factorised.between(low, high)
+            found = int(((low < values) & (values < high)).sum())
             if count is None or count < found:
                 return None
             missing += count - found
@@ -165,20 +159,16 @@ class Search:
                     pairs = self._best(good, rows)
                 del rows
                 continue
-            if (missing := self._missing(pairs) if method.has_factors else None) == 0:
+            had_factors = method.has_factors
+            if (missing := self._missing(pairs) if had_factors else None) == 0:
                 return Found(pairs, method.name, "the inertia shows that none is missing")
-            more = method(
-                min(missing or 2**gains, k),
-                pairs.rows,
-                none,
-                None if missing else pairs.values,
-            )
+            more = method(min(missing or 2**gains, k), pairs.rows, none, None if missing else pairs.values)
             larger = self._best(pairs.rows, more)
             if self._limits.reached:
                 break
-            # A value that only changes places with one that is as much wanted is no gain.
-            old, new = (np.sort(abs(one.values - (self._request.sigma or 0.0))) for one in (pairs, larger))
-            if len(new) == k and abs(old - new).max() <= pairs.margin:
+            if self._request.are_as_wanted(pairs.values, larger.values, pairs.margin):
+                if method.has_factors and not had_factors:
+                    continue  # A shift that has moved may pass over an eigenvalue, so the inertia decides.
                 return Found(pairs, method.name, "" if missing else "a fresh random start found no other")
             if (gains := gains + 1) > k + SETBACKS:
                 break  # Each true gain finds one of the k pairs for good, so these are only rounding errors.

@@ -235,6 +235,14 @@ def test_units_whose_squares_leave_the_range(rng, stiffness, density, sigma, for
     assert np.linalg.norm(V * density**0.5, axis=0) == pytest.approx(1)
 
 
+@pytest.mark.parametrize(("which", "sign"), [("SA", 1), ("LA", -1)])
+def test_a_missed_copy_is_not_taken_for_its_negative(rng, which, sign):
+    values = sign * np.where(np.arange(500) < 5, -1.0, 1.0)
+    K = sp.diags_array(values).tocsr()
+    result = eigsh(spl.aslinearoperator(K), 6, which=which, preconditioner=None, rng=rng)
+    assert_pairs(result, K, None, wanted(values, 6, which))
+
+
 def test_both_ends_may_be_copies_of_one_eigenvalue(rng):
     K = 3.0 * sp.eye_array(500, format="csr")
     assert_pairs(eigsh(K, 5, which="BE", rng=rng), K, None, np.full(5, 3.0))
