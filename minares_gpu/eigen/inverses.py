@@ -121,7 +121,8 @@ class Factorised:
         library = self._sample.libraries(fill)[0]
         if not has_room(self._sample.memory(library, fill)):
             return none
-        return FactorCosts(self._sample.seconds(library, fill), self._sample.substitution(library, fill))
+        solve = library.repeated * self._sample.substitution(library, fill)
+        return FactorCosts(self._sample.seconds(library, fill), solve)
 
     def _factors(self, sigma: float, is_indefinite: bool = False) -> tuple[Factors, int]:
         factoriser, exponent = self._factoriser(sigma, is_indefinite)
