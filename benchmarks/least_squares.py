@@ -80,7 +80,9 @@ def main() -> None:
     parser.add_argument(
         "--workers", type=int, nargs="*", default=(20_000, 1_250_000), help="each gives 8 rows"
     )
-    parser.add_argument("--patience", type=float, default=5, help="lsmr is stopped at so many times our time")
+    parser.add_argument(
+        "--patience", type=float, default=15, help="lsmr is stopped at so many times our time"
+    )
     parser.add_argument("--output", type=Path, default=RESULTS)
     arguments, lines, ratios = parser.parse_args(), [], []
     for name, B, c in problems(arguments.workers):
