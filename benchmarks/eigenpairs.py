@@ -98,7 +98,10 @@ def timed(solve: Callable[[], Any], K: Any, expected: Any = None) -> tuple[float
 
 
 def blocks(pencil: Pencil, k: int) -> float:
-    """Return the peak of memory beyond the preconditioner and the answer, in blocks of k vectors."""
+    """Return the peak of memory beyond the set-up and the answer, in blocks of k vectors.
+
+    The set-up includes the preconditioner and the engine's copy of K.
+    """
     complete, held = Search._complete, [0]
 
     def after_set_up(*arguments: Any) -> Any:

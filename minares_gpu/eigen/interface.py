@@ -28,6 +28,7 @@ from .request import MODES, WHICH, Limits, Request
 from .search import Search
 from .ways import Found, Givens
 
+# This matches an M that stands for the solver's option, and not for the mass.
 OPTION = re.compile(r'\bM(?=="| must be (?!positive semi)| has shape)')
 
 
@@ -107,9 +108,13 @@ def _search(pencil: Pencil, request: Request, settings: Settings, limits: Limits
         found = Search(pencil, request, settings, limits, givens).run()
     if k_unit == m_unit == 1:
         return found
-    (values, rows, residuals, *_), root = found.pairs, (k_unit if pencil.is_buckling else m_unit) ** 0.5
-    own = {"values": values * k_unit / m_unit, "rows": rows / root, "residuals": residuals / root * k_unit}
-    return found._replace(pairs=found.pairs._replace(**own))
+    pairs, root = found.pairs, (k_unit if pencil.is_buckling else m_unit) ** 0.5
+    pairs = pairs._replace(
+        values=pairs.values * k_unit / m_unit,
+        rows=pairs.rows / root,
+        residuals=pairs.residuals / root * k_unit,
+    )
+    return found._replace(pairs=pairs)
 
 
 def _message(found: Found, limits: Limits) -> str:

@@ -121,7 +121,7 @@ class Factorised:
         library = self._sample.libraries(fill)[0]
         if not has_room(self._sample.memory(library, fill)):
             return none
-        solve = library.repeated * self._sample.substitution(library, fill)
+        solve = library.repeated_share * self._sample.substitution(library, fill)
         return FactorCosts(self._sample.seconds(library, fill), solve)
 
     def _factors(self, sigma: float, is_indefinite: bool = False) -> tuple[Factors, int]:

@@ -19,6 +19,8 @@ from .request import Limits, Request
 from .rows import combined, gram, orthonormalised, subtract
 
 WIDEST = 4  # A wider block needs more products in all, and a narrower one leaves the dense work memory-bound.
+# The block gains a vector for so many wanted pairs. It grows more slowly where each vector costs a solve.
+PAIRS_PER_SOLVE, PAIRS_PER_PRODUCT = 32, 12
 # A new shift keeps this share of the eigenvalues' spread away from them. A much nearer one would magnify one
 # pair so much that its rounding errors would spoil the others.
 CLEARANCE = 0.1
@@ -104,9 +106,10 @@ class Lanczos:
         return np.maximum(asked, rounding)
 
     def _purified(self, rows: Array, locked: Array) -> Array:
-        """Orthogonalisation leaves errors of one size in all rows, which the stiff rows of K would magnify.
+        """Take one step of inverse iteration, if the operator is an inverse.
 
-        A step of inverse iteration damps them.
+        Orthogonalisation leaves errors of one size in all unknowns, and the stiff rows of K would magnify
+        those errors in the residual. The step damps them.
         """
         pencil = self._pencil
         if not (self.operator.is_inverse and len(rows)):
@@ -129,9 +132,10 @@ class Lanczos:
     def run(
         self, wanted: int, locked: Array, start: Array, bar: HostArray | None, is_slow: Callable[[int], bool]
     ) -> tuple[Array, list[Unfinished]]:
-        """`is_slow` is told at each restart to how many vectors the operator has been applied.
+        """Return the best vectors, and a list that is empty unless `is_slow` has ended the run.
 
-        If it ends the run, only the pairs that have converged come first, and the others follow.
+        In that case only the converged vectors are returned as the best, and the list holds the others.
+        `is_slow` is called at each restart, with the number of vectors to which the operator was applied.
         """
         stack, found = self._pencil.space.xp.vstack, start[:0]
         while True:
@@ -144,9 +148,13 @@ class Lanczos:
     def _steps(
         self, wanted: int, locked: Array, start: Array, bar: HostArray | None, is_slow: Callable[[int], bool]
     ) -> tuple[Array, list[Unfinished] | None]:
-        """None in the second place asks for a new start, with the rows in the first locked."""
+        """Run from one start, and return what `run` does.
+
+        If dominant pairs have converged early, return those and None. The caller locks them and starts again.
+        """
         pencil, operator, space = self._pencil, self.operator, self._pencil.space
-        width = min(WIDEST, 1 + wanted // (32 if operator.is_inverse else 12)) if operator.slopes else 1
+        pairs_per_column = PAIRS_PER_SOLVE if operator.is_inverse else PAIRS_PER_PRODUCT
+        width = min(WIDEST, 1 + wanted // pairs_per_column) if operator.slopes else 1
         room = max(
             self._size or max(2 * wanted + 2 * width, 20 if operator.slopes else 40), wanted + 2 * width
         )

@@ -58,6 +58,7 @@ class Pairs(NamedTuple):
 
 
 def without_b(message: str) -> str:
+    """Reword an error of the solver's about a shape, since an eigenproblem has no right-hand side."""
     return re.sub(r"but b has (\S+) entries", r"but A has \1 rows", message)
 
 
@@ -87,7 +88,8 @@ def _in_range(
 class Pencil:
     """Without an M, the mass is the identity.
 
-    In a buckling problem, K gives the inner product in M's place. `given` holds K and M in their `units`.
+    In a buckling problem, K gives the inner product in M's place.
+    `given` holds K and M, each divided by its entry of `units`.
     """
 
     def __init__(
@@ -111,12 +113,13 @@ class Pencil:
     def inner(self, rows: Array) -> Array:
         return self.K(rows) if self.is_buckling else self.M(rows)
 
-    def _scales(self, of_k: Array, of_m: Array) -> tuple[float, float]:
+    def _mean_and_top(self, of_k: Array, of_m: Array) -> tuple[float, float]:
         """Return the harmonic mean and the greatest of the ratios of_k / of_m, leaving out the zeros."""
         xp, comm = self.space.xp, self.space.comm
-        counts = (of_k > 0) & (of_m > 0)
-        inverses, ratios = xp.where(counts, of_m / of_k, 0.0), xp.where(counts, of_k / of_m, 0.0)
-        count, total = comm.sum([float(counts.sum()), float(inverses.sum())])
+        is_counted = (of_k > 0) & (of_m > 0)
+        inverses = xp.where(is_counted, of_m / of_k, 0.0)
+        ratios = xp.where(is_counted, of_k / of_m, 0.0)
+        count, total = comm.sum([float(is_counted.sum()), float(inverses.sum())])
         top = max(comm.allgather(float(ratios.max()) if ratios.size else 0.0))
         return (count / total, top) if 0 < total < np.inf else (1.0, 1.0)
 
@@ -130,7 +133,7 @@ class Pencil:
         if not all(self.space.comm.allgather(self.mass and all(A.matrix is not None for A in operators))):
             return None
         of_k, of_m = (abs(diagonal_of(A, self.space)).astype(np.float64) for A in operators)
-        squares = of_k if self.is_buckling else of_m + of_k / (STIFF * self._scales(of_k, of_m)[0])
+        squares = of_k if self.is_buckling else of_m + of_k / (STIFF * self._mean_and_top(of_k, of_m)[0])
         return self.space.xp.where(squares > 0, squares, 1.0) ** -0.5
 
     def sizes(self, images: Array) -> HostArray:
@@ -188,19 +191,20 @@ class Pencil:
 
     @cached_property
     def _row_norms(self) -> list[Array]:
-        weights = []
+        """The norms of the rows of K and of M, estimated from products with three random vectors."""
+        estimates = []
         for products in (self.stiffness, self.mass):
             images = None if products is None else products.multiply(self.random(3))
             # The entries of a random row have a variance of 1/12 in each real part.
-            weights.append(
+            estimates.append(
                 self.space.xp.ones(1) if images is None else (4 * (abs(images) ** 2).sum(axis=0)) ** 0.5
             )
-        return weights
+        return estimates
 
     @cached_property
     def scales(self) -> tuple[float, float]:
-        """The sizes of a typical eigenvalue, which no penalty in some rows raises, and of the largest."""
-        return self._scales(*self._row_norms)
+        """The sizes of a typical eigenvalue and of the largest. A penalty raises only the second."""
+        return self._mean_and_top(*self._row_norms)
 
     @property
     def scale(self) -> float:

@@ -23,7 +23,8 @@ from .ways import Found, Givens, Method, Ways
 DENSE_UP_TO = 400  # A dense solver takes no longer on so many rows than the others take to set up.
 DENSE_SHARE = 5  # It also wins if a fifth of the eigenvalues are wanted.
 GAIN = 0.1  # A further run must remove this share of the squared residuals that are too large.
-SETBACKS = 2  # So many runs may fail to, since each changes the scale at which the residuals are judged.
+# So many runs may miss that gain, since each run changes the scale at which the residuals are judged.
+SETBACKS = 2
 
 
 class Search:
@@ -61,7 +62,7 @@ class Search:
         )
 
     def _from_both_ends(self) -> Found:
-        """Each end may need another method. They meet only if nearly all eigenvalues are copies of one."""
+        """Search at each end separately. Copies of an eigenvalue that both ends find are orthogonalised."""
         k, ends = self._request.k, list[Found]()
         for which, count in (("SA", k // 2), ("LA", k - k // 2)):
             if count:

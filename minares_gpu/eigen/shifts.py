@@ -23,8 +23,8 @@ USUAL = 1.5  # The first run may cost so many times what a run with new factors 
 class MovingShift:
     """`nearest_to` factorises at a shift, and returns the method for the eigenvalues nearest to it.
 
-    `cost_ratio` takes a run's operator, the vectors that it was applied to, and the number of wanted pairs.
-    It returns the run's cost over that of a usual run with new factors.
+    `cost_ratio` takes a method, the number of vectors to which its operator was applied, and the number of
+    wanted pairs. It returns the run's cost over that of a usual run with new factors.
     """
 
     def __init__(

@@ -33,7 +33,7 @@ from .shifts import MovingShift
 # The shift is moved down by this share of the pencil's scale, so that it is no eigenvalue itself. The first
 # is for factors, which need only stay clear of rounding, and the second for iterations.
 NUDGES = (1e-11, 1e-7)
-FARTHER = 1e4  # Each further try moves it so many times as far.
+FARTHER = 1e4  # Each further try moves the shift so many times as far.
 NEAR_ZERO = 1e-6  # A sigma below this share of the scale probably asks for the smallest eigenvalues.
 QUADRATURE_SHARE = 0.04  # The quadrature that places a filter may add at most this share to the cost.
 CYCLES_PER_DIGIT, SOLVES_PER_PAIR = 4.5, 3  # A pair usually costs this much in the two methods.
@@ -121,7 +121,8 @@ class Ways:
             yield from self._with_factors(self._nudged(sigma, NUDGES[0]), is_lowest)
         if is_lowest:
             yield Way(self._moving(self._plain()), accepts=lambda found: bool(found.proof))
-            # That fails if some rows are very stiff or have no mass. Then a shift below all is sought.
+            # Plain Lanczos fails if some rows are very stiff or have no mass. The shift is then lowered until
+            # the inertia shows no eigenvalue below it.
             scale, top = pencil.scales
             powers = range(3 + int(math.log10(top / scale)))
             yield from self._with_factors((-scale * 10.0**power for power in powers), is_lowest)
@@ -149,6 +150,7 @@ class Ways:
         return 2 * factorisation + _usual_solves(k) * (solve + self._dense_work(k) + per_step)
 
     def _cost_ratio(self, method: Lanczos, applied: int, k: int) -> float:
+        """Return the cost of a run so far, over the predicted cost of k pairs with new factors."""
         if method.operator.is_inverse:
             step = PER_STEP + self._dense_work(k) + self.factorised.costs(math.inf).solve
         else:

@@ -34,7 +34,8 @@ def _root_delays(kind: Kind, fill: Fill) -> float:
 class Feral(Library):
     name, package = "feral", "feral-solver"
     factorisation, substitution = Costs(1.5e-6, 1e-7, 1.2e-8, 1e-10), Costs(4e-8, 0, 3.5e-9, 0)
-    reuses_count, matches, repeated = False, False, 0.5
+    reuses_count, matches = False, False
+    repeated_share = 0.5  # Definite factors are exported to our own substitution.
 
     def __init__(self, kind: Kind, *, pivots: bool = True) -> None:
         super().__init__(kind)
@@ -138,7 +139,7 @@ class MatchedFeral(Feral):
     Its scaling ruins the accuracy if the matrix is structurally singular. The factors then fail their test.
     """
 
-    matches, repeated = True, 1.0
+    matches, repeated_share = True, 1.0
 
     @classmethod
     def seconds(cls, kind: Kind, fill: Fill) -> float:

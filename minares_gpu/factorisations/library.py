@@ -48,7 +48,7 @@ class Library(ABC):
     package: ClassVar[str]  # This is what a user installs.
     factorisation: ClassVar[Costs]
     substitution: ClassVar[Costs]
-    repeated = 1.0  # Each of many substitutions with definite factors costs this share of a single one.
+    repeated_share = 1.0  # Each of many substitutions is predicted to cost this share of a single one.
     is_dense = False
     takes_hermitian = False  # Otherwise a complex Hermitian matrix is given in its real form.
     takes_complex_symmetric = False

@@ -127,6 +127,7 @@ def _augmented_system(T: Tall, matrix: Any, settings: Settings) -> Form:
 def forms(T: Tall, settings: Settings) -> Iterator[Form]:
     """Set up each form that suits T, only when it is asked for."""
     rows, size = T.rows, T.space.size
+    # QR runs on the host, by LAPACK, so it does not go first if the options ask for something else.
     is_automatic = settings.M == "auto" and settings.engine != "cuda" and not settings.library
     is_small = rows * size**2 <= QR_FLOPS and has_room(3 * rows * size * T.space.dtype.itemsize)
     if not (is_automatic and T.is_on_host and 0 < rows * size**2 <= TINY):
