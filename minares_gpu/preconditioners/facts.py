@@ -87,7 +87,8 @@ class MeasuredFacts:
     @cached_property
     def hidden_nullity(self) -> int:
         """A free body shows its translations. Without its modes, its rotations must be found by solving."""
-        if self._setup.modes is not None or not self._setup.may_float or Saddle in self.candidates:
+        may_hide = self._setup.may_float and has_rows(self._matrix.given, self._space)
+        if not may_hide or self._setup.modes is not None or Saddle in self.candidates:
             return 0
         rows = self._matrix.rows("auto")
         dimensions = (

@@ -9,6 +9,7 @@ import drawn
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 from support import error
 
 from minares_gpu import Solver, gallery, minares
@@ -166,3 +167,10 @@ def test_auto_is_right_and_never_far_behind_in_work(seed):
     weight = max(PRECONDITIONERS.get(one.preconditioner, Plain).traits.weight for one in ours.attempts)
     slack = 0.2 / ProblemSize(len(b), A.size).iteration()
     assert weight * ours.matvecs <= (3 * plain.matvecs + slack if plain.converged else math.inf)
+
+
+def test_a_singular_operator_has_no_entries_to_look_at(rng):
+    A, b = gallery.neumann(12, 12), rng.standard_normal(144)
+    result = minares(aslinearoperator(A), b, M="auto")
+    assert result.converged
+    assert error(result.x, np.linalg.pinv(A.toarray()) @ b) <= 1e-6
