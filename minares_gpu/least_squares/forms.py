@@ -21,13 +21,14 @@ from ..driver.prepared import PreparedSolver
 from ..result import Attempt, Result, Status
 from .tall import Tall
 
-QR_FLOPS = 3e10  # A sparse matrix is made dense if m n^2 is at most this, which takes some seconds.
+QR_FLOPS = 3e10  # Any B may be made dense if m n^2 is at most this. Its QR then takes some seconds.
 TINY = 5e6  # If m n^2 is at most this, a QR factorisation takes less time than the solver's checks.
 # The search for a large null space of a dense N costs as much as the QR factorisation of a matrix that has so
 # many times more rows than columns.
 SEARCH_ROWS = 10
 USUAL_SOLVES = 2  # The refinement and its checks cost about as much as so many full solves.
 RANK_CUT = 4500  # A pivot of max(m, n) eps ||T|| counts as zero, as in NumPy, but at most this many eps.
+PATIENCE = 5  # A small operator is made dense once a solve has taken so many iterations for each column.
 INVERSE_STEPS = 4  # Inverse iteration gives the least singular value to one digit in so many steps.
 
 
@@ -39,13 +40,18 @@ class Form(NamedTuple):
     cond: float = 0.0  # This is T's condition number on its range, if the form knows T's rank.
 
 
+class GivesWay(Exception):
+    """The next form would be cheaper than more iterations."""
+
+
 def _solver(matrix: Any, settings: Settings, shift: float = 0.0) -> PreparedSolver:
     solver = PreparedSolver(matrix, "minares", {}, **vars(replace(settings, shift=shift, time_limit=None)))
     solver.will_serve(USUAL_SOLVES)
     return solver
 
 
-def _normal_equations(T: Tall, gram: Any, settings: Settings) -> Form:
+def _normal_equations(T: Tall, gram: Any, settings: Settings, patience: int | None) -> Form:
+    """A solve raises `GivesWay` after `patience` iterations, unless the user's limit is lower."""
     if gram is None:
         if settings.M not in (None, "auto"):
             raise ValueError(
@@ -57,7 +63,12 @@ def _normal_equations(T: Tall, gram: Any, settings: Settings) -> Form:
         solver = _solver(gram, settings, -(T.damp**2))
 
     def solve(g: Array, limits: Settings) -> Result:
-        return solver.solve(g, settings=replace(limits, shift=solver.settings.shift))
+        is_capped = patience is not None and (limits.maxiter is None or patience < limits.maxiter)
+        maxiter = patience if is_capped else limits.maxiter
+        result = solver.solve(g, settings=replace(limits, shift=solver.settings.shift, maxiter=maxiter))
+        if is_capped and result.status is Status.MAX_ITERATIONS:
+            raise GivesWay
+        return result
 
     return Form("the normal equations", solve)
 
@@ -130,12 +141,13 @@ def forms(T: Tall, settings: Settings) -> Iterator[Form]:
     # QR runs on the host, by LAPACK, so it does not go first if the options ask for something else.
     is_automatic = settings.M == "auto" and settings.engine != "cuda" and not settings.library
     is_small = rows * size**2 <= QR_FLOPS and has_room(3 * rows * size * T.space.dtype.itemsize)
+    may_be_made_dense = not T.is_on_host and T.space.library == "numpy" and is_small and size > 0
     if not (is_automatic and T.is_on_host and 0 < rows * size**2 <= TINY):
         gram = T.gram()
         is_qr_cheap = isinstance(gram, np.ndarray) and is_small and 0 < rows <= SEARCH_ROWS * size
         if not (is_qr_cheap and is_automatic) or _has_cholesky_factor(T, gram):
-            yield _normal_equations(T, gram, settings)
-    if T.is_on_host:
+            yield _normal_equations(T, gram, settings, PATIENCE * size if may_be_made_dense else None)
+    if T.is_on_host or may_be_made_dense:
         matrix = T.on_host()
         is_dense = is_small or not is_sparse(matrix)
         yield _orthogonal_factors(T, matrix) if is_dense else _augmented_system(T, matrix, settings)

@@ -15,15 +15,15 @@ from ..core.space import exponent_of
 from ..core.thresholds import DOUBTFUL
 from ..preconditioners.protocol import Unsuitable
 from ..result import Result, Status
-from .forms import Form, Limits, forms
+from .forms import Form, GivesWay, Limits, forms
 from .tall import Tall
 
 STEPS = 12
 CORRECTION_XTOL = 0.1  # A correction is also the estimate of the error, for which one digit is enough.
 CONTRACTION = 0.5  # Refinement ends once a step gains less than this factor.
-# A random vector's part in the null space of N must be null for T too, to within this many eps. A singular
-# value of 1e-10 ||T|| escapes only if its coefficient is under 1e-3, which has a chance of 1 in 1,250.
-NULL_LEVEL = 450
+# A random vector's part in the null space of N must be null for T too, to within this share of ||T||. A
+# singular value of 1e-10 ||T|| escapes only if its coefficient is under 1e-3, a chance of 1 in 1,250.
+NULL_LEVEL = 1e-13
 ROUNDING = 30  # The products by T are taken to be right to this many eps.
 
 
@@ -65,8 +65,8 @@ class Refinement:
         T, norm = self.T, self.T.space.norm
         if form.name not in self._null_vectors:
             z, before = 12**0.5 * T.space.random(np.random.default_rng(1)), math.inf
-            level = T.space.eps * T.norm
-            while (size := norm(image := T.forward(z))) > level * max(NULL_LEVEL, ROUNDING * norm(z)):
+            rounding = ROUNDING * T.space.eps
+            while (size := norm(image := T.forward(z))) > T.norm * max(NULL_LEVEL, rounding * norm(z)):
                 if not size <= CONTRACTION * before or limits.reached:
                     z = None
                     break
@@ -144,6 +144,8 @@ class Refinement:
         for form in self._each_form():
             try:
                 answers.append(last := self._refined(form, c, atol, T.is_b != adjoint, limits))
+            except GivesWay:
+                continue
             except Unsuitable:  # A later form may need more memory than there is.
                 if not answers:
                     raise
@@ -186,6 +188,8 @@ class Refinement:
             case Status.TIME_LIMIT | Status.MAX_ITERATIONS:
                 limit = "time_limit" if answer.status is Status.TIME_LIMIT else "maxiter"
                 return f"Not converged within {limit}, {by}. {estimate}".strip()
+        if answer.error is None and answer.first.status is Status.MAX_ITERATIONS:
+            return f"B is too ill-conditioned for {answer.form.name}, which ran out of iterations. Pass damp."
         if answer.error is None:
             return (
                 f"B has singular values that are too small to be resolved {by}, but are not zero. x leaves "

@@ -59,8 +59,10 @@ class Tall:
         return self._matrix is not None and self.space.library == "numpy"
 
     def on_host(self) -> Any:
-        """Return T as a matrix of NumPy or SciPy."""
-        assert self._matrix is not None
+        """Return T as a matrix of NumPy or SciPy. An operator is applied to each column of the identity."""
+        if self._matrix is None:
+            units = (np.eye(1, self.space.size, j, self.space.dtype)[0] for j in range(self.space.size))
+            return np.array([self.forward(unit) for unit in units]).T
         return self.space.scaled(self._matrix if self.is_b else self._matrix.conj().T, -self.exponent)
 
     def gram(self) -> Any:

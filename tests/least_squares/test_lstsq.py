@@ -70,13 +70,32 @@ def test_a_regression_with_fixed_effects(rng, effects):
 
 @pytest.mark.parametrize("least", [1e-6, 1e-8, 1e-10])
 @pytest.mark.parametrize("shape", [(90, 50), (50, 90)])
-def test_small_singular_values_are_resolved_or_reported(rng, shape, least):
+def test_small_singular_values_are_resolved_or_reported(rng, monkeypatch, shape, least):
     B = with_singular_values(rng, shape, np.r_[np.linspace(1, 0.1, 40), least])
     c = B @ (exact := B.T @ np.linalg.lstsq(B.T, rng.standard_normal(shape[1]), 1e-13)[0])
-    assert error_of(lstsq(B, c).x, exact) <= 1e-4
+    for result in (lstsq(B, c), lstsq(aslinearoperator(B), c)):
+        assert result.converged
+        assert error_of(result.x, exact) <= 1e-4
     if least < 1e-8:
+        monkeypatch.setattr("minares_gpu.least_squares.forms.QR_FLOPS", 0)  # So B counts as a large operator.
         with pytest.warns(ConvergenceWarning, match="too small to be resolved|Rounding errors"):
             assert not lstsq(aslinearoperator(B), c).converged
+
+
+@pytest.mark.parametrize("shape", [(150, 100), (100, 150)])
+def test_a_small_operator_on_which_iterations_are_slow_is_made_dense(rng, shape):
+    B = with_singular_values(rng, shape, np.geomspace(1, 1e-6, 100))
+    result = lstsq(aslinearoperator(B), c := rng.standard_normal(shape[0]))
+    assert result.converged
+    assert error_of(result.x, dense_answer(B, c)) <= 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::minares_gpu.AccuracyWarning")
+def test_in_single_precision_a_small_singular_value_is_not_taken_for_zero(rng):
+    B = with_singular_values(rng, (60, 12), np.r_[np.linspace(1, 0.1, 11), 3e-5]).astype(np.float32)
+    exact = rng.choice([-1.0, 1.0], 12) @ np.linalg.svd(B)[2]
+    result = lstsq(aslinearoperator(B), (B @ exact).astype(np.float32))
+    assert error_of(result.x, exact) <= 3 * result.error
 
 
 @pytest.mark.parametrize("transposed", [False, True])
