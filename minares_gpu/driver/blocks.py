@@ -24,14 +24,14 @@ class RowProducts:
     ) -> None:
         self.prepared = set_up(A, settings, space, started, columns=columns)
         self.context, self._lock, self._is_running = self.prepared.context, Lock(), False
-        self._budget = engines.compile_budget_for(
+        self.compile_budget = engines.compile_budget_for(
             settings.engine, space, self.context.engine.A, columns * NAMED_WORK
         )
 
     @contextmanager
     def running(self, columns: int) -> Iterator[None]:
         """A caller that makes many products may keep the engine's threads from one to the next."""
-        with self._lock, compile_budget(self._budget):
+        with self._lock, compile_budget(self.compile_budget):
             if self._is_running:
                 yield
                 return
@@ -45,7 +45,8 @@ class RowProducts:
     def _applied(self, name: str, rows: Array, exponent: int) -> Array:
         engine, xp, count = self.context.engine, self.context.space.xp, rows.shape[0]
         images = xp.empty_like(rows := xp.ascontiguousarray(self.context.space.cast(rows)))
-        rest = (1.0, 0.0, None) if name == "multiply" else (0.0, None)
+        unit = math.ldexp(1.0, exponent)
+        rest = (unit, 0.0, None) if name == "multiply" else (0.0, None)
         with self.running(count):
             width = max(min(self.context.space.comm.allgather(engine.width())), 1)
             for first in range(0, count, width):
@@ -55,7 +56,8 @@ class RowProducts:
                 for (image, _), (vector, *_) in zip(batch, calls, strict=True):
                     if vector.data is not image:  # The array engine puts a new array in the vector's box.
                         image[...] = engine.array(vector)
-        images *= math.ldexp(1.0, exponent)
+        if name != "multiply" and exponent:
+            images *= unit
         return images
 
     def multiply(self, rows: Array) -> Array:

@@ -15,13 +15,15 @@ import numpy as np
 from ..core.libraries import Array
 from ..core.loops import HostArray
 from ..core.thresholds import LEAST_COMPONENT
-from .pencil import Pencil
+from .basis import Basis
+from .pencil import ROUNDINGS, Pencil
 from .request import GivenUp, Limits
-from .rows import Map, combined, gram, orthonormalised, subtract
+from .rows import Map, combined, dots, gram, orthonormalised
 
-# If so many iterations do not halve the first residual that is too large, rounding has been reached.
-STALL = 200
-SLOW = 4  # After so many such iterations, the locked pairs are suspected of holding that residual up.
+# Rounding has been reached if so many iterations neither halve the first residual that is too large, nor
+# lower its Ritz value. A run that has been slow is given more, in proportion to those that it took before.
+STALL, STALL_PER_STEP = 200, 2
+SLOW = 4  # If that residual is not halved in so many, the locked pairs are suspected of holding it up.
 WIDEST = 20  # A block of so many vectors makes the dense products about as efficient as they can be.
 
 
@@ -34,6 +36,54 @@ def _sizes(wanted: int) -> tuple[int, int, int, int]:
     spare = max(width // 2, 2)
     window = min(wanted, 2 * WIDEST) + spare
     return width, spare, window, window + max(3 * width, 6)
+
+
+def two_cycles(pencil: Pencil, cycle: Map) -> Map:
+    """Return two steps of CG on K, with the first one's length for both. They overwrite their argument.
+
+    The second cycle costs less than the third of the block iteration's steps that it saves.
+    """
+    space = pencil.space
+
+    def quotients(tops: HostArray, bottoms: HostArray) -> Array:
+        return space.xp.asarray(np.where(bottoms > 0, tops / bottoms, 0.0)[:, None])
+
+    def precondition(residuals: Array) -> Array:
+        first = cycle(residuals)
+        rho, images = dots(space, residuals, first), pencil.K(first)
+        images *= quotients(rho, dots(space, first, images))
+        residuals -= images
+        del images
+        second = cycle(residuals)
+        first *= 1 + quotients(dots(space, residuals, second), rho)
+        first += second
+        return first
+
+    return precondition
+
+
+class _Progress:
+    """It follows the first pair that has not converged, and notes the last steps at which that improved."""
+
+    def __init__(self) -> None:
+        self._residual = self._value = np.inf
+        self._pair = self._steps = self._halved = self._lowered = 0
+
+    def note(self, pair: int, residual: float, value: float, rounding: float) -> None:
+        is_new, self._pair, self._steps = pair != self._pair, pair, self._steps + 1
+        if is_new or residual < self._residual / 2:
+            self._residual, self._halved = residual, self._steps
+        if is_new or value < self._value - rounding:
+            self._value, self._lowered = value, self._steps
+
+    @property
+    def is_slow(self) -> bool:
+        return self._steps - self._halved >= SLOW
+
+    @property
+    def is_stalled(self) -> bool:
+        last = max(self._halved, self._lowered)
+        return self._steps - last > STALL + STALL_PER_STEP * last
 
 
 class Davidson:
@@ -59,18 +109,23 @@ class Davidson:
 
     def _residuals(
         self, rows: Array, values: HostArray, largest: float, bar: HostArray | None, *bases: Array
-    ) -> tuple[Array, HostArray]:
-        """Return the residuals outside some bases, and the ratios of their norms to the allowed ones."""
+    ) -> tuple[Array, HostArray, HostArray]:
+        """Return the residuals outside some bases, their norms, and the norms that are allowed.
+
+        The rows may be overwritten.
+        """
         pencil, space = self._pencil, self._pencil.space
         masses = pencil.M(rows)
         allowed = pencil.allowed(values, rows, masses, largest if bar is None else abs(bar).max())
         if bar is not None:
             distances = abs(values[:, None] - bar).min(axis=1)
             allowed = np.maximum(allowed, LEAST_COMPONENT * distances * pencil.sizes(masses))
-        subtract(space, block := pencil.K(rows), np.diag(values), masses)
-        for basis in (one for one in bases if len(one)):
+        block = pencil.K(rows)
+        masses *= space.xp.asarray(values[:, None])
+        block -= masses
+        for basis in bases:
             block -= self._inner(combined(space, gram(space, basis, block), basis))
-        return block, pencil.sizes(block) / np.maximum(allowed, np.finfo(float).tiny)
+        return block, pencil.sizes(block), allowed
 
     def __call__(self, wanted: int, locked: Array, start: Array, bar: HostArray | None = None) -> Array:
         """Return the best vectors outside the `locked` ones.
@@ -80,58 +135,51 @@ class Davidson:
         pencil, space = self._pencil, self._pencil.space
         locked = orthonormalised(space, self._inner, locked.copy())[0] if self._c and len(locked) else locked
         width, spare, window, room = _sizes(wanted)
-        # The store begins with the vectors that have left the basis V, whose eigenvalues are `found`.
-        V = store = space.xp.empty((max(wanted + spare - window, 0) + room, space.size), dtype=space.dtype)
-        H, found = np.zeros((room, room), dtype=space.dtype), np.zeros(0)
+        leavers = max(wanted + spare - window, 0)
+        V = Basis(space, pencil.K, self._inner, locked, room, leavers)
+        found = np.zeros(0)  # These are the eigenvalues of the vectors that have left the basis.
         block, size, done = start[: room - 2 * width].copy(), 0, 0
-        previous, best_so_far, since = np.zeros((0, 0)), np.inf, 0
+        previous, progress = np.zeros((0, 0)), _Progress()
         while True:
             left = wanted - len(found)
             if (missing := min(done + width, left) - size - len(block)) > 0 or not size + len(block):
-                # Two cycles on a random vector damp what is far from the smallest eigenvectors.
+                # Two preconditioned steps on a random vector damp what is far from the smallest eigenvectors.
                 smooth = pencil.random(max(missing, 1))
                 for _ in range(2):
                     smooth = self._precondition(self._inner(smooth))
                 block = space.xp.vstack([block, smooth])
                 del smooth
-            # Most of the block lies in the basis, so that part is taken out twice.
-            subtract(space, block, gram(space, V[:size], self._inner(block)), V[:size])
-            block = orthonormalised(space, self._inner, block, locked, store[: len(found) + size])[0]
-            last, size = size, size + len(block)
-            V[last:size] = block
+            V.extend(block)
             del block
-            H[:size, last:size] = gram(space, V[:size], pencil.K(V[last:size])) if size > last else 0
-            thetas, vectors = np.linalg.eigh(H[:size, :size], UPLO="U")
+            last, size = size, len(V)
+            thetas, vectors = np.linalg.eigh(V.H)
             values = thetas / (1 - self._c * thetas)
 
             # The residuals of the locked pairs show in the others, and matter once those stop falling.
-            bases = (locked, store[: len(found)]) if since >= SLOW else ()
+            bases = V.deflated if progress.is_slow else []
             # The leading pairs that have converged are passed over, until a whole block of others is in hand.
             while True:
                 targets = np.arange(done, min(done + width, left, size))
                 largest = np.r_[found, values[: done + 1]]
-                block, ratios = self._residuals(
-                    combined(space, vectors[:, targets], V[:size]),
+                block, sizes, allowed = self._residuals(
+                    V.combined(vectors[:, targets]),
                     values[targets],
                     abs(largest).max(initial=0),
                     bar,
                     *bases,
                 )
-                is_open = ratios > 0.8  # The last Rayleigh-Ritz step may raise a residual a little.
+                is_open = sizes > 0.8 * allowed  # The last Rayleigh-Ritz step may raise a residual a little.
                 done += (passed := int(np.argmax(is_open)) if is_open.any() else len(targets))
                 if is_open.any() or done >= min(left, size):
                     break
                 del block
-            first = ratios[is_open][0] if is_open.any() else 0.0
-            best_so_far, since = (first, 0) if passed or first < best_so_far / 2 else (best_so_far, since + 1)
-            if (
-                done >= left
-                or size == last
-                or since > STALL
-                or not self._limits.step(len(found) + done, wanted)
-            ):
+            if is_open.any():
+                rounding = ROUNDINGS * pencil.eps * max(abs(thetas).max(), pencil.scale)
+                progress.note(len(found) + done, sizes[passed], thetas[done], rounding)
+            is_stalled = size == last or progress.is_stalled
+            if done >= left or is_stalled or not self._limits.step(len(found) + done, wanted):
                 del block
-                return store[: len(found) + len(combined(space, vectors[:, :left], V[:size], V))].copy()
+                return V.final(vectors[:, :left])
             self._budget -= is_open.sum()
             may_judge = size >= min(left, window) and not len(locked)
             if self._budget < 0 or (may_judge and not self._are_wanted(np.r_[found, values[:left]])):
@@ -141,13 +189,11 @@ class Davidson:
 
             current = vectors[:, targets[is_open]]
             if size + width > room:
-                leaving = min(done, len(V) - room)
+                leaving = min(done, leavers - len(found))
                 kept, others = np.hsplit(vectors, [min(left + spare, leaving + window)])
                 directions = np.linalg.qr(others[: len(previous)].conj().T @ previous)[0]
                 basis = np.hstack([kept, others @ directions])
-                combined(space, basis, V[:size], V)
-                V, basis, found = V[leaving:], basis[:, leaving:], np.r_[found, values[:leaving]]
-                projected = (basis.conj().T @ vectors) * thetas @ (vectors.conj().T @ basis)
-                size, current, done = basis.shape[1], basis.conj().T @ current, done - leaving
-                H[:size, :size] = projected
+                V.restart(basis, leaving)
+                found, current = np.r_[found, values[:leaving]], basis[:, leaving:].conj().T @ current
+                size, done = len(V), done - leaving
             previous = current

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..core.blas import threads_for
 from ..core.deadline import Deadline
+from ..core.jit import compile_budget
 from ..core.loops import HostArray
 from ..core.options import Settings, integer, real
 from ..core.progress import draw
@@ -104,7 +105,7 @@ def _search(pencil: Pencil, request: Request, settings: Settings, limits: Limits
     """Search in the pencil's units, and return the pairs in the user's."""
     k_unit, m_unit = pencil.units
     request = replace(request, sigma=request.sigma and request.sigma / k_unit * m_unit)
-    with _renaming_the_option():
+    with _renaming_the_option(), compile_budget(pencil.stiffness.compile_budget):
         found = Search(pencil, request, settings, limits, givens).run()
     if k_unit == m_unit == 1:
         return found
@@ -125,7 +126,7 @@ def _message(found: Found, limits: Limits) -> str:
     fault = (
         f"{poor} of {count} pairs do not meet the tolerance" if poor else "a wanted eigenvalue may be missing"
     )
-    remedy = f"Raise {limits.reached}." if limits.reached else "Loosen tol, or pass another preconditioner."
+    remedy = limits.reached or "Loosen tol, or pass another preconditioner."
     return f"Not converged: {fault}, by {found.method}. {remedy}"
 
 

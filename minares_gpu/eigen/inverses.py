@@ -21,9 +21,12 @@ from ..operators.matrix import check_matrix
 from ..operators.operator import is_matrix, normalise
 from ..preconditioners.costs import CHEAP, FactorCosts
 from ..result import ConvergenceError, Status
-from .pencil import Pencil
+from .pencil import ROUNDINGS, Pencil
 from .request import Limits
 from .rows import Map
+
+TIGHT = 1e-4  # Solves with factors are refined if their backward error is above this share of the tolerance.
+SLOW_SOLVE = "A solve by MINARES ran out of iterations. Pass a preconditioner, or your own inverse."
 
 
 def shifted(pencil: Pencil, sigma: float) -> tuple[Any, float]:
@@ -70,9 +73,10 @@ def solver_inverse(operand: Any, shift: float, settings: Settings, pencil: Penci
         )
         if result.status is Status.SINGULAR:
             raise Singular
-        # A solve that stagnates has reached its rounding errors, and the true residuals
-        # will show if that is enough.
-        if not result.converged and result.status not in (Status.STAGNATED, Status.TIME_LIMIT):
+        if result.status is Status.MAX_ITERATIONS:
+            limits.reached = SLOW_SOLVE
+        # A solve that stagnates has reached its rounding errors. The true residuals show if that is enough.
+        elif not result.converged and result.status not in (Status.STAGNATED, Status.TIME_LIMIT):
             raise ConvergenceError(result, "A solve with the shifted matrix failed. ")
         x = result.x.reshape(rows.shape[::-1]).T
         return pencil.space.xp.ascontiguousarray(x) if result.status is not Status.TIME_LIMIT else 1.0 * rows
@@ -135,8 +139,11 @@ class Factorised:
     def inverse(self, sigma: float) -> Map:
         """Raise `LibraryFailure` if there are no factors."""
         (factors, exponent), space = self._factors(sigma), self._pencil.space
+        # The backward error of threshold pivoting would keep the residuals above a tight tolerance.
+        backward = factors.leftover_residual / space.total**0.5
+        refines = backward > max(self._pencil.tol * TIGHT, ROUNDINGS**0.5 * space.eps)
         return lambda rows: space.from_host(
-            np.multiply(factors.solve(to_host(rows).T).T, 2.0**-exponent, order="C")
+            np.multiply(factors.solve(to_host(rows).T, refines=refines).T, 2.0**-exponent, order="C")
         )
 
     def below(self, sigma: float) -> int:

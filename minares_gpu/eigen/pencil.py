@@ -18,7 +18,7 @@ from ..driver.blocks import RowProducts
 from ..operators.operator import diagonal_of, is_matrix
 from ..operators.symmetry import NotHermitian
 from .dense import dense_pairs
-from .rows import INDEFINITE_MASS, combined, gram, norms, tridiagonalised
+from .rows import BATCH, INDEFINITE_MASS, combined, norms, projected, tridiagonalised
 
 # A residual counts as rounding below this many rounding errors of its own products. An eigenvalue is then
 # accurate to working precision, since its error is the square of the residual over the gap.
@@ -32,7 +32,6 @@ HARMLESS = 1e-10
 COPIES = 1e-8  # Eigenvalues that agree to this share are copies, whatever the tolerance.
 STIFF = 1e4  # A row whose stiffness over its mass is so many times the typical one has almost no mass.
 EXTREME = 150  # Beyond this power of two in a norm, the squares of eigenvalues might leave the range.
-BATCH = 16  # So many vectors are multiplied at a time. More would only take memory.
 MASS_STEPS = 25  # So many Lanczos steps look for a negative eigenvalue of M.
 
 
@@ -239,17 +238,9 @@ class Pencil:
             excess[part] = self.sizes(images) / (margins[part] * sizes)
         return Pairs(values, rows, residuals, excess, margins)
 
-    def projected(self, rows: Array) -> list[HostArray]:
-        """Return K and M in the basis of these rows."""
-        batches = [rows[first : first + BATCH] for first in range(0, len(rows), BATCH)] or [rows]
-        return [
-            np.hstack([gram(self.space, rows, product(one)) for one in batches])
-            for product in (self.K, self.M)
-        ]
-
     def rayleigh_ritz(self, rows: Array, chosen: Callable[[HostArray], HostArray]) -> Pairs:
         """`chosen` takes Ritz values, and returns the places of those to keep. The rows are overwritten."""
-        K, M = self.projected(rows)
+        K, M = (projected(self.space, rows, product, rows) for product in (self.K, self.M))
         values, coefficients = dense_pairs(K, M, self.is_buckling)
         kept = np.sort(chosen(values))
         return self.measured(values[kept], combined(self.space, coefficients[:, kept], rows, rows))

@@ -73,7 +73,7 @@ class Request:
 class Limits:
     """It counts the iterations of all runs.
 
-    `reached` names the limit that has ended the search, if one has.
+    If a limit has ended the search, `reached` tells the user what to do about it.
     """
 
     def __init__(self, comm: Communicator, deadline: Deadline, maxiter: int, draws: bool) -> None:
@@ -85,9 +85,9 @@ class Limits:
         """Note an iteration, and tell whether the search may go on. It is collective."""
         self.iterations += counts
         if any(self._comm.allgather(self.deadline.remaining() <= 0)):
-            self.reached = "time_limit"
+            self.reached = "Raise time_limit."
         elif self.iterations >= self._maxiter:
-            self.reached = "maxiter"
+            self.reached = "Raise maxiter."
         if self.draws:
             draw(done / wanted, f"{done} of {wanted} pairs")
         return not self.reached

@@ -14,6 +14,7 @@ from ..core.space import Space
 
 Map: TypeAlias = Callable[[Array], Array]  # It takes rows to rows.
 
+BATCH = 20  # So many vectors are multiplied at a time. More would only take memory.
 SLAB = 2**13  # The host works on so many columns at a time, which stay in the cache.
 THREADED_FROM = 1e7  # So many multiplications take far longer than starting a thread.
 HOLDS_GIL = 500  # NumPy does not release the GIL for a product that has at most so many entries.
@@ -45,11 +46,29 @@ def gram(space: Space, left: Array, right: Array) -> HostArray:
     return to_host(space.sum(sum(others, first))).conj()
 
 
+def projected(space: Space, left: Array, B: Map, right: Array) -> HostArray:
+    """Return the matrix of left[i]^H B right[j], without holding the whole image of `right`."""
+    batches = [right[first : first + BATCH] for first in range(0, len(right), BATCH)] or [right]
+    return np.hstack([gram(space, left, B(batch)) for batch in batches])
+
+
+def dots(space: Space, left: Array, right: Array, weights: Array = None) -> HostArray:
+    """Return the real part of left[i]^H right[i], after multiplying the columns of both by `weights`."""
+
+    def real(rows: Array, slab: slice) -> Array:
+        part = rows[:, slab] if weights is None else rows[:, slab] * weights[slab]
+        return space.xp.ascontiguousarray(part).view(space.real_dtype) if space.is_complex else part
+
+    def work(slab: slice) -> Array:
+        one = real(left, slab)
+        other = one if right is left else real(right, slab)
+        return np.einsum("ij,ij->i", one, other) if space.library == "numpy" else (one * other).sum(axis=1)
+
+    return to_host(space.sum(sum(_by_slabs(space, work, 0))))
+
+
 def norms(space: Space, rows: Array, weights: Array = None) -> HostArray:
-    """Each column may be multiplied by one of the `weights` first."""
-    parts = space.xp.ascontiguousarray(rows if weights is None else rows * weights).view(space.real_dtype)
-    squares = np.einsum("ij,ij->i", parts, parts) if space.library == "numpy" else (parts * parts).sum(axis=1)
-    return np.sqrt(to_host(space.sum(squares)))
+    return np.sqrt(dots(space, rows, rows, weights))
 
 
 def combined(space: Space, coefficients: HostArray, rows: Array, out: Array = None) -> Array:

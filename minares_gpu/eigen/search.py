@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,9 +16,10 @@ from ..nullspace.modes import checked_modes
 from ..preconditioners.amg.multigrid import MAX_MODES
 from .davidson import Davidson
 from .dense import dense_pairs
-from .inverses import Singular
-from .pencil import BATCH, Pairs, Pencil
+from .inverses import SLOW_SOLVE, Singular
+from .pencil import Pairs, Pencil
 from .request import GivenUp, Limits, Request
+from .rows import BATCH
 from .ways import Found, Givens, Method, Ways
 
 DENSE_UP_TO = 400  # A dense solver takes no longer on so many rows than the others take to set up.
@@ -41,16 +43,20 @@ class Search:
         return self._space.total <= max(DENSE_UP_TO * is_free, DENSE_SHARE * (self._request.k + 4))
 
     def run(self) -> Found:
-        found = self._by_dense_solver() if self._is_small() else None
+        found = self._dense if self._is_small() else None
         if found and found.proof:
             return found
-        if self._request.which == "BE":
-            return self._from_both_ends()
+        found = self._from_both_ends() if self._request.which == "BE" else self._by_first_way(found)
+        may_go_on = self._limits.reached in ("", SLOW_SOLVE) and self._ways.by_dense_solver < math.inf
+        return self._dense if not found.proof and may_go_on and self._dense.proof else found
+
+    def _by_first_way(self, found: Found | None) -> Found:
+        """Return the first pairs that their way accepts, or else the last that were found."""
         for method, accepts in self._ways:
             with suppress(GivenUp, Singular), self._ways.running:
                 for products in filter(None, (self._pencil.stiffness, self._pencil.mass)):
                     self._ways.running.enter_context(products.running(BATCH))
-                found = self._complete(method)
+                found = self._complete(method) if method else self._dense
                 if self._limits.reached or accepts(found):
                     return found
         if found and not found.proof:
@@ -76,7 +82,8 @@ class Search:
         proofs = " and ".join(dict.fromkeys(end.proof for end in ends))
         return Found(pairs, methods, proofs if all(end.proof for end in ends) else "")
 
-    def _by_dense_solver(self) -> Found:
+    @cached_property
+    def _dense(self) -> Found:
         pencil, space = self._pencil, self._space
         identity = space.from_host(np.eye(space.total)[:, space.first : space.first + space.size].copy())
         K, M = (

@@ -14,6 +14,7 @@ import numpy as np
 from ..core.libraries import Array
 from ..core.loops import HostArray
 from ..core.options import Settings
+from ..core.resources import has_room
 from ..driver.blocks import RowProducts
 from ..factorisations.library import LibraryFailure
 from ..operators.operator import is_matrix
@@ -22,12 +23,12 @@ from ..preconditioners.auto import HORIZON
 from ..preconditioners.protocol import Unsuitable
 from ..preconditioners.table import PRECONDITIONERS
 from .chebyshev import NODES, Filter
-from .davidson import Davidson
+from .davidson import Davidson, two_cycles
 from .inverses import Factorised, shifted, solver_inverse, users_inverse
 from .lanczos import Lanczos, Transformation
-from .pencil import BATCH, ROUNDINGS, Pairs, Pencil
+from .pencil import ROUNDINGS, Pairs, Pencil
 from .request import Limits, Request
-from .rows import Map
+from .rows import BATCH, Map
 from .shifts import MovingShift
 
 # The shift is moved down by this share of the pencil's scale, so that it is no eigenvalue itself. The first
@@ -42,6 +43,10 @@ PER_ROW, PER_ROW_AND_PAIR = 1.2e-8, 3e-10
 PER_STEP = 2e-4  # A Lanczos step takes so many seconds of Python's, whatever the size.
 UNBLOCKED = 3  # Without an inverse, a step takes one vector, so that its dense work is so many times slower.
 MASS_SOLVE = 10  # A solve with M costs about as much as so many Lanczos steps.
+PLAIN_STEPS = 5  # Without an inverse, the Lanczos method usually takes so many times the steps.
+# The dense solver takes so many seconds for each row cubed, and holds so many square arrays. It is not used
+# on more rows than this, unless much of the spectrum is wanted.
+PER_CUBE, SQUARES, DENSE_AT_MOST = 2e-10, 8, 3000
 
 Method: TypeAlias = Lanczos | MovingShift | Davidson
 
@@ -62,7 +67,7 @@ class Found(NamedTuple):
 
 
 class Way(NamedTuple):
-    method: Method
+    method: Method | None  # None stands for the dense solver.
     accepts: Callable[[Found], bool] = lambda _: True  # If it refuses the pairs, the next way is taken.
 
 
@@ -112,6 +117,8 @@ class Ways:
                 self._inverted(users_inverse("OPinv", self._givens.OPinv, pencil, pencil.units[0]), sigma)
             )
         if request.sigma is None and request.which not in ("SA", "SM"):
+            if pencil.mass and self._givens.Minv is None:
+                yield from self._dense_within(PLAIN_STEPS * _usual_solves(request.k) * MASS_SOLVE * PER_STEP)
             yield Way(self._moving(self._plain()))
             return
         if self._may_be_smallest and not self._names_factors:
@@ -119,6 +126,9 @@ class Ways:
         is_lowest = request.sigma is None and request.which == "SA"
         if pencil.may_be_semidefinite or not is_lowest:
             yield from self._with_factors(self._nudged(sigma, NUDGES[0]), is_lowest)
+        # With no factors, each solve may take as many iterations as there are rows.
+        solve = self._space.total * self._size.iteration()
+        yield from self._dense_within(2 * _usual_solves(request.k) * solve)
         if is_lowest:
             yield Way(self._moving(self._plain()), accepts=lambda found: bool(found.proof))
             # Plain Lanczos fails if some rows are very stiff or have no mass. The shift is then lowered until
@@ -130,6 +140,24 @@ class Ways:
         for shift in (sigma, *self._nudged(sigma, NUDGES[1])):
             inverse = solver_inverse(*shifted(pencil, shift), self._settings, pencil, self._limits)
             yield Way(self._inverted(inverse, shift))
+
+    @property
+    def by_dense_solver(self) -> float:
+        """Predict the cost of all pairs. It is infinite if the dense solver is not to be chosen."""
+        space, rows = self._space, self._space.total
+        is_local = space.library == "numpy" and not space.comm.distributed
+        is_free = self.is_automatic and self._givens.OPinv is None
+        if not (is_local and is_free and rows <= DENSE_AT_MOST):
+            return math.inf
+        seconds = rows * self._size.iteration() + PER_CUBE * rows**3
+        fits = seconds < self._limits.deadline.remaining() and has_room(
+            SQUARES * rows**2 * space.dtype.itemsize
+        )
+        return seconds if fits else math.inf
+
+    def _dense_within(self, seconds: float) -> Iterator[Way]:
+        if self.by_dense_solver < seconds:
+            yield Way(None, accepts=lambda found: bool(found.proof))
 
     def _with_factors(self, shifts: Iterator[float], is_lowest: bool) -> Iterator[Way]:
         """The lowest eigenvalues are the nearest to a shift that has none below it."""
@@ -194,13 +222,17 @@ class Ways:
                     ),
                 )
         if cycling < factorising:
-            products, is_weak = self._preconditioner()
+            products = self._preconditioner()
+            chosen = products.context.preconditioner
+            is_weak = self.is_automatic and chosen.traits.leaves_slow_modes
             if not is_weak or HORIZON * cycling < factorising:
                 self.running.enter_context(products.running(BATCH))
-                budget = 2 * factorising / per_cycle
+                precondition: Map = products.precondition
+                budget = min(2 * factorising / per_cycle, self.by_dense_solver / (per_cycle + PER_STEP))
+                if isinstance(chosen, Multigrid):
+                    precondition, budget = two_cycles(pencil, precondition), budget / 2
                 yield Way(
-                    Davidson(pencil, self._limits, products.precondition, budget, self._are_wanted),
-                    accepts=are_wanted,
+                    Davidson(pencil, self._limits, precondition, budget, self._are_wanted), accepts=are_wanted
                 )
 
     def _nudged(self, shift: float, share: float) -> Iterator[float]:
@@ -231,8 +263,8 @@ class Ways:
         operator = Transformation("Lanczos", lambda rows, _: inverse(pencil.K(rows)), lambda thetas: thetas)
         return Lanczos(pencil, self._request, self._limits, operator, self._givens.ncv)
 
-    def _preconditioner(self) -> tuple[RowProducts, bool]:
-        """Return the preconditioner of K for the block iteration, and whether it is at most a scaling."""
+    def _preconditioner(self) -> RowProducts:
+        """Return the preconditioner of K for the block iteration."""
         K, settings = self._pencil.given[0], replace(self._settings, check=False, needs_definite_m=True)
         choices = (
             [settings.M] if not self.is_automatic else ["amg", "equilibrate"] if is_matrix(K) else [None]
@@ -245,7 +277,4 @@ class Ways:
             except Unsuitable:
                 if M is choices[-1]:
                     raise
-        return (
-            products,
-            self.is_automatic and products.context.preconditioner.traits.leaves_slow_modes,
-        )
+        return products

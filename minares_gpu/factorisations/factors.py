@@ -112,8 +112,11 @@ class Factors:
             return np.stack([x.real, -x.imag], axis=1).reshape(parts.shape).view(b.dtype)
         return np.ascontiguousarray(self._library_solve(parts)).view(b.dtype)
 
-    def solve(self, columns: HostArray) -> HostArray:
-        x = self.scaled_solve(self.K.scales * columns)
+    def solve(self, columns: HostArray, *, refines: bool = False) -> HostArray:
+        """If it `refines`, it takes one step of iterative refinement on A itself."""
+        x = self.scaled_solve(b := self.K.scales * columns)
+        if refines:
+            x += self.scaled_solve(b - self.K.scaled_product(x))
         x *= self.K.scales
         return x
 

@@ -11,6 +11,9 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spl
 
 from minares_gpu import ConvergenceWarning, eigsh, gallery, preconditioner
+from minares_gpu.core.communicator import Communicator
+from minares_gpu.core.space import space_of
+from minares_gpu.eigen.basis import Basis
 
 
 def grid(*shape, is_free=False):
@@ -43,6 +46,12 @@ def assert_pairs(result, K, M, expected, accuracy=1e-9):
     assert abs(V.conj().T @ masses - np.eye(len(w))).max() <= accuracy
     noise = 1e-14 * abs(K).max() * abs(V).max() * len(V) ** 0.5
     assert result.residuals == pytest.approx(np.linalg.norm(K @ V - masses * w, axis=0), rel=0.1, abs=noise)
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """The dense solver would rightly take over a pencil of these sizes from the method under test."""
+    monkeypatch.setattr("minares_gpu.eigen.ways.DENSE_AT_MOST", 0)
 
 
 @pytest.mark.parametrize("choice", ["auto", "amg", "direct", None])
@@ -80,7 +89,7 @@ def test_many_pairs_of_an_even_mesh_come_by_a_filter(rng, kind, tol):
     assert_pairs(result, K, M, values[:60])
 
 
-def test_a_filter_that_cuts_off_wanted_pairs_is_not_believed(rng, monkeypatch):
+def test_a_filter_that_cuts_off_wanted_pairs_is_not_believed(rng, as_if_large, monkeypatch):
     monkeypatch.setattr("minares_gpu.eigen.chebyshev.SPARE", 0.2)
     K, values = grid(12, 12, 12)
     assert_pairs(eigsh(spl.aslinearoperator(K), 60, which="SA", tol=1e-6, rng=rng), K, None, values[:60])
@@ -107,7 +116,7 @@ def test_more_copies_than_a_block_holds(rng, choice):
         ("SA", 0.7),
     ],
 )
-def test_each_end_of_a_complex_indefinite_pencil(rng, which, sigma, is_operator):
+def test_each_end_of_a_complex_indefinite_pencil(rng, as_if_large, which, sigma, is_operator):
     size = 450
     upper = sp.diags_array(rng.standard_normal(size - 1) * np.exp(1j * rng.random(size - 1)), offsets=1)
     K = (upper + upper.conj().T + sp.diags_array(np.linspace(-40, 60, size))).tocsr()
@@ -186,7 +195,7 @@ def test_soft_unknowns_of_a_stiff_matrix_reach_their_own_rounding_level(rng):
 @pytest.mark.parametrize(
     ("which", "sigma"), [("LM", None), ("LA", None), ("SA", None), ("BE", None), ("SM", None), ("LM", -9.0)]
 )
-def test_close_eigenvalues_far_from_the_shift_take_few_restarts(rng, which, sigma):
+def test_close_eigenvalues_far_from_the_shift_take_few_restarts(rng, as_if_large, which, sigma):
     """With a fixed shift, or none, each of these would take thousands."""
     line, values = grid(2000)
     K = sp.block_diag([line + sp.eye_array(2000), -line - 1.5 * sp.eye_array(2000)], "csr")
@@ -194,7 +203,7 @@ def test_close_eigenvalues_far_from_the_shift_take_few_restarts(rng, which, sigm
     assert_pairs(eigsh(K, 7, sigma=sigma, which=which, maxiter=300, rng=rng), K, None, expected)
 
 
-def test_the_tolerance_refers_to_the_eigenvalue_and_not_to_its_distance_from_sigma(rng):
+def test_the_tolerance_refers_to_the_eigenvalue_and_not_to_its_distance_from_sigma(rng, as_if_large):
     K, values = grid(22, 22)
     result = eigsh(spl.aslinearoperator(K), 4, sigma=-50, tol=1e-6, rng=rng)
     assert_pairs(result, K, None, values[:4])
@@ -226,7 +235,7 @@ def test_unknowns_without_mass_beside_an_eigenvalue_with_many_copies(rng, which,
 @pytest.mark.parametrize("form", [sp.csr_array, spl.aslinearoperator])
 @pytest.mark.parametrize("sigma", [None, 0.1])
 @pytest.mark.parametrize(("stiffness", "density"), [(1e200, 1.0), (1e-200, 1.0), (1e-150, 1e-250)])
-def test_units_whose_squares_leave_the_range(rng, stiffness, density, sigma, form):
+def test_units_whose_squares_leave_the_range(rng, as_if_large, stiffness, density, sigma, form):
     (K, values), unit = grid(21, 20), stiffness / density
     M = sp.eye_array(420, format="csr")
     w, V = result = eigsh(form(stiffness * K), 3, density * M, sigma and sigma * unit, rng=rng)
@@ -241,6 +250,49 @@ def test_a_missed_copy_is_not_taken_for_its_negative(rng, which, sign):
     K = sp.diags_array(values).tocsr()
     result = eigsh(spl.aslinearoperator(K), 6, which=which, preconditioner=None, rng=rng)
     assert_pairs(result, K, None, wanted(values, 6, which))
+
+
+def test_growth_in_the_pivots_does_not_keep_the_residuals_above_rounding(rng, as_if_large):
+    for _ in range(10):
+        half = sp.random_array((800, 800), density=0.005, rng=rng, data_sampler=rng.standard_normal)
+        expected = wanted(np.linalg.eigvalsh((K := (half + half.T).tocsr()).toarray()), 8, "LM", 0.7)
+        assert_pairs(eigsh(K, 8, sigma=0.7, rng=rng), K, None, expected)
+
+
+def test_slow_convergence_is_not_taken_for_rounding(rng):
+    K, values = grid(2500)
+    assert_pairs(eigsh(K, 1, which="SA", tol=1e-6, preconditioner=None, rng=rng), K, None, values[:1], 1e-8)
+
+
+@pytest.mark.parametrize(("which", "sigma"), [("SA", None), ("LM", 3.0)])
+def test_a_small_operator_on_which_iterations_are_slow_goes_to_the_dense_solver(rng, which, sigma):
+    line, values = grid(500)
+    result = eigsh(spl.aslinearoperator(line @ line), 4, sigma=sigma, which=which, rng=rng)
+    assert (result.method, result.converged) == ("dense", True)
+    assert result.values == pytest.approx(wanted(values**2, 4, which, sigma), abs=1e-13)
+
+
+def test_a_shifted_solve_that_runs_out_of_iterations_is_announced(rng):
+    K = sp.diags_array(np.geomspace(1e-9, 1, 420) * (-1.0) ** np.arange(420))
+    with pytest.warns(ConvergenceWarning, match="ran out of iterations"):
+        assert not eigsh(spl.aslinearoperator(K), 2, sigma=1e-8, preconditioner=None, rng=rng).converged
+
+
+def test_the_basis_of_the_block_iteration_stays_orthonormal_over_many_restarts(rng):
+    K, M = grid(15, 15)[0], sp.diags_array(rng.uniform(1, 9, 225))
+    space, locked = (
+        space_of(np.zeros(225), np.dtype(float), Communicator()),
+        np.eye(1, 225) / M.data[0, 0] ** 0.5,
+    )
+    basis = Basis(space, lambda rows: rows @ K, lambda rows: rows @ M, locked, room=8, leavers=0)
+    basis.extend(rng.standard_normal((6, 225)))
+    for _ in range(200):
+        # Each block lies mostly in the basis, and each restart mixes it into the vectors that are kept.
+        basis.extend(basis.combined(rng.standard_normal((6, 2))) + 0.02 * rng.standard_normal((2, 225)))
+        basis.restart(np.linalg.qr(rng.standard_normal((8, 6)))[0], 0)
+    V = np.vstack([basis.combined(np.eye(6)), locked])
+    assert abs(V @ M @ V.T - np.eye(7)).max() <= 1e-9
+    assert abs(V[:6] @ K @ V[:6].T - basis.H).max() <= 1e-9
 
 
 def test_both_ends_may_be_copies_of_one_eigenvalue(rng):

@@ -173,6 +173,18 @@ def test_with_an_empty_cache_a_short_solve_neither_compiles_nor_loads_numba(tmp_
     assert run(tmp_path, body, NUMBA_CACHE_DIR=str(tmp_path / "cache")) == "amg True False\n"
 
 
+def test_with_an_empty_cache_small_eigenproblems_and_least_squares_do_not_load_numba(tmp_path):
+    body = """
+        import sys
+        from minares_gpu import eigsh, lstsq, preconditioner
+        K = gallery.dirichlet(30, 30)
+        results = eigsh(K, 3, sigma=1.0), eigsh(K, 3, which="SA"), lstsq(K[:, :500], np.ones(900))
+        preconditioner(K, "amg") @ np.ones(900)
+        print(all(result.converged for result in results), "numba" in sys.modules)
+    """
+    assert run(tmp_path, body, NUMBA_CACHE_DIR=str(tmp_path / "cache")) == "True False\n"
+
+
 def test_a_long_solve_changes_its_engine_on_the_way_and_keeps_its_iterates(tmp_path):
     run(tmp_path, "digest(0)")
     body = """
