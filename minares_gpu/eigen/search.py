@@ -149,7 +149,7 @@ class Search:
         """Run the method again on the pairs that have not converged, and then on whatever was missed."""
         k, space, none = self._request.k, self._space, self._start(method)[:0]
         pairs = self._best(method(k, none, self._start(method)))
-        goal, gains, setbacks = math.inf, 0, 0
+        goal, gains, setbacks, misses = math.inf, 0, 0, 0
         while len(pairs.values) and self._limits.step(int(pairs.converged.sum()), k, counts=False):
             if not pairs.converged.all() or len(pairs.values) < k:
                 # The Rayleigh-Ritz step may pass a residual on to a copy of the
@@ -170,13 +170,16 @@ class Search:
             had_factors = method.has_factors
             if (missing := self._missing(pairs) if had_factors else None) == 0:
                 return Found(pairs, method.name, "the inertia shows that none is missing")
-            more = method(min(missing or 2**gains, k), pairs.rows, none, None if missing else pairs.values)
+            count = min(missing or 2**gains, k) * 2**misses
+            more = method(count, pairs.rows, none, None if missing else pairs.values)
             larger = self._best(pairs.rows, more)
             if self._limits.reached:
                 break
             if self._request.are_as_wanted(pairs.values, larger.values, pairs.margin):
                 if method.has_factors and not had_factors:
                     continue  # A shift that has moved may pass over an eigenvalue, so the inertia decides.
+                if missing and (misses := misses + 1) <= SETBACKS:
+                    continue  # The run found a slightly less wanted eigenvalue, so the next seeks more.
                 return Found(pairs, method.name, "" if missing else "a fresh random start found no other")
             if (gains := gains + 1) > k + SETBACKS:
                 break  # Each true gain finds one of the k pairs for good, so these are only rounding errors.

@@ -127,8 +127,9 @@ class Ways:
         if pencil.may_be_semidefinite or not is_lowest:
             yield from self._with_factors(self._nudged(sigma, NUDGES[0]), is_lowest)
         # With no factors, each solve may take as many iterations as there are rows.
-        solve = self._space.total * self._size.iteration()
-        yield from self._dense_within(2 * _usual_solves(request.k) * solve)
+        if not (is_lowest and self._may_factorise and self.factorised.is_possible):
+            solve = self._space.total * self._size.iteration()
+            yield from self._dense_within(2 * _usual_solves(request.k) * solve)
         if is_lowest:
             yield Way(self._moving(self._plain()), accepts=lambda found: bool(found.proof))
             # Plain Lanczos fails if some rows are very stiff or have no mass. The shift is then lowered until

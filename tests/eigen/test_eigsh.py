@@ -252,6 +252,22 @@ def test_a_missed_copy_is_not_taken_for_its_negative(rng, which, sign):
     assert_pairs(result, K, None, wanted(values, 6, which))
 
 
+@pytest.mark.parametrize("k", [4, 10])
+def test_a_missed_copy_is_found_though_the_other_end_has_nearly_its_magnitude(rng, monkeypatch, k):
+    monkeypatch.setattr("minares_gpu.eigen.shifts.USUAL", 0.3)  # The shift then moves, whatever the engine.
+    K, values = grid(40, 40)
+    K, values = sp.block_diag([K, (1e-5 - 1) * K], "csr"), np.r_[values, (1e-5 - 1) * values]
+    for _ in range(4):
+        assert_pairs(eigsh(K, k, rng=rng), K, None, wanted(np.sort(values), k, "LM"))
+
+
+def test_the_lowest_of_an_indefinite_matrix_do_not_wait_for_the_dense_solver(rng):
+    K, values = grid(40, 40)
+    result = eigsh(K := (K - 4 * sp.eye_array(1600)).tocsr(), 10, which="SA", rng=rng)
+    assert result.method != "dense"
+    assert_pairs(result, K, None, values[:10] - 4)
+
+
 def test_growth_in_the_pivots_does_not_keep_the_residuals_above_rounding(rng, as_if_large):
     for _ in range(10):
         half = sp.random_array((800, 800), density=0.005, rng=rng, data_sampler=rng.standard_normal)
