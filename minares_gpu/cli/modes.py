@@ -26,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-k", type=int, default=6, help="the number of pairs (default: 6)")
     add("--sigma", type=float, help="find the eigenvalues nearest to this (default: the smallest)")
     add("--tol", type=float, default=0.0, help="the relative residual of a pair (default: rounding)")
+    add("--maxiter", type=int, help="limit on the iterations")
     add("--time-limit", type=float, help="limit in seconds")
     add("--precondition", choices=preconditioner_names(), default="auto", help="(default: auto)")
     device.add_device(parser)
@@ -80,7 +81,7 @@ def run(arguments: argparse.Namespace) -> int:
         result = eigsh(
             K, arguments.k, M, arguments.sigma, "SA" if arguments.sigma is None else "LM", tol=arguments.tol,
             preconditioner=arguments.precondition, near_nullspace=modes, time_limit=arguments.time_limit,
-            progress=sys.stderr.isatty(),
+            maxiter=arguments.maxiter, progress=sys.stderr.isatty(),
         )  # fmt: skip
     seconds = time.perf_counter() - started
     values = to_host(result.values)

@@ -26,7 +26,8 @@ _FLAGS = {
     r"\bcheck=False": "--no-check",
     r"\bx0=result\.x": "--x0 and the file of -o",
     r"\b([Uu]se) minares\b": r"\1 --method minares",
-    r"(?<![\w-])(?:(?:ar_)?[rax]tol|rcond|maxiter|time_limit|shift|(?:near_)?nullspace|x0)\b(?!\[)": (
+    r"(?<![\w-])(?<!the )shift\b(?! and invert)": "--shift",
+    r"(?<![\w-])(?:(?:ar_)?[rax]?tol|rcond|maxiter|time_limit|(?:near_)?nullspace|x0)\b(?!\[)": (
         lambda match: "--" + match[0].replace("_", "-")
     ),
 }

@@ -286,6 +286,13 @@ def test_modes_prints_the_eigenvalues_and_writes_the_vectors(minares):
     assert minares("modes A.mtx -k 43")[0] == 2
 
 
+def test_modes_names_its_method_in_words_and_a_limit_by_its_flag(minares):
+    sp.save_npz("K.npz", gallery.dirichlet(40, 40))
+    assert "by shift and invert," in minares("modes K.npz --precondition direct")[1]
+    status, out, _ = minares("modes K.npz --precondition jacobi --maxiter 2")
+    assert (status, "Raise --maxiter." in out) == (1, True)
+
+
 def test_the_attempts_and_the_library_are_reported(minares, monkeypatch):
     monkeypatch.setattr("minares_gpu.cli.info.cuda_failure", lambda: "none")  # CuPy must await the emulator.
     out = minares("solve A.mtx --rhs b.csv --precondition direct --library feral --verbose")[1]
@@ -324,6 +331,8 @@ def test_files_as_other_programs_write_them(minares, form):
     write_as(form, sp.csr_array(A))
     if form == "PETSc":
         Path("b").write_bytes(np.array([1211214, 42], ">i4").tobytes() + B.astype(">f8").tobytes())
+    elif form == "hypre":
+        np.savetxt("b", np.c_[:42, B], "%d %.14e", header="0 41", comments="")
     else:
         np.savetxt("b", B, header="42", comments="")
     status, out, err = minares("solve K --rhs b -o x.npy")

@@ -55,6 +55,9 @@ def as_columns(table: Table, request: Request) -> Any:
     if size and (rows, columns) == (size + 1, 1) and table.whole[0, 0] and table.values[0, 0] == size:
         table = table.without_first(row=True)
         request.notes.append("its first number is taken for its length")
+    if size and table.values.shape == (size + 1, 2) and list(table.values[0]) in ([0, size - 1], [1, size]):
+        table = table.without_first(row=True)
+        request.notes.append("its first line is taken for hypre's range of rows")
     values = (
         table.values
         if table.values.shape[1] == size != len(table.values)
