@@ -35,6 +35,10 @@ def problems(workers: list[int]) -> Iterator[tuple[str, Any, Any]]:
     for side, dimensions in ((400, 2), (50, 3)):
         B = sp.vstack(on_axes(differences(side), dimensions), "csr")
         yield f"gradient field, {dimensions}-D", B, rng.standard_normal(B.shape[0])
+    B = sp.vstack([*on_axes(differences(400), 2), np.ones((1, 400**2))], "csr")
+    yield "gradient field, 2-D, and a dense row", B, rng.standard_normal(B.shape[0])
+    B = sp.random_array((200_000, 20_000), density=2.5e-4, rng=rng, format="csr")
+    yield "random, well conditioned", B, rng.standard_normal(B.shape[0])
     for name in RECTANGULAR:
         if (B := load(name)) is not None:
             yield name, B, rng.standard_normal(B.shape[0])

@@ -9,7 +9,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ..core.libraries import Array, is_sparse
 from ..core.options import Settings
 from ..core.resources import has_room
 from ..driver.prepared import PreparedSolver
+from ..lending import preconditioner
 from ..result import Attempt, Result, Status
 from .tall import Tall
 
@@ -29,14 +30,18 @@ SEARCH_ROWS = 10
 USUAL_SOLVES = 2  # The refinement and its checks cost about as much as so many full solves.
 RANK_CUT = 4500  # A pivot of max(m, n) eps ||T|| counts as zero, as in NumPy, but at most this many eps.
 PATIENCE = 5  # A small operator is made dense once a solve has taken so many iterations for each column.
+WELL_CONDITIONED = 100  # If a solve takes more iterations than this, T only seemed well conditioned.
+# A preconditioner without the dense rows is left after so many. It needs a basis of the null space, and the
+# search for that is slow if the nullity is large.
+PRECONDITIONED = 1000
 INVERSE_STEPS = 4  # Inverse iteration gives the least singular value to one digit in so many steps.
+
+Solve: TypeAlias = Callable[[Array, Settings], Result]  # It takes b, and the settings of that one solve.
 
 
 class Form(NamedTuple):
-    """`solve` takes a right-hand side and the settings of that one solve."""
-
     name: str
-    solve: Callable[[Array, Settings], Result]
+    solve: Solve
     cond: float = 0.0  # This is T's condition number on its range, if the form knows T's rank.
 
 
@@ -44,33 +49,44 @@ class GivesWay(Exception):
     """The next form would be cheaper than more iterations."""
 
 
-def _solver(matrix: Any, settings: Settings, shift: float = 0.0) -> PreparedSolver:
-    solver = PreparedSolver(matrix, "minares", {}, **vars(replace(settings, shift=shift, time_limit=None)))
+def _solver(matrix: Any, settings: Settings, shift: float = 0.0) -> Solve:
+    """Return solves that share a set-up. Each brings its own tolerances and limits."""
+    solver = PreparedSolver(matrix, "minares", {}, **vars(replace(settings, shift=shift)))
     solver.will_serve(USUAL_SOLVES)
-    return solver
+
+    def solve(g: Array, limits: Settings) -> Result:
+        solver.settings = replace(solver.settings, time_limit=limits.time_limit)  # This limits the set-up.
+        return solver.solve(g, settings=replace(limits, shift=shift, M=settings.M))
+
+    return solve
 
 
-def _normal_equations(T: Tall, gram: Any, settings: Settings, patience: int | None) -> Form:
+def _normal_equations(unlimited: Solve, patience: int | None = None) -> Form:
     """A solve raises `GivesWay` after `patience` iterations, unless the user's limit is lower."""
-    if gram is None:
-        if settings.M not in (None, "auto"):
-            raise ValueError(
-                f'M="{settings.M}" needs the entries of the normal equations. They are not formed for an '
-                "operator, nor for a matrix whose dense rows would fill them. Leave out M."
-            )
-        solver = _solver(T.normal, settings)
-    else:
-        solver = _solver(gram, settings, -(T.damp**2))
 
     def solve(g: Array, limits: Settings) -> Result:
         is_capped = patience is not None and (limits.maxiter is None or patience < limits.maxiter)
-        maxiter = patience if is_capped else limits.maxiter
-        result = solver.solve(g, settings=replace(limits, shift=solver.settings.shift, maxiter=maxiter))
+        result = unlimited(g, replace(limits, maxiter=patience) if is_capped else limits)
         if is_capped and result.status is Status.MAX_ITERATIONS:
             raise GivesWay
         return result
 
     return Form("the normal equations", solve)
+
+
+def _unformed(T: Tall, settings: Settings, patience: int | None) -> Iterator[Form]:
+    """Multiply by T and its adjoint in turn. If T has a few dense rows, the others give a preconditioner."""
+    if settings.M is not None and (gram := T.gram_of_sparse_rows()) is not None:
+        M = preconditioner(gram, settings.M, engine=settings.engine)
+        solve = _solver(T.normal, replace(settings, M=M))
+        yield _normal_equations(lambda *given: replace(solve(*given), preconditioner=M.name), PRECONDITIONED)
+        settings = replace(settings, M="auto")
+    if settings.M not in (None, "auto"):
+        raise ValueError(
+            f'M="{settings.M}" needs the entries of the normal equations. They are not formed for an '
+            "operator, nor for a matrix whose many dense rows would fill them. Leave out M."
+        )
+    yield _normal_equations(_solver(T.normal, settings), patience)
 
 
 def _orthogonal_factors(T: Tall, matrix: Any) -> Form:
@@ -124,12 +140,12 @@ def _augmented_system(T: Tall, matrix: Any, settings: Settings) -> Form:
     a, (rows, columns), dtype = T.space.eps**0.5, matrix.shape, T.space.dtype
     corner = sp.eye_array(columns, dtype=dtype) * (-(T.damp**2) / a) if T.damp else None
     blocks = [[sp.eye_array(rows, dtype=dtype) * a, matrix], [matrix.conj().T, corner]]
-    solver = _solver(sp.bmat(blocks, "csr"), replace(settings, M="direct", m_finds_nullspace=True))
+    whole = _solver(sp.bmat(blocks, "csr"), replace(settings, M="direct", m_finds_nullspace=True))
 
     def solve(g: Array, limits: Settings) -> Result:
         # The upper part of the solution outweighs the lower, so no tolerance on the whole would do.
-        limits = replace(limits, M="direct", rtol=0.0, xtol=None, backward_stable=True)
-        result = solver.solve(np.concatenate([np.zeros(rows, dtype), -g / a]), settings=limits)
+        limits = replace(limits, rtol=0.0, xtol=None, backward_stable=True)
+        result = whole(np.concatenate([np.zeros(rows, dtype), -g / a]), limits)
         return replace(result, x=result.x[rows:], cond=None)
 
     return Form("the augmented system", solve)
@@ -142,11 +158,15 @@ def forms(T: Tall, settings: Settings) -> Iterator[Form]:
     is_automatic = settings.M == "auto" and settings.engine != "cuda" and not settings.library
     is_small = rows * size**2 <= QR_FLOPS and has_room(3 * rows * size * T.space.dtype.itemsize)
     may_be_made_dense = not T.is_on_host and T.space.library == "numpy" and is_small and size > 0
+    if is_automatic and T.is_cheaper_unformed():
+        yield _normal_equations(_solver(T.normal, settings), WELL_CONDITIONED)
     if not (is_automatic and T.is_on_host and 0 < rows * size**2 <= TINY):
         gram = T.gram()
         is_qr_cheap = isinstance(gram, np.ndarray) and is_small and 0 < rows <= SEARCH_ROWS * size
-        if not (is_qr_cheap and is_automatic) or _has_cholesky_factor(T, gram):
-            yield _normal_equations(T, gram, settings, PATIENCE * size if may_be_made_dense else None)
+        if gram is None:
+            yield from _unformed(T, settings, PATIENCE * size if may_be_made_dense else None)
+        elif not (is_qr_cheap and is_automatic) or _has_cholesky_factor(T, gram):
+            yield _normal_equations(_solver(gram, settings, -(T.damp**2)))
     if T.is_on_host or may_be_made_dense:
         matrix = T.on_host()
         is_dense = is_small or not is_sparse(matrix)
@@ -165,14 +185,11 @@ class Limits:
 
     @property
     def reached(self) -> Status | None:
+        # A solve also ends by the time limit if its factorisation is predicted to outlast it.
         left = self._left()
-        return (
-            Status.TIME_LIMIT
-            if left.time_limit == 0
-            else Status.MAX_ITERATIONS
-            if left.maxiter == 0
-            else None
-        )
+        if left.time_limit == 0 or any(result.status is Status.TIME_LIMIT for result in self.results):
+            return Status.TIME_LIMIT
+        return Status.MAX_ITERATIONS if left.maxiter == 0 else None
 
     def _left(self) -> Settings:
         maxiter, limit = self._settings.maxiter, self._settings.time_limit

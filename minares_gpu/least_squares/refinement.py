@@ -38,6 +38,10 @@ class _Answer(NamedTuple):
     form: Form
     first: Result
 
+    @property
+    def is_right(self) -> bool:
+        return self.status in (Status.SOLVED, Status.LEAST_SQUARES)
+
 
 class Refinement:
     """It solves with B and with B^H. Both share the forms of N, and what the checks have shown of them."""
@@ -45,14 +49,14 @@ class Refinement:
     def __init__(self, T: Tall, settings: Settings) -> None:
         self.T, self.settings, self._unmade = T, settings, forms(T, settings)
         self._forms: list[Form] = []
-        self._null_vectors: dict[str, Array] = {}
+        self._null_vectors: dict[Form, Array] = {}
         eps = T.space.eps
         self._rtol = eps**0.5 if settings.rtol is None else settings.rtol
         self._goal = settings.xtol or (eps**0.25 if settings.owns_accuracy else math.inf)
         self._acceptable = settings.xtol or max(self._goal, DOUBTFUL)
 
     def _each_form(self) -> Iterator[Form]:
-        yield from self._forms
+        yield from self._forms.copy()
         for form in self._unmade:
             self._forms.append(form)
             yield form
@@ -63,7 +67,7 @@ class Refinement:
         The solver's own basis would not do as a start, since it knows nothing below the rounding of N.
         """
         T, norm = self.T, self.T.space.norm
-        if form.name not in self._null_vectors:
+        if form not in self._null_vectors:
             z, before = 12**0.5 * T.space.random(np.random.default_rng(1)), math.inf
             rounding = ROUNDING * T.space.eps
             while (size := norm(image := T.forward(z))) > T.norm * max(NULL_LEVEL, rounding * norm(z)):
@@ -71,8 +75,8 @@ class Refinement:
                     z = None
                     break
                 z, before = z - limits.solve(form, T.adjoint(image) + T.damp**2 * z).x, size
-            self._null_vectors[form.name] = z
-        return self._null_vectors[form.name]
+            self._null_vectors[form] = z
+        return self._null_vectors[form]
 
     def _refined(self, form: Form, c: Array, atol: float, is_tall: bool, limits: Limits) -> _Answer:
         """A tall system has x = N^+ T^H c. A wide one has x = T y, with y = N^+ c."""
@@ -145,13 +149,15 @@ class Refinement:
             try:
                 answers.append(last := self._refined(form, c, atol, T.is_b != adjoint, limits))
             except GivesWay:
+                self._forms.remove(form)
                 continue
             except Unsuitable:  # A later form may need more memory than there is.
                 if not answers:
                     raise
             if limits.reached or (last.status is not Status.STAGNATED and (last.error or 0.0) <= self._goal):
                 break
-        best = min(reversed(answers), key=lambda one: (one.status is Status.STAGNATED, one.error or math.inf))
+        best = min(answers, key=lambda one: (not one.is_right, one.error or math.inf, one.ar_norm))
+        best = best if best.is_right else best._replace(status=limits.reached or best.status)
         nullity, size = best.first.nullity, best.x.shape[0]
         return Result(
             x=space.scaled(best.x, exponent - T.exponent),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,10 @@ POWER_STEPS = 3  # They give the norm to within a small factor, which is all tha
 MOST_FILL = 100  # T^H T is formed if that takes at most this many multiplications for each entry of T.
 SMALL = 1e7  # It is also formed if it cannot have more entries than this.
 DENSE = 0.5  # With this share of nonzeros, a sparse matrix takes about as much memory as a dense array.
+FEW = 100  # A preconditioner may leave out so many dense rows. Each costs an iteration or more.
+# T^H T is dear if it takes so many multiplications for each entry of T, and so many in all. It is then not
+# formed if a trial of so many iterations, but for the first few, reduces the residual at this rate.
+DEAR_FILL, DEAR, TRIAL, EXCUSED, RATE = 3, 1e6, 16, 2, 0.6
 
 
 class Tall:
@@ -65,6 +70,49 @@ class Tall:
             return np.array([self.forward(unit) for unit in units]).T
         return self.space.scaled(self._matrix if self.is_b else self._matrix.conj().T, -self.exponent)
 
+    @cached_property
+    def _lengths(self) -> Array:
+        """These are the numbers of entries in the rows of a sparse T."""
+        B, xp = self._matrix, self.space.xp
+        assert B is not None
+        lengths = B.indptr[1:] - B.indptr[:-1] if self.is_b else xp.bincount(B.indices, minlength=self.rows)
+        return xp.astype(lengths, xp.float64)
+
+    def is_cheaper_unformed(self) -> bool:
+        """Tell whether T is so well conditioned that iterating costs less than forming T^H T would."""
+        space = self.space
+        if not (self.is_on_host and is_sparse(self._matrix)):
+            return False
+        if np.sum(self._lengths**2) < max(DEAR_FILL * self._lengths.sum(), DEAR):
+            return False
+        p = r = self.adjoint(space.cast(np.random.default_rng(0).standard_normal(self.rows)))
+        first = rho = space.dot(r, r)
+        gain = 1.0  # The steps are CG's, and this is the factor by which MINRES would have reduced r^H r.
+        for step in range(1, TRIAL + 1):
+            if not (curvature := space.dot(p, image := self.normal(p))) > 0:
+                return False
+            r = r - rho / curvature * image
+            last, rho = rho, space.dot(r, r)
+            if rho <= first * RATE ** (2 * TRIAL):
+                break
+            if (gain := gain + first / rho) * RATE ** (2 * (step - EXCUSED)) < 1:
+                return False
+            p = r + rho / last * p
+        return True
+
+    def gram_of_sparse_rows(self) -> Any:
+        """Return T^H T + damp^2 I without T's dense rows, or None unless those are few."""
+        import scipy.sparse as sp
+
+        if not (self.is_on_host and is_sparse(self._matrix)):
+            return None
+        entries = self._lengths.sum()
+        is_kept = self._lengths**2 <= entries
+        if np.sum(~is_kept) > FEW or np.sum(self._lengths[is_kept] ** 2) > MOST_FILL * entries:
+            return None
+        T = self.on_host().tocsr()[is_kept]
+        return T.conj().T.tocsr() @ T + self.damp**2 * sp.eye_array(self.space.size, dtype=self.space.dtype)
+
     def gram(self) -> Any:
         """Return T^H T, or None if T's entries are not known or a few dense rows would fill the product."""
         B, space, xp = self._matrix, self.space, self.space.xp
@@ -73,9 +121,8 @@ class Tall:
         if not is_sparse(B):
             B = space.scaled(B, -self.exponent)
             return B.conj().T @ B if self.is_b else B @ B.conj().T
-        lengths = B.indptr[1:] - B.indptr[:-1] if self.is_b else xp.bincount(B.indices, minlength=self.rows)
         is_dense_anyway = space.size**2 <= max(MOST_FILL * B.nnz / 10, SMALL)
-        if not is_dense_anyway and float(xp.sum(xp.astype(lengths, xp.float64) ** 2)) > MOST_FILL * B.nnz:
+        if not is_dense_anyway and float(xp.sum(self._lengths**2)) > MOST_FILL * B.nnz:
             return None
         if space.library == "numpy":
             T = self.on_host()

@@ -131,6 +131,38 @@ def test_dense_rows_and_columns_do_not_fill_the_memory(rng, transposed):
     assert peak < size**2 * 8 / 50
 
 
+@pytest.mark.parametrize(("transposed", "nullity"), [(False, 0), (True, 0), (False, 100)])
+def test_a_dense_row_does_not_cost_the_other_rows_their_preconditioner(rng, transposed, nullity):
+    """With a large nullity that preconditioner may give way, but x must still be the least."""
+    line = sp.eye_array(59, 60, k=1) - sp.eye_array(59, 60)
+    field = sp.vstack([sp.kron(line, sp.eye_array(60)), sp.kron(sp.eye_array(60), line)])
+    B = sp.block_diag([field, sp.csr_array((1, nullity))])
+    B = sp.vstack([B, np.ones((1, B.shape[1]))], "csr")
+    B = B.T if transposed else B
+    exact = B.T @ rng.standard_normal(B.shape[0])
+    result = lstsq(B, B @ exact, xtol=1e-7)
+    assert result.converged
+    assert error_of(result.x, exact) <= 1e-7
+    assert nullity or result.iterations <= 150
+
+
+@pytest.mark.parametrize("smallest", [1.0, 1e-4])
+def test_a_well_conditioned_matrix_does_not_wait_for_its_normal_equations(rng, smallest):
+    """The trial cannot see a few small singular values, so the first form must give way to them."""
+    B = sp.random_array((30_000, 600), density=0.01, rng=rng, data_sampler=rng.standard_normal)
+    B = (B @ sp.diags_array(np.r_[np.geomspace(smallest, smallest**0.75, 40), np.ones(560)])).tocsr()
+    result = lstsq(B, c := rng.standard_normal(30_000), xtol=1e-8)
+    assert (result.converged, result.preconditioner is None) == (True, smallest == 1)
+    assert error_of(result.x, np.linalg.lstsq(B.toarray(), c, rcond=None)[0]) <= 1e-8
+
+
+def test_factors_that_would_outlast_the_time_limit_are_not_begun(rng, monkeypatch):
+    B, c = sp.csr_array(drawn(rng, (400, 200), 200)), rng.standard_normal(400)
+    monkeypatch.setattr("minares_gpu.factorisations.factors.Factoriser.seconds", lambda *_: 1e6)
+    with pytest.warns(ConvergenceWarning, match="time_limit"):
+        assert lstsq(B, c, M="direct", time_limit=100).status is Status.TIME_LIMIT
+
+
 @pytest.mark.parametrize("scale", [1e-309, 1e-200, 1e200])
 @pytest.mark.parametrize("columns", [40, 200])
 def test_units_do_not_matter(rng, columns, scale):
