@@ -18,12 +18,13 @@ from contextlib import suppress
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent
-PREFIX = f"minares-{sys.implementation.cache_tag}-"  # Each Python version keeps its own kernels.
+# Each build of Python keeps its own kernels, since several may share an editable install.
+PREFIX = f"minares-{sys.implementation.cache_tag}-{zlib.crc32(sys.version.encode()):08x}-"
 
 
 @functools.cache
 def _source_key() -> str:
-    digest = hashlib.sha256(sys.version.encode())
+    digest = hashlib.sha256()
     for path in sorted(PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]

@@ -163,3 +163,14 @@ def test_an_edited_source_file_leaves_no_stale_kernel(tmp_path):
         kernels.write_text(kernels.read_text().replace("TILE = 256", f"TILE = {tile}"))
         assert run_python("-W", "ignore", tmp_path / "script.py", NUMBA_CACHE_DIR="") == "True\n"
     assert len(list((copy / "__pycache__").glob("minares-*"))) == 1
+
+
+def test_two_builds_of_one_python_version_both_keep_their_kernels(tmp_path):
+    package = Path(sys.modules["minares_gpu"].__file__).parent
+    shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__"))
+    (script := tmp_path / "script.py").write_text(
+        "import sys, numpy, scipy.sparse\nsys.version += sys.argv[1]\nfrom minares_gpu.core import cache\n"
+        "print(cache.load('kernel', 'cpu'))\ncache.store('kernel', 'cpu', sys.argv[1].encode())"
+    )
+    loaded = [run_python(script, build, NUMBA_CACHE_DIR="").strip() for build in "abab"]
+    assert loaded == ["None", "None", "b'a'", "b'b'"]
