@@ -20,6 +20,7 @@ from hard_cases import regression
 from minares_gpu import lstsq
 
 XTOL = 1e-6
+REPEATS = 5  # A short time is the median of so many.
 LEAST_WAIT = 20  # `lsmr` always gets so many seconds.
 
 
@@ -90,11 +91,15 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=RESULTS)
     arguments, lines, ratios = parser.parse_args(), [], []
     for name, B, c in problems(arguments.workers):
-        for _ in range(1 + (B.shape[0] < 1e6)):
+        times = []
+        for _ in range(REPEATS if B.shape[0] < 1e6 else 1):
             started, result = time.perf_counter(), lstsq(B, c, xtol=XTOL)
-            ours = time.perf_counter() - started
+            times.append(time.perf_counter() - started)
+        ours = statistics.median(times)
         assert result.converged, result.message
         theirs, has_arrived = by_lsmr(B, c, result.x, max(arguments.patience * ours, LEAST_WAIT))
+        if theirs < 1:
+            theirs = statistics.median(by_lsmr(B, c, result.x, LEAST_WAIT)[0] for _ in range(REPEATS))
         within = by_within(B, c, int(name[12])) if name.startswith("regression") else None
         ratios.append(theirs / ours)
         lines.append(
