@@ -127,7 +127,8 @@ def test_the_benchmarks_of_regret_and_of_eigenpairs_run(tmp_path):
     require("skfem")
     flags = ["--share=0.01", "--pairs=3", "--only=mesh", f"--output={tmp_path}"]
     assert re.search(
-        r"\| 3-D mesh \| [\d,]+ \| 3 \| [\d.]+ \|", run_python(BENCHMARKS / "eigenpairs.py", *flags)
+        r"\| 3-D mesh, consistent \| [\d,]+ \| 3 \| [\d.]+ \|",
+        run_python(BENCHMARKS / "eigenpairs.py", *flags),
     )
     import regret
 
