@@ -21,9 +21,10 @@ from .request import GivenUp, Limits
 from .rows import Map, combined, dots, gram, orthonormalised
 
 # Rounding has been reached if so many iterations neither halve the first residual that is too large, nor
-# lower its Ritz value. A run that has been slow is given more, in proportion to those that it took before.
-STALL, STALL_PER_STEP = 200, 2
-SLOW = 4  # If that residual is not halved in so many, the locked pairs are suspected of holding it up.
+# lower its Ritz value.
+STALL = 200
+STALL_PER_STEP = 2  # Each iteration before the last improvement adds so many to that limit.
+SLOW = 4  # If so many iterations do not halve that residual, the locked pairs are suspected of holding it up.
 WIDEST = 20  # A block of so many vectors makes the dense products about as efficient as they can be.
 
 
@@ -39,9 +40,10 @@ def _sizes(wanted: int) -> tuple[int, int, int, int]:
 
 
 def two_cycles(pencil: Pencil, cycle: Map) -> Map:
-    """Return two steps of CG on K, with the first one's length for both. They overwrite their argument.
+    """Return a preconditioner that takes two steps of CG on K, and overwrites its argument.
 
-    The second cycle costs less than the third of the block iteration's steps that it saves.
+    Both steps take the first one's length, which saves a product. The second cycle saves about a third of the
+    block iteration's steps, and costs less than they would.
     """
     space = pencil.space
 

@@ -44,9 +44,9 @@ PER_STEP = 2e-4  # A Lanczos step takes so many seconds of Python's, whatever th
 UNBLOCKED = 3  # Without an inverse, a step takes one vector, so that its dense work is so many times slower.
 MASS_SOLVE = 10  # A solve with M costs about as much as so many Lanczos steps.
 PLAIN_STEPS = 5  # Without an inverse, the Lanczos method usually takes so many times the steps.
-# The dense solver takes so many seconds for each row cubed, and holds so many square arrays. It is not used
-# on more rows than this, unless much of the spectrum is wanted.
-PER_CUBE, SQUARES, DENSE_AT_MOST = 2e-10, 8, 3000
+PER_CUBE = 2e-10  # On n rows, the dense solver takes this times n^3 seconds.
+SQUARES = 8  # It holds so many arrays of n by n.
+DENSE_AT_MOST = 3000  # It is not used on more rows than this, unless much of the spectrum is wanted.
 
 Method: TypeAlias = Lanczos | MovingShift | Davidson
 

@@ -31,8 +31,8 @@ USUAL_SOLVES = 2  # The refinement and its checks cost about as much as so many 
 RANK_CUT = 4500  # A pivot of max(m, n) eps ||T|| counts as zero, as in NumPy, but at most this many eps.
 PATIENCE = 5  # A small operator is made dense once a solve has taken so many iterations for each column.
 WELL_CONDITIONED = 100  # If a solve takes more iterations than this, T only seemed well conditioned.
-# A preconditioner without the dense rows is left after so many. It needs a basis of the null space, and the
-# search for that is slow if the nullity is large.
+# The preconditioner that omits the dense rows is given up after so many iterations. It needs a basis of the
+# null space, and the search for that is slow if the nullity is large.
 PRECONDITIONED = 1000
 INVERSE_STEPS = 4  # Inverse iteration gives the least singular value to one digit in so many steps.
 

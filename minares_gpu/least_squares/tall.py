@@ -21,9 +21,11 @@ MOST_FILL = 100  # T^H T is formed if that takes at most this many multiplicatio
 SMALL = 1e7  # It is also formed if it cannot have more entries than this.
 DENSE = 0.5  # With this share of nonzeros, a sparse matrix takes about as much memory as a dense array.
 FEW = 100  # A preconditioner may leave out so many dense rows. Each costs an iteration or more.
-# T^H T is dear if it takes so many multiplications for each entry of T, and so many in all. It is then not
-# formed if a trial of so many iterations, but for the first few, reduces the residual at this rate.
-DEAR_FILL, DEAR, TRIAL, EXCUSED, RATE = 3, 1e6, 16, 2, 0.6
+# Forming T^H T is dear if it takes so many multiplications for each entry of T, and so many in all.
+DEAR_FILL, DEAR = 3, 1e6
+TRIAL = 16  # If it is dear, a trial of at most so many iterations tells whether T is well conditioned.
+RATE = 0.6  # To pass the trial, the residual must fall by this factor in each iteration, on average.
+EXCUSED = 2  # The residual may lag so many iterations behind that rate.
 
 
 class Tall:
